@@ -1,0 +1,3 @@
+//! Load generator, comparisons with peers, simulations and baselines.
+
+fn main() {}

@@ -1,0 +1,1 @@
+//! Buckets, versions, extents, replicas, keys and work queues, in SQL.

@@ -1,0 +1,1 @@
+//! Typed settings from TOML, flags and environment.

@@ -1,0 +1,1 @@
+//! Writes and reads objects, and keeps them safe.

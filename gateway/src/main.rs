@@ -1,0 +1,3 @@
+//! The `anabranch` binary.
+
+fn main() {}

@@ -1,0 +1,1 @@
+//! Live estimates for each node, and the Prometheus registry.

@@ -1,0 +1,1 @@
+//! The block format, block stores and the node server.

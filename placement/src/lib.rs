@@ -1,0 +1,1 @@
+//! Every decision, as plain functions and state machines.
