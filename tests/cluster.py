@@ -1,0 +1,246 @@
+"""Runs the built binary as gateway and node processes on loopback, and hands out clients for them."""
+
+import json
+import os
+import random
+import signal
+import socket
+import subprocess
+import sys
+import time
+import urllib.error
+import urllib.request
+from dataclasses import dataclass
+from pathlib import Path
+
+import boto3
+from botocore.config import Config
+
+REPOSITORY = Path(__file__).resolve().parent.parent
+BINARY = Path(os.environ.get("ANABRANCH_TEST_BINARY", REPOSITORY / "target/debug/anabranch"))
+REGION = "us-east-1"
+ADMIN_TOKEN = "admin-token-of-the-tests"
+NODE_SECRET = "node-secret-of-the-tests"
+MASTER_KEY = "5a" * 32
+
+
+@dataclass(frozen=True)
+class Account:
+    name: str
+    access_key: str
+    secret_key: str
+
+
+ROOT = Account("root", "ROOTACCESSKEY", "root-secret-of-the-tests")
+OTHER = Account("other", "OTHERACCESSKEY", "other-secret-of-the-tests")
+SECRETS = {
+    "ANABRANCH_ACCESS_KEY": ROOT.access_key,
+    "ANABRANCH_SECRET_KEY": ROOT.secret_key,
+    "ANABRANCH_ADMIN_TOKEN": ADMIN_TOKEN,
+    "ANABRANCH_NODE_SECRET": NODE_SECRET,
+    "ANABRANCH_MASTER_KEY": MASTER_KEY,
+}
+
+
+def free_port():
+    """A port below the ephemeral range, so that no outgoing connection takes it during a restart."""
+    for port in random.SystemRandom().sample(range(10000, 32000), 100):
+        with socket.socket() as probe:
+            try:
+                probe.bind(("127.0.0.1", port))
+            except OSError:
+                continue
+            return port
+    raise RuntimeError("no free port")
+
+
+def wait_until(condition, what, timeout=60):
+    """Returns the first true value of `condition()`."""
+    deadline = time.monotonic() + timeout
+    while not (value := condition()):
+        assert time.monotonic() < deadline, f"gave up waiting for {what}"
+        time.sleep(0.05)
+    return value
+
+
+def environment(extra=None):
+    """Our environment without the user's own settings, plus `extra`, in which None unsets a name."""
+    kept = {
+        name: value
+        for name, value in os.environ.items()
+        if not name.startswith(("ANABRANCH_", "AWS_")) and not name.lower().endswith("_proxy")
+    }
+    merged = kept | {"AWS_EC2_METADATA_DISABLED": "true"} | (extra or {})
+    return {name: str(value) for name, value in merged.items() if value is not None}
+
+
+def anabranch(*args, env=None, stdin="", timeout=120):
+    """Runs a command of the binary to its end."""
+    command = [BINARY, *map(str, args)]
+    return subprocess.run(
+        command, env=environment(env), input=stdin, capture_output=True, text=True, timeout=timeout
+    )
+
+
+class Server:
+    """One restartable process, whose output goes to a file."""
+
+    def __init__(self, args, env, port, log_path):
+        self.args, self.env, self.port, self.log_path = args, env, port, log_path
+        self.process = None
+
+    def start(self):
+        with open(self.log_path, "ab") as log:
+            self.process = subprocess.Popen(
+                [BINARY, *map(str, self.args)],
+                env=environment(self.env),
+                stdin=subprocess.DEVNULL,
+                stdout=log,
+                stderr=log,
+            )
+        wait_until(self._listens, f"port {self.port}")
+        return self
+
+    def stop(self):
+        """Sends SIGTERM and returns the exit code."""
+        self.process.send_signal(signal.SIGCONT)
+        self.process.terminate()
+        return self.process.wait(60)
+
+    def kill(self):
+        if self.process:
+            self.process.kill()
+            self.process.wait()
+
+    def restart(self):
+        assert self.stop() == 0, self.log()
+        return self.start()
+
+    def log(self):
+        return self.log_path.read_text(errors="replace") if self.log_path.exists() else ""
+
+    def _listens(self):
+        assert self.process.poll() is None, f"the process ended:\n{self.log()}"
+        with socket.socket() as probe:
+            return probe.connect_ex(("127.0.0.1", self.port)) == 0
+
+
+class Node(Server):
+    """An `anabranch node`."""
+
+    def __init__(self, parent, name, args=()):
+        self.name, self.dir, port = name, parent / name, free_port()
+        self.url = f"http://127.0.0.1:{port}"
+        args = ["node", "--dir", self.dir, "--listen", f"127.0.0.1:{port}", *args]
+        super().__init__(args, {"ANABRANCH_NODE_SECRET": NODE_SECRET}, port, parent / f"{name}.log")
+
+    def block_files(self):
+        return sorted(self.dir.glob("blocks/*/*/*"))
+
+
+class Gateway(Server):
+    """An `anabranch serve`. `config` is the text of its file; `env` is laid over SECRETS."""
+
+    def __init__(self, parent, name="gateway", config="", env=None, args=()):
+        self.data, self.config_path = parent / name, parent / f"{name}.toml"
+        self.config_path.write_text(config)
+        port, self.admin_port = free_port(), free_port()
+        self.endpoint = f"http://127.0.0.1:{port}"
+        self.admin_url = f"http://127.0.0.1:{self.admin_port}"
+        args = ["serve", "--config", self.config_path, "--data", self.data, *args]
+        args += ["--listen", f"127.0.0.1:{port}", "--admin-listen", f"127.0.0.1:{self.admin_port}"]
+        super().__init__(args, SECRETS | (env or {}), port, parent / f"{name}.log")
+
+    def start(self, ready=True):
+        super().start()
+        path = "/readyz" if ready else "/healthz"
+        wait_until(lambda: self._listens() and self._answers(path), path)
+        return self
+
+    def client(self, account=ROOT, **options):
+        """A boto3 client that never retries, so that no failure is hidden. `options` go to its Config."""
+        defaults = {"retries": {"total_max_attempts": 1}, "s3": {"addressing_style": "path"}, "proxies": {}}
+        return boto3.client(
+            "s3",
+            endpoint_url=self.endpoint,
+            region_name=REGION,
+            aws_access_key_id=account.access_key,
+            aws_secret_access_key=account.secret_key,
+            config=Config(**({"max_pool_connections": 64} | defaults | options)),
+        )
+
+    def aws_environment(self, account=ROOT):
+        """Variables that point any AWS tool at this gateway and nowhere else."""
+        return {
+            "AWS_ENDPOINT_URL": self.endpoint,
+            "AWS_ACCESS_KEY_ID": account.access_key,
+            "AWS_SECRET_ACCESS_KEY": account.secret_key,
+            "AWS_DEFAULT_REGION": REGION,
+            "AWS_CONFIG_FILE": os.devnull,
+            "AWS_SHARED_CREDENTIALS_FILE": os.devnull,
+        }
+
+    def aws(self, *args, account=ROOT, env=None, check=True):
+        """Runs the aws cli."""
+        command = [sys.executable, "-m", "awscli", *map(str, args)]
+        env = environment(self.aws_environment(account) | (env or {}))
+        done = subprocess.run(command, env=env, capture_output=True, text=True, timeout=600)
+        assert not check or done.returncode == 0, done.stderr
+        return done
+
+    def admin(self, path, method="GET", body=None, token=ADMIN_TOKEN, headers=None):
+        """One request to the admin port: its status, and its body as JSON or else as text."""
+        headers = ({"Authorization": f"Bearer {token}"} if token else {}) | (headers or {})
+        if body is not None:
+            headers.setdefault("Content-Type", "application/json")
+            body = body if isinstance(body, bytes) else json.dumps(body).encode()
+        request = urllib.request.Request(self.admin_url + path, body, headers, method=method)
+        try:
+            response = urllib.request.build_opener(urllib.request.ProxyHandler({})).open(request, timeout=60)
+        except urllib.error.HTTPError as refusal:
+            response = refusal
+        with response:
+            text, is_json = (
+                response.read().decode(),
+                response.headers.get_content_type() == "application/json",
+            )
+            return response.status, json.loads(text) if is_json else text
+
+    def api(self, path, method="GET", body=None):
+        """The answer of a request under /api/v1 that must succeed."""
+        status, answer = self.admin(f"/api/v1{path}", method, body)
+        assert 200 <= status < 300, answer
+        return answer
+
+    def _answers(self, path):
+        try:
+            return self.admin(path)[0] == 200
+        except OSError:
+            return False
+
+
+class Cluster:
+    """A gateway with node processes and the accounts ROOT and OTHER. `config` opens the gateway's file."""
+
+    def __init__(self, parent, nodes=3, config="", env=None, args=()):
+        self.dir = parent
+        self.nodes = [Node(parent, f"node{number}") for number in range(1, nodes + 1)]
+        for node in self.nodes:
+            config += f'\n[[nodes]]\nname = "{node.name}"\nurl = "{node.url}"\n'
+        config += f'\n[[accounts]]\nname = "{OTHER.name}"\naccess_key = "{OTHER.access_key}"\n'
+        config += f'secret_key = "{OTHER.secret_key}"\n'
+        self.gateway = Gateway(parent, config=config, env=env, args=args)
+
+    def __enter__(self):
+        try:
+            for server in [*self.nodes, self.gateway]:
+                server.start()
+        except BaseException:
+            self.__exit__()
+            raise
+        return self
+
+    def __exit__(self, *_):
+        for server in [self.gateway, *self.nodes]:
+            server.kill()
+            assert "panicked at" not in server.log(), server.log()
