@@ -1,0 +1,127 @@
+//! The validated settings that the storage layers consume.
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+/// The tier of a node that names none, and the storage class of an object that names none.
+pub const STANDARD_TIER: &str = "STANDARD";
+
+/// A storage node as the operator describes it.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct NodeSpec {
+    pub name: String,
+    /// An absolute directory path, or a URL.
+    pub location: String,
+    /// `None` makes the node a zone of its own.
+    pub zone: Option<String>,
+    pub tier: String,
+    /// The most bytes to store there. `None` leaves the limit to the disk.
+    pub capacity: Option<u64>,
+    /// Endpoint, credentials and the like, for a cloud bucket.
+    pub options: BTreeMap<String, Secret>,
+}
+
+/// An account and its first access key.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct AccountSpec {
+    pub name: String,
+    /// The canonical user id. `None` derives one from the name.
+    pub id: Option<String>,
+    pub email: Option<String>,
+    pub sla: Option<String>,
+    pub access_key: String,
+    pub secret_key: Secret,
+}
+
+/// An SLA profile. An objective that is `None` is never missed.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct ProfileSpec {
+    pub name: String,
+    /// Higher goes first. Requests that name no profile have priority 0.
+    pub priority: i32,
+    /// Bytes a second.
+    pub read_rate: Option<u64>,
+    /// Bytes a second.
+    pub write_rate: Option<u64>,
+    /// To the first byte.
+    pub read_latency: Option<Duration>,
+    pub write_latency: Option<Duration>,
+    /// Missed objectives in one period that are tolerated.
+    pub alert_limit: u32,
+}
+
+/// How the engine stores, keeps and moves data.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Tuning {
+    /// Copies of each block in the standard tier. `None` follows the number of nodes, up to 3.
+    pub replicas: Option<u8>,
+    /// Bytes that all transfers together may hold in memory.
+    pub memory_budget: u64,
+    /// How long the blocks of a deleted object stay on the nodes.
+    pub grace_period: Duration,
+    /// How long a node may be away before its replicas are rebuilt elsewhere.
+    pub replace_after: Duration,
+    /// How often a changing SQLite catalog is snapshotted to the nodes.
+    pub snapshot_interval: Duration,
+    /// The forecast's period.
+    pub forecast_period: Duration,
+    /// How often loads are held against their targets.
+    pub rebalance_period: Duration,
+    /// Constraints on the goodness weights, such as `write <= read`. Empty means the defaults.
+    pub weight_orderings: Vec<String>,
+    pub profiles: Vec<ProfileSpec>,
+}
+
+/// A credential. It never shows in `Debug` output.
+#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(transparent)]
+pub struct Secret(String);
+
+/// The key that wraps every other secret in the catalog.
+#[derive(Clone, PartialEq, Eq)]
+pub struct MasterKey {
+    pub bytes: [u8; 32],
+    /// Whether the operator gave it, and so holds a copy outside the data directory.
+    pub supplied: bool,
+}
+
+impl Default for Tuning {
+    fn default() -> Self {
+        Self {
+            replicas: None,
+            memory_budget: 256 << 20,
+            grace_period: Duration::from_secs(120),
+            replace_after: Duration::from_secs(600),
+            snapshot_interval: Duration::from_secs(60),
+            forecast_period: Duration::from_secs(600),
+            rebalance_period: Duration::from_secs(30),
+            weight_orderings: Vec::new(),
+            profiles: Vec::new(),
+        }
+    }
+}
+
+impl Secret {
+    pub fn new(text: impl Into<String>) -> Self {
+        Self(text.into())
+    }
+
+    pub fn expose(&self) -> &str {
+        &self.0
+    }
+}
+
+impl fmt::Debug for Secret {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Secret(..)")
+    }
+}
+
+impl fmt::Debug for MasterKey {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("MasterKey").field("supplied", &self.supplied).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,181 @@
+//! The interface that every kind of node offers.
+
+use std::fmt;
+use std::ops::Range;
+use std::str::FromStr;
+use std::sync::Arc;
+
+use anabranch_config::NodeSpec;
+use async_trait::async_trait;
+use bytes::Bytes;
+use futures::TryStreamExt;
+use futures::stream::BoxStream;
+use serde::{Deserialize, Serialize};
+
+use crate::block::{BlockCheck, BlockId, Damage};
+
+/// The version of a node's layout. A node of a later version is refused untouched.
+pub const NODE_FORMAT: u32 = 1;
+
+/// Stored bytes as they arrive, unverified. Dropping the stream cancels the fetch.
+pub type ByteStream = BoxStream<'static, Result<Bytes, StoreError>>;
+
+/// Immutable replicas by name, and a few small notes that can be replaced.
+///
+/// A store has no timeouts of its own: callers drop the calls that they give up on. Replica
+/// operations fail with [`StoreError::WrongNode`] while the store lacks its [`Note::Identity`].
+#[async_trait]
+pub trait BlockStore: Send + Sync + 'static {
+    /// Stores an encoded block. It is durable once this returns, and never listed in part.
+    async fn put(&self, replica: ReplicaName, block: Bytes) -> Result<(), StoreError>;
+
+    /// Streams a range of the stored bytes. The stream ends early where the replica does.
+    async fn get(&self, replica: ReplicaName, range: Range<u64>) -> Result<ByteStream, StoreError>;
+
+    /// Removes replicas. One that is absent already is no error.
+    async fn delete(&self, replicas: &[ReplicaName]) -> Result<(), StoreError>;
+
+    /// The next `limit` replicas in name order. Fewer than `limit` means that there are no more.
+    async fn list(&self, after: Option<ReplicaName>, limit: usize) -> Result<Vec<Listed>, StoreError>;
+
+    /// Checks every frame of a replica, as near to the data as the back end allows.
+    async fn verify(&self, replica: ReplicaName) -> Result<(), StoreError> {
+        let mut check = BlockCheck::new(replica.block);
+        let mut stored = self.get(replica, 0..u64::MAX).await?;
+        while let Some(bytes) = stored.try_next().await? {
+            check.push(bytes)?;
+        }
+        Ok(check.finish()?)
+    }
+
+    async fn read_note(&self, note: Note) -> Result<Option<Bytes>, StoreError>;
+
+    /// Replaces a note, atomically and durably. Writing [`Note::Identity`] makes an empty store a
+    /// node; no other note can be written before it. Notes do not count against the capacity.
+    async fn write_note(&self, note: Note, content: Bytes) -> Result<(), StoreError>;
+
+    /// Cheap enough to call every second.
+    async fn status(&self) -> Result<NodeStatus, StoreError>;
+
+    /// Whether requests and egress cost money, so that probes and scrubs must be frugal.
+    fn is_metered(&self) -> bool {
+        false
+    }
+}
+
+/// Opens the store at a node's location.
+#[async_trait]
+pub trait Connect: Send + Sync + 'static {
+    /// Succeeds without the node being reachable. `expected` is who the caller takes the node to
+    /// be; a node server that is another one refuses replica operations. With `None` any will do.
+    async fn connect(
+        &self,
+        spec: &NodeSpec,
+        expected: Option<&Identity>,
+    ) -> Result<Arc<dyn BlockStore>, StoreError>;
+}
+
+/// One copy of a block. Each copy made after the first write has a fresh generation, so a late
+/// delete cannot hit a replica made since. Its text form sorts as the value does.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct ReplicaName {
+    pub block: BlockId,
+    pub generation: u64,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Listed {
+    pub replica: ReplicaName,
+    /// Stored bytes, with header and checksums.
+    pub size: u64,
+}
+
+/// The small files that a node keeps beside its replicas.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Note {
+    /// An [`Identity`] as JSON.
+    Identity,
+    /// How far the catalog had got.
+    Progress,
+    /// The blocks that make up the newest catalog snapshot.
+    Snapshot,
+    /// Filler whose transfer is timed.
+    Probe,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Identity {
+    pub format: u32,
+    pub cluster: String,
+    pub node: i64,
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct NodeStatus {
+    /// As stored now; `None` for an empty or unmounted disk.
+    pub identity: Option<Identity>,
+    /// Size and free bytes of the disk, as far as a stated capacity allows. `None` where the back
+    /// end cannot tell; the gateway then counts what it has stored against the stated capacity.
+    pub capacity: Option<u64>,
+    pub free: Option<u64>,
+    /// From 0 to 1.
+    pub cpu_idle: Option<f64>,
+    /// From 0 to 1.
+    pub io_busy: Option<f64>,
+}
+
+/// Failures, by what the caller does next.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+pub enum StoreError {
+    /// The node answered, and does not hold the replica.
+    #[error("the replica is missing")]
+    Missing,
+    /// The replica is there, but fails its checks or cannot be read from the medium.
+    #[error("the replica is damaged: {0}")]
+    Damaged(String),
+    #[error("the node is full")]
+    Full,
+    /// Not the node that the caller means: empty, unmounted, another one, or of a newer format.
+    #[error("{0}")]
+    WrongNode(String),
+    /// Nothing is known about the replica; try elsewhere or later.
+    #[error("{0}")]
+    Unavailable(String),
+}
+
+impl Note {
+    pub const ALL: [Self; 4] = [Self::Identity, Self::Progress, Self::Snapshot, Self::Probe];
+
+    pub fn file_name(self) -> &'static str {
+        match self {
+            Self::Identity => "identity.json",
+            Self::Progress => "progress.json",
+            Self::Snapshot => "snapshot.json",
+            Self::Probe => "probe.bin",
+        }
+    }
+}
+
+impl From<Damage> for StoreError {
+    fn from(damage: Damage) -> Self {
+        Self::Damaged(damage.to_string())
+    }
+}
+
+impl fmt::Display for ReplicaName {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}.{:016x}", self.block, self.generation)
+    }
+}
+
+impl FromStr for ReplicaName {
+    type Err = &'static str;
+
+    /// Takes only the exact text that `Display` gives, so that a replica has one name.
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let parsed = text.split_once('.').and_then(|(block, generation)| {
+            Some(Self { block: block.parse().ok()?, generation: u64::from_str_radix(generation, 16).ok()? })
+        });
+        parsed.filter(|name| name.to_string() == text).ok_or("not the name of a replica")
+    }
+}
