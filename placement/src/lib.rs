@@ -1,1 +1,20 @@
 //! Every decision, as plain functions and state machines.
+//!
+//! Nothing here does I/O, reads a clock or draws ambient randomness, so the server and the simulator drive
+//! the same code. Rates are bytes a second.
+
+pub mod goodness;
+pub mod markov;
+pub mod schedule;
+
+mod deal;
+mod forecast;
+mod size;
+
+pub use deal::{Candidate, Deal, usable_bytes};
+pub use forecast::Forecaster;
+pub use goodness::{Goodness, NodeOutlook, Orderings, OrderingsError, Scores, Weights};
+pub use size::{BlockSize, FRAME_BYTES, SizeBound, block_size, least_piece};
+
+/// A node's id in the catalog.
+pub type NodeId = i64;

@@ -1,0 +1,1 @@
+//! Co-allocated reads: which replica sends which bytes.
