@@ -5,15 +5,24 @@
 
 pub mod goodness;
 pub mod markov;
+pub mod rebalance;
 pub mod schedule;
+pub mod sla;
 
+mod concurrency;
 mod deal;
 mod forecast;
+mod interval;
+mod popularity;
+mod proportion;
 mod size;
 
+pub use concurrency::{Concurrency, DocDecision, FetchOutcome};
 pub use deal::{Candidate, Deal, usable_bytes};
 pub use forecast::Forecaster;
 pub use goodness::{Goodness, NodeOutlook, Orderings, OrderingsError, Scores, Weights};
+pub use interval::{Interval, IntervalDecision, IntervalPolicy, Slowness};
+pub use popularity::{Heat, Popularity};
 pub use size::{BlockSize, FRAME_BYTES, SizeBound, block_size, least_piece};
 
 /// A node's id in the catalog.

@@ -2,6 +2,7 @@
 
 use super::{Seat, free_fraction};
 use crate::NodeId;
+use crate::proportion::fill;
 
 /// While every node is emptier than this, speed alone decides: the space that it can cost is small.
 const NEARLY_EMPTY: f64 = 0.95;
@@ -65,27 +66,4 @@ pub(super) fn divide(seats: &[Seat], replicas: usize) -> Vec<(NodeId, f64)> {
         }
     }
     shares
-}
-
-/// Divides `total` among claims of a weight and a cap, in proportion to weight; what a cap cuts off goes to
-/// the others.
-fn fill(claims: &[(f64, f64)], total: f64) -> Vec<f64> {
-    let mut capped = vec![false; claims.len()];
-    loop {
-        let (mut rest, mut weights) = (total, 0.0);
-        for (&(weight, cap), &capped) in claims.iter().zip(&capped) {
-            if capped { rest -= cap } else { weights += weight }
-        }
-        let share = |weight: f64| rest * weight / weights;
-        let mut settled = true;
-        for (&(weight, cap), capped) in claims.iter().zip(&mut capped) {
-            if !*capped && share(weight) >= cap {
-                (*capped, settled) = (true, false);
-            }
-        }
-        if settled {
-            let part = |(&(weight, cap), capped)| if capped { cap } else { share(weight) };
-            return claims.iter().zip(capped).map(part).collect();
-        }
-    }
 }
