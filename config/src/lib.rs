@@ -1,5 +1,17 @@
 //! Typed settings from TOML, flags and environment.
 
+mod error;
+mod file;
+mod rules;
+mod secrets;
+mod settings;
 mod specs;
+mod text;
+mod units;
 
+pub use error::{ConfigError, Invalid};
+pub use secrets::{Environment, SecretName, SecretSource, Secrets};
+pub use settings::{LogFormat, Overrides, Settings};
 pub use specs::{AccountSpec, MasterKey, NodeSpec, ProfileSpec, STANDARD_TIER, Secret, Tuning};
+pub use text::read_text;
+pub use units::{parse_address, parse_duration, parse_size};

@@ -1,0 +1,315 @@
+//! The TOML file: its keys, and how they become settings.
+
+use std::collections::BTreeMap;
+use std::fmt::Display;
+use std::net::IpAddr;
+use std::ops::RangeInclusive;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use ipnet::IpNet;
+use serde::Deserialize;
+use toml::Value;
+
+use crate::rules::{check_name, resolve};
+use crate::secrets::read_secret;
+use crate::settings::check_catalog;
+use crate::units::parse_rate;
+use crate::{
+    AccountSpec, ConfigError, Invalid, NodeSpec, ProfileSpec, Secret, Settings, Tuning, parse_address,
+    parse_duration, parse_size, read_text,
+};
+
+const LEAST_MEMORY_BUDGET: u64 = 64 << 20;
+
+pub(crate) fn load(path: &Path) -> Result<Settings, ConfigError> {
+    let text = read_text(path)?;
+    // The parser's own rendering quotes the line, which may hold a secret.
+    let refusal = |error: &toml::de::Error, key: String| {
+        let before = error.span().and_then(|span| text.get(..span.start)).unwrap_or_default();
+        let place = format!("{}, line {}{key}", path.display(), before.split('\n').count());
+        ConfigError::new(place, error.message().replace("field", "key"))
+    };
+    let document = toml::Deserializer::parse(&text).map_err(|error| {
+        let refusal = refusal(&error, String::new());
+        let remedy = "write settings as key = \"value\", with straight quotes";
+        ConfigError { problem: format!("{}; {remedy}", refusal.problem), ..refusal }
+    })?;
+    let file: File = serde_path_to_error::deserialize(document)
+        .map_err(|error| refusal(error.inner(), format!(": {}", error.path())))?;
+    let base = path.parent().unwrap_or(Path::new("."));
+    file.settings(base).map_err(|invalid| ConfigError::new(path.display(), invalid))
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+struct File {
+    data: Option<PathBuf>,
+    listen: Option<Value>,
+    admin_listen: Option<Value>,
+    catalog: Option<Secret>,
+    region: Option<String>,
+    domains: Option<Vec<String>>,
+    signature_v2: Option<bool>,
+    trusted_proxies: Vec<String>,
+    max_connections: Option<i64>,
+    log_format: Option<Value>,
+    access_log: Option<bool>,
+    replicas: Option<i64>,
+    memory_budget: Option<Value>,
+    grace_period: Option<Value>,
+    replace_after: Option<Value>,
+    snapshot_interval: Option<Value>,
+    forecast_period: Option<Value>,
+    rebalance_period: Option<Value>,
+    weight_orderings: Vec<String>,
+    nodes: Vec<Node>,
+    accounts: Vec<Account>,
+    profiles: Vec<Profile>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, expecting = "an entry that starts with [[nodes]]")]
+struct Node {
+    name: Option<String>,
+    path: Option<String>,
+    url: Option<String>,
+    zone: Option<String>,
+    tier: Option<String>,
+    capacity: Option<Value>,
+    #[serde(default)]
+    options: BTreeMap<String, Value>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, expecting = "an entry that starts with [[accounts]]")]
+struct Account {
+    name: String,
+    id: Option<String>,
+    email: Option<String>,
+    sla: Option<String>,
+    access_key: String,
+    secret_key: Option<Value>,
+    secret_key_file: Option<PathBuf>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, expecting = "an entry that starts with [[profiles]]")]
+struct Profile {
+    name: String,
+    #[serde(default)]
+    priority: i32,
+    read_rate: Option<Value>,
+    write_rate: Option<Value>,
+    read_latency: Option<Value>,
+    write_latency: Option<Value>,
+    alert_limit: Option<u32>,
+}
+
+impl File {
+    fn settings(self, base: &Path) -> Result<Settings, Invalid> {
+        let default = Settings::default();
+        let tuning = self.tuning()?;
+        self.catalog
+            .iter()
+            .try_for_each(check_catalog)
+            .map_err(|problem| Invalid::new("catalog", problem))?;
+        self.region.iter().try_for_each(|region| check_name("region", region))?;
+
+        let nodes = entries("nodes", &self.nodes, |node| node.spec(base))?;
+        distinct("nodes", "name", nodes.iter().map(|node| &node.name))?;
+        distinct("nodes", "path or url", nodes.iter().map(|node| &node.location))?;
+        let accounts = entries("accounts", &self.accounts, |account| account.spec(base, &tuning.profiles))?;
+        distinct("accounts", "name", accounts.iter().map(|account| &account.name))?;
+        distinct("accounts", "access_key", accounts.iter().map(|account| &account.access_key))?;
+        distinct(
+            "accounts",
+            "id",
+            accounts.iter().map(|account| account.id.as_ref().unwrap_or(&account.name)),
+        )?;
+
+        Ok(Settings {
+            data: self.data.map_or(default.data, |data| resolve(&data, base)),
+            listen: parsed("listen", &self.listen, parse_address)?.unwrap_or(default.listen),
+            admin_listen: parsed("admin_listen", &self.admin_listen, parse_address)?
+                .unwrap_or(default.admin_listen),
+            catalog: self.catalog,
+            region: self.region.unwrap_or(default.region),
+            domains: self.domains.unwrap_or(default.domains).iter().map(domain).collect::<Result<_, _>>()?,
+            signature_v2: self.signature_v2.unwrap_or(default.signature_v2),
+            trusted_proxies: self.trusted_proxies.iter().map(network).collect::<Result<_, _>>()?,
+            max_connections: count("max_connections", self.max_connections, 1..=1_000_000)?
+                .unwrap_or(default.max_connections),
+            log_format: parsed("log_format", &self.log_format, str::parse)?.unwrap_or(default.log_format),
+            access_log: self.access_log.unwrap_or(default.access_log),
+            nodes,
+            accounts,
+            tuning,
+        })
+    }
+
+    fn tuning(&self) -> Result<Tuning, Invalid> {
+        let default = Tuning::default();
+        let time = |key, value, default| Ok(parsed(key, value, period)?.unwrap_or(default));
+        let memory_budget =
+            parsed("memory_budget", &self.memory_budget, parse_size)?.unwrap_or(default.memory_budget);
+        if memory_budget < LEAST_MEMORY_BUDGET {
+            return Err(Invalid::new(
+                "memory_budget",
+                "is too small for the largest blocks; give \"64 MiB\" or more",
+            ));
+        }
+        let profiles = entries("profiles", &self.profiles, Profile::spec)?;
+        distinct("profiles", "name", profiles.iter().map(|profile| &profile.name))?;
+        Ok(Tuning {
+            replicas: count("replicas", self.replicas, 1..=16)?,
+            memory_budget,
+            grace_period: time("grace_period", &self.grace_period, default.grace_period)?,
+            replace_after: time("replace_after", &self.replace_after, default.replace_after)?,
+            snapshot_interval: time("snapshot_interval", &self.snapshot_interval, default.snapshot_interval)?,
+            forecast_period: time("forecast_period", &self.forecast_period, default.forecast_period)?,
+            rebalance_period: time("rebalance_period", &self.rebalance_period, default.rebalance_period)?,
+            weight_orderings: self.weight_orderings.clone(),
+            profiles,
+        })
+    }
+}
+
+impl Node {
+    fn spec(&self, base: &Path) -> Result<NodeSpec, Invalid> {
+        let found = match (&self.path, &self.url) {
+            (Some(path), None) if !path.contains("://") => NodeSpec::at(path, base)?,
+            (None, Some(url)) if url.contains("://") => NodeSpec::at(url, base)?,
+            (Some(_), None) => return Err(Invalid::new("path", "holds a URL; call the key `url`")),
+            (None, Some(_)) => {
+                return Err(Invalid::new("url", "has no scheme; write it like \"http://host:9100\""));
+            }
+            _ => return Err(Invalid::new("path", "give either `path` or `url`, and not both")),
+        };
+        let option = |(key, value): (&String, &Value)| match key.strip_suffix("_file") {
+            Some(name) => Ok((name.to_owned(), secret_in(&format!("options.{key}"), text(value), base)?)),
+            None => Ok((key.clone(), Secret::new(text(value)))),
+        };
+        let spec = NodeSpec {
+            name: self.name.clone().unwrap_or(found.name),
+            location: found.location,
+            zone: self.zone.clone(),
+            tier: self.tier.as_ref().map_or(found.tier, |tier| tier.to_ascii_uppercase()),
+            capacity: parsed("capacity", &self.capacity, parse_size)?,
+            options: self.options.iter().map(option).collect::<Result<_, Invalid>>()?,
+        };
+        spec.validate().map(|()| spec)
+    }
+}
+
+impl Account {
+    fn spec(&self, base: &Path, profiles: &[ProfileSpec]) -> Result<AccountSpec, Invalid> {
+        if self.name == "root" {
+            return Err(Invalid::new(
+                "name",
+                "\"root\" is taken; ANABRANCH_ACCESS_KEY sets that account's key",
+            ));
+        }
+        if let Some(sla) = self.sla.as_ref().filter(|&sla| profiles.iter().all(|known| known.name != *sla)) {
+            return Err(Invalid::new(
+                "sla",
+                format!("no profile is called {sla:?}; add it under [[profiles]]"),
+            ));
+        }
+        let secret_key = match (&self.secret_key, &self.secret_key_file) {
+            (Some(Value::String(secret)), None) => Secret::new(secret.trim()),
+            (Some(_), None) => return Err(Invalid::new("secret_key", "is not text; put it in quotes")),
+            (None, Some(file)) => secret_in("secret_key_file", file, base)?,
+            _ => return Err(Invalid::new("secret_key", "give either it or `secret_key_file`, and not both")),
+        };
+        let spec = AccountSpec {
+            name: self.name.clone(),
+            id: self.id.clone(),
+            email: self.email.clone(),
+            sla: self.sla.clone(),
+            access_key: self.access_key.trim().to_owned(),
+            secret_key,
+        };
+        spec.validate().map(|()| spec)
+    }
+}
+
+impl Profile {
+    fn spec(&self) -> Result<ProfileSpec, Invalid> {
+        check_name("name", &self.name)?;
+        Ok(ProfileSpec {
+            name: self.name.clone(),
+            priority: self.priority,
+            read_rate: parsed("read_rate", &self.read_rate, parse_rate)?,
+            write_rate: parsed("write_rate", &self.write_rate, parse_rate)?,
+            read_latency: parsed("read_latency", &self.read_latency, period)?,
+            write_latency: parsed("write_latency", &self.write_latency, period)?,
+            alert_limit: self.alert_limit.unwrap_or(2),
+        })
+    }
+}
+
+/// A value of any type as text, so that `capacity = 4` gets the same help as `capacity = "4"`.
+fn text(value: &Value) -> String {
+    value.as_str().map_or_else(|| value.to_string(), str::to_owned)
+}
+
+fn parsed<T>(
+    key: &str,
+    value: &Option<Value>,
+    parse: impl Fn(&str) -> Result<T, String>,
+) -> Result<Option<T>, Invalid> {
+    value.as_ref().map(|value| parse(&text(value))).transpose().map_err(|problem| Invalid::new(key, problem))
+}
+
+fn period(text: &str) -> Result<Duration, String> {
+    let duration = parse_duration(text)?;
+    if duration.is_zero() { Err("is zero; give a time like \"90s\"".into()) } else { Ok(duration) }
+}
+
+fn count<T: TryFrom<i64>>(
+    key: &str,
+    value: Option<i64>,
+    range: RangeInclusive<i64>,
+) -> Result<Option<T>, Invalid> {
+    let refusal = || Invalid::new(key, format!("give a number from {} to {}", range.start(), range.end()));
+    value
+        .map(|value| T::try_from(value).ok().filter(|_| range.contains(&value)).ok_or_else(refusal))
+        .transpose()
+}
+
+fn secret_in(key: &str, file: impl AsRef<Path>, base: &Path) -> Result<Secret, Invalid> {
+    read_secret(&resolve(file.as_ref(), base)).map_err(|error| Invalid::new(key, error))
+}
+
+fn domain(text: impl AsRef<str> + Display) -> Result<String, Invalid> {
+    let name = text.as_ref().trim().trim_matches('.').to_ascii_lowercase();
+    if name.is_empty() || !name.bytes().all(|c| c.is_ascii_alphanumeric() || b".-".contains(&c)) {
+        let remedy = "write it like \"s3.example.com\", with no scheme, port or wildcard";
+        return Err(Invalid::new("domains", format!("\"{text}\" is not a domain; {remedy}")));
+    }
+    Ok(name)
+}
+
+fn network(text: impl AsRef<str> + Display) -> Result<IpNet, Invalid> {
+    let trimmed = text.as_ref().trim();
+    trimmed.parse().or_else(|_| trimmed.parse::<IpAddr>().map(IpNet::from)).map_err(|_| {
+        let remedy = "write it like \"192.0.2.7\" or \"192.0.2.0/24\"";
+        Invalid::new("trusted_proxies", format!("\"{text}\" is not an address or network; {remedy}"))
+    })
+}
+
+fn entries<E, T>(list: &str, all: &[E], spec: impl Fn(&E) -> Result<T, Invalid>) -> Result<Vec<T>, Invalid> {
+    all.iter().enumerate().map(|(index, entry)| spec(entry).map_err(|e| e.within(list, index))).collect()
+}
+
+fn distinct<'a>(list: &str, key: &str, values: impl Iterator<Item = &'a String>) -> Result<(), Invalid> {
+    let mut seen = BTreeMap::new();
+    for (index, value) in values.enumerate() {
+        if let Some(first) = seen.insert(value, index) {
+            let problem = format!("{value:?} is used by {list}[{first}] too; each entry needs its own");
+            return Err(Invalid::new(key, problem).within(list, index));
+        }
+    }
+    Ok(())
+}
