@@ -1,0 +1,242 @@
+//! The contract of [`BlockStore`], checked on every back end.
+
+use std::ops::Range;
+use std::path::Path;
+use std::sync::Arc;
+
+use anabranch_config::{NodeSpec, Secret};
+use bytes::Bytes;
+use futures::TryStreamExt;
+use futures::future::try_join_all;
+use tempfile::TempDir;
+use tokio_util::sync::CancellationToken;
+
+use crate::block::{BlockBuilder, FRAME, Shape};
+use crate::*;
+
+macro_rules! conformance {
+    ($($case:ident),* $(,)?) => {
+        mod on_disk {
+            $(#[tokio::test] async fn $case() { super::$case(super::Site::disk()).await })*
+        }
+        mod on_node_server {
+            $(#[tokio::test] async fn $case() { super::$case(super::Site::server()).await })*
+        }
+    };
+}
+
+conformance!(
+    an_empty_store_takes_only_its_identity,
+    any_range_reads_back,
+    listing_pages_in_name_order,
+    a_delete_hits_only_its_own_generation,
+    notes_are_replaced_whole,
+    verify_finds_damage,
+    a_stated_capacity_is_kept,
+    another_node_is_refused,
+    a_node_that_lost_its_identity_is_left_alone,
+);
+
+/// A place for a node, whose files the test can reach behind the store's back.
+pub(crate) struct Site {
+    pub(crate) directory: TempDir,
+    pub(crate) spec: NodeSpec,
+    connector: Connector,
+}
+
+impl Site {
+    pub(crate) fn disk() -> Self {
+        let directory = tempfile::tempdir().unwrap();
+        let spec = NodeSpec::at(directory.path().to_str().unwrap(), Path::new("/")).unwrap();
+        Self { directory, spec, connector: Connector::new(Secret::new("secret")) }
+    }
+
+    fn server() -> Self {
+        let mut site = Self::disk();
+        let listener = Listener::bind(([127, 0, 0, 1], 0).into()).unwrap();
+        site.spec.location = format!("http://{}", listener.address().unwrap());
+        let store = DiskStore::new(Arc::new(LocalFilesystem::new(site.directory.path())));
+        tokio::spawn(NodeServer::new(store, Secret::new("secret")).serve(listener, CancellationToken::new()));
+        site
+    }
+
+    async fn connect(&self, node: i64) -> Arc<dyn BlockStore> {
+        self.connector.connect(&self.spec, Some(&identity(node))).await.unwrap()
+    }
+
+    pub(crate) async fn adopted(&self) -> Arc<dyn BlockStore> {
+        let store = self.connect(1).await;
+        adopt(&*store).await.unwrap();
+        store
+    }
+
+    fn file(&self, replica: ReplicaName) -> std::path::PathBuf {
+        let name = replica.to_string();
+        self.directory.path().join(format!("blocks/{}/{}/{name}", &name[..4], &name[4..6]))
+    }
+}
+
+pub(crate) async fn adopt(store: &dyn BlockStore) -> Result<(), StoreError> {
+    store.write_note(Note::Identity, serde_json::to_vec(&identity(1)).unwrap().into()).await
+}
+
+/// Numbers that are far apart give blocks of different days.
+pub(crate) fn block(number: u64, length: u64) -> (ReplicaName, Bytes) {
+    let id = BlockId::from_parts(number * 400_000, number.into());
+    let mut builder = BlockBuilder::new(Shape { length, encrypted: false });
+    builder.push(&(0..length).map(|at| (at % 251) as u8).collect::<Vec<_>>());
+    (ReplicaName { block: id, generation: 0 }, builder.finish(id, &|_, _| unreachable!()))
+}
+
+fn identity(node: i64) -> Identity {
+    Identity { format: NODE_FORMAT, cluster: "test".into(), node }
+}
+
+async fn read(
+    store: &dyn BlockStore,
+    replica: ReplicaName,
+    range: Range<u64>,
+) -> Result<Vec<u8>, StoreError> {
+    Ok(store.get(replica, range).await?.try_collect::<Vec<_>>().await?.concat())
+}
+
+async fn assert_refuses_replicas(store: &dyn BlockStore) {
+    let (name, bytes) = block(1, 10);
+    let outcomes = [
+        store.put(name, bytes).await,
+        read(store, name, 0..10).await.map(drop),
+        store.delete(&[name]).await,
+        store.list(None, 10).await.map(drop),
+        store.verify(name).await,
+        store.write_note(Note::Progress, "{}".into()).await,
+    ];
+    assert!(outcomes.iter().all(|outcome| matches!(outcome, Err(StoreError::WrongNode(_)))), "{outcomes:?}");
+}
+
+async fn an_empty_store_takes_only_its_identity(site: Site) {
+    let store = site.connect(1).await;
+    assert_eq!(store.status().await.unwrap().identity, None);
+    assert_refuses_replicas(&*store).await;
+    assert_eq!(site.directory.path().read_dir().unwrap().count(), 0);
+    adopt(&*store).await.unwrap();
+    assert_eq!(store.status().await.unwrap().identity, Some(identity(1)));
+    assert_eq!(store.list(None, 10).await, Ok(vec![]));
+}
+
+async fn any_range_reads_back(site: Site) {
+    let store = site.adopted().await;
+    let (name, bytes) = block(1, 9 * FRAME + 7);
+    let end = bytes.len() as u64;
+    assert_eq!(read(&*store, name, 0..1).await, Err(StoreError::Missing));
+    store.put(name, bytes.clone()).await.unwrap();
+    for range in [0..end, 0..u64::MAX, 5..5, 1..2, FRAME..6 * FRAME, end - 1..end + 9, end + 1..end + 9] {
+        let expected = &bytes[range.start.min(end) as usize..range.end.min(end) as usize];
+        assert!(read(&*store, name, range.clone()).await.unwrap() == expected, "{range:?}");
+    }
+}
+
+async fn listing_pages_in_name_order(site: Site) {
+    let store = site.adopted().await;
+    let blocks = [0, 1, 2, 3, 9, 4_000, 4_001, 90_000].map(|number| block(number, number % 7 + 1));
+    try_join_all(blocks.iter().rev().map(|(name, bytes)| store.put(*name, bytes.clone()))).await.unwrap();
+    let all = blocks.map(|(replica, bytes)| Listed { replica, size: bytes.len() as u64 });
+    assert_eq!(store.list(None, usize::MAX).await.unwrap(), all);
+    for (index, listed) in all.iter().enumerate() {
+        assert_eq!(
+            store.list(Some(listed.replica), 3).await.unwrap(),
+            all[index + 1..all.len().min(index + 4)]
+        );
+    }
+    assert_eq!(store.list(Some(block(10, 1).0), 1).await.unwrap(), [all[5]]);
+}
+
+async fn a_delete_hits_only_its_own_generation(site: Site) {
+    let store = site.adopted().await;
+    let (old, bytes) = block(1, 100);
+    let new = ReplicaName { generation: u64::MAX, ..old };
+    for name in [old, new] {
+        store.put(name, bytes.clone()).await.unwrap();
+    }
+    store.delete(&[old, old, block(5_000, 1).0]).await.unwrap();
+    assert_eq!(store.verify(old).await, Err(StoreError::Missing));
+    assert_eq!(store.verify(new).await, Ok(()));
+}
+
+async fn notes_are_replaced_whole(site: Site) {
+    let store = site.adopted().await;
+    for note in [Note::Progress, Note::Snapshot, Note::Probe] {
+        assert_eq!(store.read_note(note).await, Ok(None));
+        for content in ["a long first version", "short", ""] {
+            store.write_note(note, content.into()).await.unwrap();
+            assert_eq!(store.read_note(note).await, Ok(Some(content.into())));
+        }
+    }
+}
+
+async fn verify_finds_damage(site: Site) {
+    let store = site.adopted().await;
+    let (name, bytes) = block(1, 5 * FRAME);
+    store.put(name, bytes.clone()).await.unwrap();
+    let mut flipped = bytes.to_vec();
+    flipped[300_000] ^= 1;
+    for damaged in [flipped, bytes[..bytes.len() - 1].to_vec(), vec![], block(2, 5 * FRAME).1.to_vec()] {
+        std::fs::write(site.file(name), damaged).unwrap();
+        assert!(matches!(store.verify(name).await, Err(StoreError::Damaged(_))));
+    }
+}
+
+async fn a_stated_capacity_is_kept(mut site: Site) {
+    let [first, second, third] = [1, 2, 3].map(|number| block(number, 400_000));
+    let size = first.1.len() as u64;
+    site.adopted().await.put(first.0, first.1).await.unwrap();
+    site.spec.capacity = Some(1_000_000);
+    let store = site.connect(1).await;
+    store.put(second.0, second.1).await.unwrap();
+    assert_eq!(store.put(third.0, third.1.clone()).await, Err(StoreError::Full));
+    store.delete(&[first.0]).await.unwrap();
+    let status = store.status().await.unwrap();
+    assert_eq!((status.capacity, status.free), (Some(1_000_000), Some(1_000_000 - size)));
+    store.put(third.0, third.1).await.unwrap();
+}
+
+async fn another_node_is_refused(site: Site) {
+    let (name, bytes) = block(1, 10);
+    site.adopted().await.put(name, bytes).await.unwrap();
+    let mistaken = site.connect(2).await;
+    assert_refuses_replicas(&*mistaken).await;
+    assert_eq!(mistaken.status().await.unwrap().identity, Some(identity(1)));
+}
+
+async fn a_node_that_lost_its_identity_is_left_alone(site: Site) {
+    let store = site.adopted().await;
+    let (name, bytes) = block(1, 10);
+    store.put(name, bytes).await.unwrap();
+    let note = site.directory.path().join("identity.json");
+    std::fs::remove_file(&note).unwrap();
+    assert_refuses_replicas(&*store).await;
+
+    std::fs::write(&note, serde_json::to_vec(&Identity { format: NODE_FORMAT + 1, ..identity(1) }).unwrap())
+        .unwrap();
+    assert_refuses_replicas(&*store).await;
+    assert!(matches!(adopt(&*store).await, Err(StoreError::WrongNode(_))));
+    assert!(site.file(name).exists());
+}
+
+#[tokio::test]
+async fn a_node_server_stores_no_block_that_arrives_damaged() {
+    let site = Site::server();
+    let store = site.adopted().await;
+    let (name, bytes) = block(1, 20 * FRAME);
+    for damaged in [bytes.slice(..100_000), block(2, 20 * FRAME).1] {
+        assert!(matches!(store.put(name, damaged).await, Err(StoreError::Damaged(_))));
+    }
+    assert_eq!(store.list(None, 1).await, Ok(vec![]));
+}
+
+#[tokio::test]
+async fn a_node_server_tells_a_gateway_with_another_secret_the_remedy() {
+    let site = Site { connector: Connector::new(Secret::new("another")), ..Site::server() };
+    let refusal = adopt(&*site.connect(1).await).await.unwrap_err();
+    assert!(refusal.to_string().contains("ANABRANCH_NODE_SECRET"), "{refusal}");
+    assert_eq!(site.directory.path().read_dir().unwrap().count(), 0);
+}

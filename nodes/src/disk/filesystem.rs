@@ -1,0 +1,83 @@
+//! The file operations that a disk store is built from.
+
+use std::io;
+use std::path::Path;
+
+use bytes::Bytes;
+
+/// One directory tree. Paths are relative to its root, which is the empty path.
+///
+/// Calls may block, except those named `cached`. A file's content is durable only after
+/// [`OpenFile::sync`], and a name only after [`sync_directory`](Self::sync_directory) of its parent.
+pub trait Filesystem: Send + Sync + 'static {
+    /// Keeps other processes out. Returns whether the root is another directory than at the last
+    /// call, as it is after a mount.
+    fn claim(&self) -> io::Result<bool> {
+        Ok(false)
+    }
+
+    /// Makes a new file with this content.
+    fn create(&self, path: &Path, content: &[Bytes]) -> io::Result<Box<dyn OpenFile>>;
+
+    fn open(&self, path: &Path) -> io::Result<Box<dyn OpenFile>>;
+
+    /// Opens a file if that needs no wait for the device.
+    fn open_cached(&self, _path: &Path) -> Option<Box<dyn OpenFile>> {
+        None
+    }
+
+    /// Replaces `to`, if it exists.
+    fn rename(&self, from: &Path, to: &Path) -> io::Result<()>;
+
+    /// Makes a directory in an existing one, or the root. `AlreadyExists` counts as success.
+    fn create_directory(&self, path: &Path) -> io::Result<()>;
+
+    fn sync_directory(&self, path: &Path) -> io::Result<()>;
+
+    /// The names in a directory, in any order.
+    fn list(&self, path: &Path) -> io::Result<Vec<String>>;
+
+    fn size(&self, path: &Path) -> io::Result<u64> {
+        self.open(path)?.size()
+    }
+
+    /// Removes a file or an empty directory.
+    fn remove(&self, path: &Path) -> io::Result<()>;
+
+    fn space(&self) -> io::Result<Space>;
+
+    /// How busy the machine and the device were since the last call.
+    fn load(&self) -> Load {
+        Load::default()
+    }
+}
+
+/// A file that stays readable after it is removed.
+pub trait OpenFile: Send + Sync {
+    /// Never waits for the device.
+    fn size(&self) -> io::Result<u64>;
+
+    /// Reads `length` bytes, or fewer where the file ends.
+    fn read_at(&self, offset: u64, length: usize) -> io::Result<Bytes>;
+
+    /// Reads from 1 to `length` bytes if that needs no wait for the device.
+    fn read_cached(&self, _offset: u64, _length: usize) -> Option<Bytes> {
+        None
+    }
+
+    fn sync(&self) -> io::Result<()>;
+}
+
+/// In bytes.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Space {
+    pub capacity: u64,
+    pub free: u64,
+}
+
+/// Each from 0 to 1, where it is known.
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+pub struct Load {
+    pub cpu_idle: Option<f64>,
+    pub io_busy: Option<f64>,
+}

@@ -1,0 +1,159 @@
+//! The operating system's file system, under one directory.
+
+use std::fs::{self, File, Metadata, TryLockError};
+use std::io::{self, ErrorKind, IoSlice, Write};
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+use rustix::buffer::spare_capacity;
+use rustix::io::retry_on_intr;
+
+use super::gauge::Gauge;
+use super::{Filesystem, Load, OpenFile, Space};
+
+/// Kept back from the free space, so that notes and directories still fit on a full disk.
+const MOST_RESERVED: u64 = 256 << 20;
+
+/// Finds its root by path on every call, so that it follows a mount or an unmount.
+pub struct LocalFilesystem {
+    root: PathBuf,
+    /// The directory itself is locked, since a lock file would be a write to an unmounted disk.
+    lock: Mutex<Option<File>>,
+    gauge: Mutex<Gauge>,
+}
+
+impl LocalFilesystem {
+    /// The directory need not exist yet.
+    pub fn new(root: impl Into<PathBuf>) -> Self {
+        Self { root: root.into(), lock: Mutex::default(), gauge: Mutex::default() }
+    }
+}
+
+impl Filesystem for LocalFilesystem {
+    fn claim(&self) -> io::Result<bool> {
+        let mut lock = self.lock.lock();
+        let directory = match File::open(&self.root) {
+            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(lock.take().is_some()),
+            opened => opened?,
+        };
+        let inode = |metadata: Metadata| (metadata.dev(), metadata.ino());
+        let held = lock.as_ref().map(File::metadata).transpose()?;
+        if held.map(inode) == Some(inode(directory.metadata()?)) {
+            return Ok(false);
+        }
+        directory.try_lock().map_err(|error| match error {
+            TryLockError::WouldBlock => io::Error::new(ErrorKind::ResourceBusy, "another server is using it"),
+            TryLockError::Error(error) => error,
+        })?;
+        *lock = Some(directory);
+        Ok(true)
+    }
+
+    fn create(&self, path: &Path, content: &[Bytes]) -> io::Result<Box<dyn OpenFile>> {
+        let mut file = File::create_new(self.root.join(path))?;
+        let mut slices: Vec<_> = content.iter().filter(|b| !b.is_empty()).map(|b| IoSlice::new(b)).collect();
+        let mut rest = &mut slices[..];
+        while !rest.is_empty() {
+            match file.write_vectored(rest) {
+                Ok(0) => return Err(ErrorKind::WriteZero.into()),
+                Ok(written) => IoSlice::advance_slices(&mut rest, written),
+                Err(error) if error.kind() == ErrorKind::Interrupted => {}
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(Box::new(file))
+    }
+
+    fn open(&self, path: &Path) -> io::Result<Box<dyn OpenFile>> {
+        Ok(Box::new(File::open(self.root.join(path))?))
+    }
+
+    #[cfg(target_os = "linux")]
+    fn open_cached(&self, path: &Path) -> Option<Box<dyn OpenFile>> {
+        use rustix::fs::{CWD, Mode, OFlags, ResolveFlags, openat2};
+        let flags = OFlags::RDONLY | OFlags::CLOEXEC;
+        let file = openat2(CWD, self.root.join(path), flags, Mode::empty(), ResolveFlags::CACHED).ok()?;
+        Some(Box::new(File::from(file)))
+    }
+
+    fn rename(&self, from: &Path, to: &Path) -> io::Result<()> {
+        fs::rename(self.root.join(from), self.root.join(to))
+    }
+
+    fn create_directory(&self, path: &Path) -> io::Result<()> {
+        if !path.as_os_str().is_empty() {
+            return fs::create_dir(self.root.join(path));
+        }
+        fs::create_dir_all(&self.root)?;
+        // Any of the ancestors may be new. One that we may not read was not made by us.
+        let ancestors = self.root.ancestors().skip(1).filter_map(|ancestor| File::open(ancestor).ok());
+        let device = fs::metadata(&self.root)?.dev();
+        ancestors
+            .filter(|ancestor| ancestor.metadata().is_ok_and(|metadata| metadata.dev() == device))
+            .try_for_each(|ancestor| ancestor.sync_all())
+    }
+
+    fn sync_directory(&self, path: &Path) -> io::Result<()> {
+        File::open(self.root.join(path))?.sync_all()
+    }
+
+    fn list(&self, path: &Path) -> io::Result<Vec<String>> {
+        let entries = fs::read_dir(self.root.join(path))?;
+        entries.map(|entry| Ok(entry?.file_name().to_string_lossy().into_owned())).collect()
+    }
+
+    fn size(&self, path: &Path) -> io::Result<u64> {
+        Ok(fs::metadata(self.root.join(path))?.len())
+    }
+
+    fn remove(&self, path: &Path) -> io::Result<()> {
+        let path = self.root.join(path);
+        fs::remove_file(&path).or_else(|error| if path.is_dir() { fs::remove_dir(&path) } else { Err(error) })
+    }
+
+    fn space(&self) -> io::Result<Space> {
+        let nearest = self.root.ancestors().find(|path| path.exists()).unwrap_or(Path::new("."));
+        let disk = rustix::fs::statvfs(nearest)?;
+        let capacity = disk.f_blocks.saturating_mul(disk.f_frsize);
+        let reserved = MOST_RESERVED.min(capacity / 100);
+        Ok(Space { capacity, free: disk.f_bavail.saturating_mul(disk.f_frsize).saturating_sub(reserved) })
+    }
+
+    fn load(&self) -> Load {
+        self.gauge.lock().read(&self.root)
+    }
+}
+
+impl OpenFile for File {
+    fn size(&self) -> io::Result<u64> {
+        Ok(self.metadata()?.len())
+    }
+
+    fn read_at(&self, offset: u64, length: usize) -> io::Result<Bytes> {
+        let mut buffer = Vec::with_capacity(length);
+        while buffer.len() < length {
+            let position = offset + buffer.len() as u64;
+            if retry_on_intr(|| rustix::io::pread(self, spare_capacity(&mut buffer), position))? == 0 {
+                break;
+            }
+        }
+        buffer.truncate(length);
+        Ok(buffer.into())
+    }
+
+    #[cfg(target_os = "linux")]
+    fn read_cached(&self, offset: u64, length: usize) -> Option<Bytes> {
+        use rustix::io::{ReadWriteFlags, preadv2};
+        let mut buffer = vec![0; length];
+        let read =
+            preadv2(self, &mut [io::IoSliceMut::new(&mut buffer)], offset, ReadWriteFlags::NOWAIT).ok()?;
+        buffer.truncate(read);
+        (read > 0).then(|| buffer.into())
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        self.sync_data()
+    }
+}

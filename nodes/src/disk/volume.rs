@@ -1,0 +1,167 @@
+//! One node's directory: who it is, its notes and its replicas. Every call here may block.
+
+use std::io::{self, ErrorKind};
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+
+use super::durable::{Durable, allow};
+use super::replicas::{BLOCKS, Replicas};
+use super::{Filesystem, Space};
+use crate::protocol::MAX_MESSAGE;
+use crate::{Identity, NODE_FORMAT, NodeStatus, Note, ReplicaName, StoreError};
+
+pub(super) struct Volume {
+    pub(super) files: Arc<dyn Filesystem>,
+    pub(super) replicas: Replicas,
+    /// As last read from the disk.
+    pub(super) identity: Mutex<Option<Identity>>,
+    durable: Durable,
+    /// Whether the directories are in place and stale drafts are gone.
+    prepared: Mutex<bool>,
+    counting: AtomicBool,
+}
+
+impl Volume {
+    pub(super) fn new(files: Arc<dyn Filesystem>) -> Self {
+        Self {
+            replicas: Replicas::new(files.clone()),
+            durable: Durable::new(files.clone()),
+            files,
+            identity: Mutex::default(),
+            prepared: Mutex::default(),
+            counting: AtomicBool::default(),
+        }
+    }
+
+    /// Asks the disk itself, so that an unmount or a swap is noticed by the very next operation.
+    pub(super) fn check(&self, expected: Option<&Identity>) -> Result<(), StoreError> {
+        admit(self.read_identity()?.as_ref(), expected)
+    }
+
+    pub(super) fn put(
+        self: &Arc<Self>,
+        replica: ReplicaName,
+        content: &[Bytes],
+        capacity: Option<u64>,
+    ) -> io::Result<()> {
+        self.prepare()?;
+        if capacity.is_some() {
+            self.count()?;
+        }
+        self.replicas.put(&self.durable, replica, content, capacity).inspect_err(|error| self.doubt(error))
+    }
+
+    pub(super) fn read_note(&self, note: Note) -> io::Result<Option<Bytes>> {
+        let file = allow(ErrorKind::NotFound, self.files.open(Path::new(note.file_name())).map(Some))?;
+        file.map(|file| file.read_at(0, file.size()?.min(MAX_MESSAGE) as usize)).transpose()
+    }
+
+    pub(super) fn write_note(&self, note: Note, content: Bytes) -> io::Result<()> {
+        if note == Note::Identity {
+            allow(ErrorKind::AlreadyExists, self.files.create_directory(Path::new("")))?;
+            *self.prepared.lock() = false;
+        }
+        self.prepare()?;
+        let path = Path::new(note.file_name());
+        let mut draft = self.durable.draft(&[content]).inspect_err(|error| self.doubt(error))?;
+        draft.rename(path)?;
+        draft.commit(path)
+    }
+
+    pub(super) fn status(self: &Arc<Self>, stated: Option<u64>) -> Result<NodeStatus, StoreError> {
+        self.claim()?;
+        let identity = self.read_identity()?;
+        let Space { mut capacity, mut free } = self.files.space()?;
+        if let Some(stated) = stated {
+            self.count()?;
+            capacity = capacity.min(stated);
+            free = free.min(stated.saturating_sub(self.replicas.used()));
+        }
+        let load = self.files.load();
+        let (capacity, free) = (Some(capacity), Some(free));
+        Ok(NodeStatus { identity, capacity, free, cpu_idle: load.cpu_idle, io_busy: load.io_busy })
+    }
+
+    pub(super) fn read_identity(&self) -> Result<Option<Identity>, StoreError> {
+        let identity = self.read_note(Note::Identity)?.map(|json| serde_json::from_slice(&json)).transpose();
+        *self.identity.lock() = identity.as_ref().ok().cloned().flatten();
+        identity.map_err(|error| StoreError::WrongNode(format!("its identity file is damaged: {error}")))
+    }
+
+    pub(super) fn claim(&self) -> io::Result<()> {
+        if self.files.claim()? {
+            *self.prepared.lock() = false;
+            self.replicas.forget_count();
+        }
+        Ok(())
+    }
+
+    /// Only for a directory that is a node, or is being made one.
+    pub(super) fn prepare(&self) -> io::Result<()> {
+        let mut prepared = self.prepared.lock();
+        if !*prepared {
+            self.files.claim()?;
+            self.durable.prepare(Path::new(BLOCKS))?;
+            self.replicas.forget_count();
+            *prepared = true;
+        }
+        Ok(())
+    }
+
+    /// Someone has removed a directory of ours.
+    fn doubt(&self, error: &io::Error) {
+        if error.kind() == ErrorKind::NotFound {
+            *self.prepared.lock() = false;
+        }
+    }
+
+    /// Counts a small store at once, and a large one while it serves.
+    fn count(self: &Arc<Self>) -> io::Result<()> {
+        if self.replicas.is_counted()
+            || self.counting.load(Ordering::SeqCst)
+            || self.replicas.count_more()?
+            || self.counting.swap(true, Ordering::SeqCst)
+        {
+            return Ok(());
+        }
+        let volume = Arc::downgrade(self);
+        let count = move || {
+            while let Some(volume) = volume.upgrade() {
+                if !matches!(volume.replicas.count_more(), Ok(false)) {
+                    return volume.counting.store(false, Ordering::SeqCst);
+                }
+            }
+        };
+        std::thread::Builder::new().name("count-replicas".into()).spawn(count).map(drop)
+    }
+}
+
+/// Whether a store that is `found` may serve a caller who means `expected`.
+pub(super) fn admit(found: Option<&Identity>, expected: Option<&Identity>) -> Result<(), StoreError> {
+    Err(StoreError::WrongNode(match (found, expected) {
+        (None, _) => "it has no identity file: the disk is empty or not mounted".into(),
+        (Some(found), _) if found.format > NODE_FORMAT => {
+            format!("it has format {}, which needs a newer release", found.format)
+        }
+        (Some(found), Some(meant)) if (&found.cluster, found.node) != (&meant.cluster, meant.node) => {
+            format!(
+                "it is node {} of cluster {}, not node {} of cluster {}",
+                found.node, found.cluster, meant.node, meant.cluster
+            )
+        }
+        _ => return Ok(()),
+    }))
+}
+
+impl From<io::Error> for StoreError {
+    fn from(error: io::Error) -> Self {
+        match error.kind() {
+            ErrorKind::StorageFull | ErrorKind::QuotaExceeded => Self::Full,
+            _ => Self::Unavailable(error.to_string()),
+        }
+    }
+}
