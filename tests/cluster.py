@@ -29,10 +29,13 @@ class Account:
     name: str
     access_key: str
     secret_key: str
+    id: str | None = None
+    email: str | None = None
 
 
 ROOT = Account("root", "ROOTACCESSKEY", "root-secret-of-the-tests")
-OTHER = Account("other", "OTHERACCESSKEY", "other-secret-of-the-tests")
+OTHER = Account("other", "OTHERACCESSKEY", "other-secret-of-the-tests", "0e" * 32, "other@example.com")
+THIRD = Account("third", "THIRDACCESSKEY", "third-secret-of-the-tests", "3d" * 32, "third@example.com")
 SECRETS = {
     "ANABRANCH_ACCESS_KEY": ROOT.access_key,
     "ANABRANCH_SECRET_KEY": ROOT.secret_key,
@@ -220,15 +223,17 @@ class Gateway(Server):
 
 
 class Cluster:
-    """A gateway with node processes and the accounts ROOT and OTHER. `config` opens the gateway's file."""
+    """A gateway with node processes and the three accounts. `config` opens the gateway's file."""
 
     def __init__(self, parent, nodes=3, config="", env=None, args=()):
         self.dir = parent
         self.nodes = [Node(parent, f"node{number}") for number in range(1, nodes + 1)]
         for node in self.nodes:
             config += f'\n[[nodes]]\nname = "{node.name}"\nurl = "{node.url}"\n'
-        config += f'\n[[accounts]]\nname = "{OTHER.name}"\naccess_key = "{OTHER.access_key}"\n'
-        config += f'secret_key = "{OTHER.secret_key}"\n'
+        for account in (OTHER, THIRD):
+            config += "\n[[accounts]]\n" + "".join(
+                f'{key} = "{value}"\n' for key, value in vars(account).items()
+            )
         self.gateway = Gateway(parent, config=config, env=env, args=args)
 
     def __enter__(self):
