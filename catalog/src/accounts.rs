@@ -1,0 +1,207 @@
+//! Accounts and their access keys.
+
+use std::sync::Arc;
+
+use crate::catalog::Effect;
+use crate::sql::{Row, Tx, values};
+use crate::{Catalog, Error, Result, Timestamp};
+
+const ACCOUNT: &str = "SELECT id, name, email, sla, created FROM accounts";
+const KEY: &str =
+    "SELECT id, account, wrapped_secret, policy, sla, expires, created, configured, revoked FROM access_keys";
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Account {
+    /// The canonical user id.
+    pub id: String,
+    pub name: String,
+    pub email: Option<String>,
+    pub sla: Option<String>,
+    pub created: Timestamp,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct AccessKey {
+    pub id: String,
+    /// The id of its account.
+    pub account: String,
+    pub wrapped_secret: Vec<u8>,
+    /// A policy document that limits what the key may do.
+    pub policy: Option<String>,
+    pub sla: Option<String>,
+    pub expires: Option<Timestamp>,
+    pub created: Timestamp,
+    /// Whether it comes from the settings, and not from the admin API.
+    pub configured: bool,
+    pub revoked: bool,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct KeyHolder {
+    pub key: AccessKey,
+    pub account: Account,
+}
+
+impl Catalog {
+    /// A key that is not revoked, and its account. Cached; on a shared catalog, for a second.
+    pub async fn key_holder(&self, access_key: &str) -> Result<Option<Arc<KeyHolder>>> {
+        let load = async {
+            let id = access_key.to_owned();
+            self.read(move |tx| {
+                let Some(key) = key(tx, &id)?.filter(|key| !key.revoked) else { return Ok(None) };
+                let account =
+                    tx.first(&format!("{ACCOUNT} WHERE id = ?1"), values![key.account], read_account)?;
+                Ok(account.map(|account| KeyHolder { key, account }))
+            })
+            .await
+        };
+        self.shared.keys.get(access_key, load).await
+    }
+
+    pub async fn accounts(&self) -> Result<Vec<Account>> {
+        self.read(|tx| tx.all(&format!("{ACCOUNT} ORDER BY name"), &[], read_account)).await
+    }
+
+    pub async fn access_keys(&self) -> Result<Vec<AccessKey>> {
+        self.read(|tx| tx.all(&format!("{KEY} ORDER BY created, id"), &[], read_key)).await
+    }
+
+    pub async fn create_account(&self, account: Account) -> Result<()> {
+        self.write(Effect::Settings, move |tx| match named(tx, &account.name)? {
+            Some(_) => Err(Error::Refused(format!("an account named {} exists already", account.name))),
+            None => insert_account(tx, &account),
+        })
+        .await
+    }
+
+    /// Makes the catalog agree with an account in the settings. The key replaces the account's
+    /// earlier configured one. Returns false if the key has been revoked, and so stays unusable.
+    pub async fn configure_account(&self, account: Account, configured: AccessKey) -> Result<bool> {
+        self.write(Effect::Settings, move |tx| {
+            match named(tx, &account.name)? {
+                None => insert_account(tx, &account)?,
+                Some(known) if known.id == account.id => {
+                    let update = "UPDATE accounts SET email = ?2, sla = ?3 WHERE id = ?1";
+                    tx.execute(update, values![account.id, account.email, account.sla])?;
+                }
+                Some(known) => {
+                    return Err(Error::Refused(format!(
+                        "account {} has the id {}, which its buckets name and which cannot change",
+                        known.name, known.id
+                    )));
+                }
+            }
+            tx.execute(
+                "DELETE FROM access_keys WHERE configured = 1 AND revoked = 0 AND account = ?1 AND id <> ?2",
+                values![account.id, configured.id],
+            )?;
+            match key(tx, &configured.id)? {
+                Some(known) if known.revoked => Ok(false),
+                Some(known) if known.account == account.id => {
+                    let update = "UPDATE access_keys SET wrapped_secret = ?2, configured = 1 WHERE id = ?1";
+                    tx.execute(update, values![configured.id, configured.wrapped_secret]).map(|_| true)
+                }
+                _ => insert_key(tx, &configured).map(|()| true),
+            }
+        })
+        .await
+    }
+
+    pub async fn set_account_sla(&self, name: String, sla: Option<String>) -> Result<()> {
+        self.write(Effect::Settings, move |tx| {
+            let id = required(tx, &name)?.id;
+            tx.execute("UPDATE accounts SET sla = ?2 WHERE id = ?1", values![id, sla]).map(drop)
+        })
+        .await
+    }
+
+    /// Deletes an account that owns no bucket, and revokes its keys.
+    pub async fn delete_account(&self, name: String) -> Result<()> {
+        self.write(Effect::Settings, move |tx| {
+            let id = required(tx, &name)?.id;
+            if tx.exists("SELECT 1 FROM buckets WHERE owner = ?1 LIMIT 1", values![id])? {
+                return Err(Error::Refused(format!("account {name} still owns buckets; delete them first")));
+            }
+            tx.execute("UPDATE access_keys SET revoked = 1 WHERE account = ?1", values![id])?;
+            tx.execute("DELETE FROM accounts WHERE id = ?1", values![id]).map(drop)
+        })
+        .await
+    }
+
+    pub async fn create_key(&self, key: AccessKey) -> Result<()> {
+        self.write(Effect::Settings, move |tx| {
+            if !tx.exists("SELECT 1 FROM accounts WHERE id = ?1", values![key.account])? {
+                return Err(Error::NotFound("the account does not exist".into()));
+            }
+            insert_key(tx, &key)
+        })
+        .await
+    }
+
+    pub async fn revoke_key(&self, id: String) -> Result<()> {
+        self.write(Effect::Settings, move |tx| {
+            match tx.execute("UPDATE access_keys SET revoked = 1 WHERE id = ?1", values![id])? {
+                0 => Err(Error::NotFound(format!("there is no access key {id}"))),
+                _ => Ok(()),
+            }
+        })
+        .await
+    }
+}
+
+fn named(tx: &mut Tx<'_>, name: &str) -> Result<Option<Account>> {
+    tx.first(&format!("{ACCOUNT} WHERE name = ?1"), values![name], read_account)
+}
+
+fn required(tx: &mut Tx<'_>, name: &str) -> Result<Account> {
+    named(tx, name)?.ok_or_else(|| Error::NotFound(format!("there is no account named {name}")))
+}
+
+fn key(tx: &mut Tx<'_>, id: &str) -> Result<Option<AccessKey>> {
+    tx.first(&format!("{KEY} WHERE id = ?1"), values![id], read_key)
+}
+
+fn insert_account(tx: &mut Tx<'_>, account: &Account) -> Result<()> {
+    let Account { id, name, email, sla, created } = account;
+    let insert = "INSERT INTO accounts VALUES (?1, ?2, ?3, ?4, ?5) ON CONFLICT DO NOTHING";
+    match tx.execute(insert, values![id, name, email, sla, created])? {
+        0 => Err(Error::Refused(format!("another account has the id {id}"))),
+        _ => Ok(()),
+    }
+}
+
+fn insert_key(tx: &mut Tx<'_>, key: &AccessKey) -> Result<()> {
+    let AccessKey { id, account, wrapped_secret, policy, sla, expires, created, configured, revoked } = key;
+    let insert = "INSERT INTO access_keys VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9) ON CONFLICT DO NOTHING";
+    match tx.execute(
+        insert,
+        values![id, account, wrapped_secret, policy, sla, expires, created, configured, revoked],
+    )? {
+        0 => Err(Error::Refused(format!("the access key {id} is taken; choose another"))),
+        _ => Ok(()),
+    }
+}
+
+fn read_account(row: &mut Row) -> Result<Account> {
+    Ok(Account {
+        id: row.take()?,
+        name: row.take()?,
+        email: row.take()?,
+        sla: row.take()?,
+        created: row.take()?,
+    })
+}
+
+fn read_key(row: &mut Row) -> Result<AccessKey> {
+    Ok(AccessKey {
+        id: row.take()?,
+        account: row.take()?,
+        wrapped_secret: row.take()?,
+        policy: row.take()?,
+        sla: row.take()?,
+        expires: row.take()?,
+        created: row.take()?,
+        configured: row.take()?,
+        revoked: row.take()?,
+    })
+}

@@ -1,0 +1,128 @@
+//! The bytes of an object or a part: inline in the catalog, or a list of extents of blocks.
+
+use std::ops::Range;
+
+use bytes::Bytes;
+
+use crate::sql::{Row, Tx, values};
+use crate::{Block, BlockId, Error, Fresh, Result, Timestamp, blocks};
+
+/// No block is longer, which bounds the search for a range's last extent.
+const LONGEST_EXTENT: u64 = 1 << 30;
+
+pub type ContentId = i64;
+
+/// A range of a block.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Extent {
+    pub block: BlockId,
+    pub skip: u64,
+    pub length: u64,
+}
+
+/// Bytes that are about to be published.
+#[derive(Debug, Clone, PartialEq)]
+pub enum NewContent {
+    /// As stored, so sealed if the object is encrypted.
+    Inline(Bytes),
+    /// A block that is not among the `fresh` ones must be in the catalog already.
+    Extents { extents: Vec<Extent>, fresh: Vec<Fresh> },
+}
+
+/// A range of stored bytes, with all that it takes to read them.
+#[derive(Debug, Clone, PartialEq)]
+pub enum Content {
+    /// The whole of what is stored, and the range of the object that was asked for.
+    Inline { stored: Bytes, range: Range<u64> },
+    /// Cut to the range that was asked for.
+    Extents(Vec<(Extent, Block)>),
+}
+
+impl NewContent {
+    pub(crate) fn is_inline(&self) -> bool {
+        matches!(self, Self::Inline(_))
+    }
+
+    pub(crate) fn store(&self, tx: &mut Tx<'_>, id: ContentId) -> Result<()> {
+        let (extents, fresh) = match self {
+            Self::Inline(data) => {
+                return tx.execute("INSERT INTO inlines VALUES (?1, ?2)", values![id, data[..]]).map(drop);
+            }
+            Self::Extents { extents, fresh } => (extents, fresh),
+        };
+        blocks::insert(tx, fresh, 1, tx.now)?;
+        let mut stop = 0;
+        for Extent { block, skip, length } in extents {
+            stop += length;
+            tx.execute(
+                "INSERT INTO extents VALUES (?1, ?2, ?3, ?4, ?5)",
+                values![id, stop, length, block, skip],
+            )?;
+            if !fresh.iter().any(|fresh| fresh.block.id == *block)
+                && tx.execute("UPDATE blocks SET refs = refs + 1 WHERE id = ?1", values![block])? == 0
+            {
+                return Err(Error::BlocksExpired);
+            }
+        }
+        Ok(())
+    }
+}
+
+pub(crate) fn load(tx: &mut Tx<'_>, id: ContentId, inline: bool, range: Range<u64>) -> Result<Content> {
+    if inline {
+        let stored: Option<Vec<u8>> =
+            tx.first("SELECT data FROM inlines WHERE content = ?1", values![id], Row::take)?;
+        let stored = stored.ok_or_else(|| Error::Corrupt("an object's bytes are missing".into()))?;
+        return Ok(Content::Inline { stored: stored.into(), range });
+    }
+    let extents = tx.all(
+        "SELECT stop, length, block, skip FROM extents
+         WHERE content = ?1 AND stop > ?2 AND stop < ?4 AND stop - length < ?3 ORDER BY stop",
+        values![id, range.start, range.end, range.end + LONGEST_EXTENT],
+        |row| {
+            let (stop, length): (u64, u64) = (row.take()?, row.take()?);
+            let start = stop.saturating_sub(length);
+            let cut = start.max(range.start)..stop.min(range.end);
+            let length = cut.end.saturating_sub(cut.start);
+            Ok(Extent { block: row.take()?, skip: row.take::<u64>()? + (cut.start - start), length })
+        },
+    )?;
+    if extents.iter().map(|extent| extent.length).sum::<u64>() != range.end - range.start {
+        return Err(Error::Corrupt("an object's extents do not add up to its size".into()));
+    }
+    let located = extents.into_iter().map(|extent| {
+        let block = blocks::get(tx, extent.block)?;
+        Ok((extent, block.ok_or_else(|| Error::Corrupt(format!("block {} is not recorded", extent.block)))?))
+    });
+    Ok(Content::Extents(located.collect::<Result<_>>()?))
+}
+
+/// Drops content. Blocks that nothing else refers to are kept for the grace period, and for as
+/// long as a snapshot that may refer to them is.
+pub(crate) fn release(tx: &mut Tx<'_>, id: ContentId, inline: bool) -> Result<()> {
+    if inline {
+        return tx.execute("DELETE FROM inlines WHERE content = ?1", values![id]).map(drop);
+    }
+    let released = tx.next_id()?;
+    release_extents(tx, id, released, tx.now + tx.grace)
+}
+
+pub(crate) fn release_extents(tx: &mut Tx<'_>, id: ContentId, released: i64, keep: Timestamp) -> Result<()> {
+    for block in tx.all("SELECT block FROM extents WHERE content = ?1", values![id], Row::take::<BlockId>)? {
+        tx.execute(
+            "UPDATE blocks SET refs = refs - 1, released = ?2,
+             keep_until = CASE WHEN keep_until > ?3 THEN keep_until ELSE ?3 END WHERE id = ?1",
+            values![block, released, keep],
+        )?;
+    }
+    tx.execute("DELETE FROM extents WHERE content = ?1", values![id]).map(drop)
+}
+
+/// Moves the extents of one content to the place `start` in another.
+pub(crate) fn append(tx: &mut Tx<'_>, from: ContentId, to: ContentId, start: u64) -> Result<()> {
+    tx.execute(
+        "UPDATE extents SET content = ?2, stop = stop + ?3 WHERE content = ?1",
+        values![from, to, start],
+    )
+    .map(drop)
+}

@@ -1,0 +1,54 @@
+//! Fenced leases, by which gateways share out background jobs.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::catalog::Effect;
+use crate::sql::{Row, Tx, values};
+use crate::{Catalog, Error, Result, Timestamp};
+
+/// Proof of having held a name. Its token changes whenever the holder does.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Lease {
+    name: Arc<str>,
+    token: i64,
+}
+
+impl Catalog {
+    /// Takes or renews a lease, unless another holder's has yet to expire. A term of zero gives it up.
+    pub async fn claim(&self, name: &str, holder: &str, term: Duration) -> Result<Option<Lease>> {
+        let (name, holder): (Arc<str>, _) = (name.into(), holder.to_owned());
+        self.write(Effect::Upkeep, move |tx| {
+            let held = tx.first(
+                "SELECT holder, token, expires FROM leases WHERE name = ?1",
+                values![*name],
+                |row| Ok((row.take::<String>()?, row.take::<i64>()?, row.take::<Timestamp>()?)),
+            )?;
+            let token = match held {
+                Some((other, token, _)) if other == holder => token,
+                Some((_, _, expires)) if expires > tx.now => return Ok(None),
+                _ => tx.next_id()?,
+            };
+            let expires = tx.now + term;
+            tx.execute(
+                "INSERT INTO leases VALUES (?1, ?2, ?3, ?4)
+                 ON CONFLICT (name) DO UPDATE SET holder = ?2, token = ?3, expires = ?4",
+                values![*name, holder, token, expires],
+            )?;
+            Ok(Some(Lease { name: name.clone(), token }))
+        })
+        .await
+    }
+
+    /// A handle whose writes fail with [`Error::LeaseLost`] once another holder has the lease.
+    pub fn fenced(&self, lease: Lease) -> Self {
+        Self { shared: self.shared.clone(), fence: Some(lease) }
+    }
+}
+
+impl Lease {
+    pub(crate) fn check(&self, tx: &mut Tx<'_>) -> Result<()> {
+        let token = tx.first("SELECT token FROM leases WHERE name = ?1", values![*self.name], Row::take)?;
+        if token == Some(self.token) { Ok(()) } else { Err(Error::LeaseLost) }
+    }
+}

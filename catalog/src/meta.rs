@@ -1,0 +1,91 @@
+//! Named JSON values, and the bounded log of decisions.
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use crate::catalog::Effect;
+use crate::sql::{Row, Tx, json, values};
+use crate::{Catalog, Result};
+
+const DECISIONS_KEPT: i64 = 2000;
+
+impl Catalog {
+    pub async fn value<T: DeserializeOwned + Send + 'static>(&self, name: &str) -> Result<Option<T>> {
+        let name = name.to_owned();
+        self.read(move |tx| get(tx, &name)).await
+    }
+
+    /// Every value whose name starts with `prefix`, with the rest of its name.
+    pub async fn values<T: DeserializeOwned + Send + 'static>(
+        &self,
+        prefix: &str,
+    ) -> Result<Vec<(String, T)>> {
+        let prefix = prefix.to_owned();
+        self.read(move |tx| {
+            let named = "SELECT name, value FROM meta WHERE name LIKE ?1";
+            let rest = |name: String| name.strip_prefix(&prefix).unwrap_or(&name).to_owned();
+            tx.all(named, values![format!("{prefix}%")], |row| Ok((rest(row.take()?), row.json()?)))
+        })
+        .await
+    }
+
+    /// Stores working state, whose loss would cost only time.
+    pub async fn remember(&self, name: &str, value: &impl Serialize) -> Result<()> {
+        let (name, value) = (name.to_owned(), json(value)?);
+        self.write(Effect::Upkeep, move |tx| set_json(tx, &name, &value)).await
+    }
+
+    pub async fn forget(&self, name: &str) -> Result<()> {
+        let name = name.to_owned();
+        self.write(Effect::Upkeep, move |tx| {
+            tx.execute("DELETE FROM meta WHERE name = ?1", values![name]).map(drop)
+        })
+        .await
+    }
+
+    /// Replaces a setting atomically, and returns the new value.
+    pub async fn update_value<T: Serialize + DeserializeOwned + Send + 'static>(
+        &self,
+        name: &str,
+        update: impl Fn(Option<T>) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let name = name.to_owned();
+        self.write(Effect::Settings, move |tx| {
+            let value = update(get(tx, &name)?)?;
+            set(tx, &name, &value)?;
+            Ok(value)
+        })
+        .await
+    }
+
+    pub async fn log_decisions(&self, entries: &[impl Serialize]) -> Result<()> {
+        let entries = entries.iter().map(json).collect::<Result<Vec<_>>>()?;
+        self.write(Effect::Upkeep, move |tx| {
+            for entry in &entries {
+                let id = tx.next_id()?;
+                tx.execute("INSERT INTO decisions VALUES (?1, ?2)", values![id, entry])?;
+            }
+            let trim = "DELETE FROM decisions WHERE id <= (SELECT id FROM decisions ORDER BY id DESC LIMIT 1 OFFSET ?1)";
+            tx.execute(trim, values![DECISIONS_KEPT]).map(drop)
+        })
+        .await
+    }
+
+    /// Newest first.
+    pub async fn decisions<T: DeserializeOwned + Send + 'static>(&self) -> Result<Vec<T>> {
+        self.read(|tx| tx.all("SELECT entry FROM decisions ORDER BY id DESC", &[], Row::json)).await
+    }
+}
+
+pub(crate) fn get<T: DeserializeOwned>(tx: &mut Tx<'_>, name: &str) -> Result<Option<T>> {
+    tx.first("SELECT value FROM meta WHERE name = ?1", values![name], Row::json)
+}
+
+pub(crate) fn set(tx: &mut Tx<'_>, name: &str, value: &impl Serialize) -> Result<()> {
+    set_json(tx, name, &json(value)?)
+}
+
+fn set_json(tx: &mut Tx<'_>, name: &str, value: &str) -> Result<()> {
+    let upsert = "INSERT INTO meta VALUES (?1, ?2) ON CONFLICT (name) DO UPDATE SET value = ?2";
+    tx.execute(upsert, values![name, value]).map(drop)
+}

@@ -1,0 +1,434 @@
+//! Object versions: publishing, finding, changing and deleting them.
+
+use std::fmt;
+use std::ops::Range;
+use std::str::FromStr;
+
+use crate::catalog::Effect;
+use crate::sql::{Row, Tx, json, values};
+use crate::{
+    Attributes, BucketId, BucketSettings, Catalog, Content, ContentId, Error, NewContent, Part, Result,
+    Timestamp, Versioning, buckets, content, uploads,
+};
+
+/// Starts a query whose rows [`read`] takes.
+macro_rules! select_versions {
+    ($rest:literal) => {
+        concat!(
+            "SELECT key, place, is_null, superseded, marker, size, etag, modified, owner, tier, content, inline, \
+             attributes FROM versions ",
+            $rest
+        )
+    };
+}
+pub(crate) use select_versions;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub enum VersionId {
+    /// Written while versioning was off or suspended.
+    Null,
+    Id(i64),
+}
+
+/// An object version or a delete marker.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Object {
+    pub key: String,
+    pub version: VersionId,
+    /// When a later version was written; `None` for the latest.
+    pub superseded: Option<Timestamp>,
+    pub delete_marker: bool,
+    pub size: u64,
+    /// Without quotes.
+    pub etag: String,
+    pub modified: Timestamp,
+    pub owner: String,
+    pub tier: String,
+    pub attributes: Attributes,
+    /// Differs between any two writes. For a multipart object it is the upload's id.
+    pub content: ContentId,
+    pub(crate) place: i64,
+    pub(crate) inline: bool,
+}
+
+#[derive(Debug, Clone, Default, PartialEq)]
+pub struct NewObject {
+    pub key: String,
+    pub size: u64,
+    pub etag: String,
+    pub owner: String,
+    pub tier: String,
+    pub attributes: Attributes,
+    /// The parts that a copy of a multipart object takes over.
+    pub parts: Vec<Part>,
+    pub condition: Condition,
+}
+
+/// What must hold of the version that a write replaces or a delete names.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub struct Condition {
+    /// Fails with [`Error::NoSuchKey`] if there is no object.
+    pub if_match: Option<EtagMatch>,
+    pub if_none_match: Option<EtagMatch>,
+    pub if_size: Option<u64>,
+    /// Compared in whole seconds.
+    pub if_modified: Option<Timestamp>,
+    pub if_content: Option<ContentId>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum EtagMatch {
+    Any,
+    /// Without quotes.
+    Tag(String),
+}
+
+/// Which bytes of an object are wanted.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Selection {
+    All,
+    /// From `first` to `last` inclusive, or to the end.
+    Range {
+        first: u64,
+        last: Option<u64>,
+    },
+    Suffix(u64),
+    Part(u32),
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct Found {
+    pub object: Object,
+    /// `None` if the selection lies outside the object.
+    pub range: Option<Range<u64>>,
+    /// The selected part of a multipart object.
+    pub part: Option<Part>,
+    /// Present if it was asked for, unless there is no range or the object is a delete marker.
+    pub content: Option<Content>,
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub struct Deletion {
+    pub key: String,
+    /// `None` deletes the object as the bucket's versioning says.
+    pub version: Option<VersionId>,
+    pub condition: Condition,
+    pub bypass_governance: bool,
+    /// The owner of a delete marker, if one is made.
+    pub owner: String,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Deleted {
+    /// The version that was named, or the delete marker that was made.
+    pub version: Option<VersionId>,
+    pub delete_marker: bool,
+}
+
+impl Catalog {
+    /// Finds a version, or the latest, which may be a delete marker.
+    pub async fn object(
+        &self,
+        bucket: BucketId,
+        key: String,
+        version: Option<VersionId>,
+        selection: Selection,
+        with_content: bool,
+    ) -> Result<Found> {
+        self.read(move |tx| {
+            let object = required(tx, bucket, &key, version)?;
+            let part = match selection {
+                Selection::Part(number) => uploads::part(tx, object.content, number)?,
+                _ => None,
+            };
+            let range = match &part {
+                Some(part) => Some(part.start..part.start + part.size),
+                None => selection.within(&object),
+            };
+            let content = range.clone().filter(|_| with_content && !object.delete_marker);
+            let content =
+                content.map(|range| content::load(tx, object.content, object.inline, range)).transpose()?;
+            Ok(Found { object, range, part, content })
+        })
+        .await
+    }
+
+    /// Publishes an object, if its condition holds.
+    pub async fn put_object(&self, bucket: BucketId, new: NewObject, content: NewContent) -> Result<Object> {
+        self.write(Effect::Growth, move |tx| {
+            let settings = buckets::settings(tx, bucket)?;
+            let id = tx.next_id()?;
+            // The new references come first, since a copy onto itself shares what it replaces.
+            content.store(tx, id)?;
+            new.parts.iter().try_for_each(|part| uploads::insert_part(tx, id, part))?;
+            publish(tx, bucket, &settings, &new, Some((id, content.is_inline())), 0)
+        })
+        .await
+    }
+
+    /// Changes a version's attributes atomically. If `update` declines with an error of the caller's
+    /// own, nothing changes.
+    pub async fn update_object<E: Send + 'static>(
+        &self,
+        bucket: BucketId,
+        key: String,
+        version: Option<VersionId>,
+        update: impl Fn(&mut Object) -> Result<(), E> + Send + 'static,
+    ) -> Result<Result<Object, E>> {
+        self.write(Effect::Change, move |tx| {
+            let mut object = required(tx, bucket, &key, version)?;
+            if let Err(declined) = update(&mut object) {
+                return Ok(Err(declined));
+            }
+            tx.execute(
+                "UPDATE versions SET attributes = ?4 WHERE bucket = ?1 AND key = ?2 AND place = ?3",
+                values![bucket, key.as_bytes(), object.place, json(&object.attributes)?],
+            )?;
+            Ok(Ok(object))
+        })
+        .await
+    }
+
+    /// Deletes each in turn, in one transaction. One that is refused does not stop the others.
+    pub async fn delete_objects(
+        &self,
+        bucket: BucketId,
+        deletions: Vec<Deletion>,
+    ) -> Result<Vec<Result<Deleted>>> {
+        self.write(Effect::Change, move |tx| {
+            let settings = buckets::settings(tx, bucket)?;
+            let each = deletions.iter().map(|deletion| match delete(tx, bucket, &settings, deletion) {
+                // These are found before anything is changed.
+                Err(error @ (Error::NoSuchKey | Error::PreconditionFailed | Error::Locked)) => Ok(Err(error)),
+                outcome => outcome.map(Ok),
+            });
+            each.collect()
+        })
+        .await
+    }
+}
+
+/// Makes a new latest version: of stored content and whether it is inline, or else a delete
+/// marker. `booked` bytes of it count against the bucket already.
+pub(crate) fn publish(
+    tx: &mut Tx<'_>,
+    bucket: BucketId,
+    settings: &BucketSettings,
+    new: &NewObject,
+    content: Option<(ContentId, bool)>,
+    booked: u64,
+) -> Result<Object> {
+    let latest = find(tx, bucket, &new.key, None)?;
+    new.condition.check(latest.as_ref())?;
+    let is_null = settings.versioning != Versioning::Enabled;
+    let replaced = match settings.versioning {
+        Versioning::Never => latest.clone(),
+        Versioning::Suspended => find(tx, bucket, &new.key, Some(VersionId::Null))?,
+        Versioning::Enabled => None,
+    };
+    let (mut bytes, mut items) = (new.size as i64 - booked as i64, i64::from(content.is_some()));
+    if let Some(replaced) = &replaced {
+        remove(tx, bucket, replaced, false)?;
+        bytes -= replaced.size as i64;
+        items -= i64::from(!replaced.delete_marker);
+    }
+    if let Some(latest) = latest.filter(|latest| Some(latest) != replaced.as_ref()) {
+        set_superseded(tx, bucket, &latest, tx.now)?;
+    }
+    buckets::book(tx, bucket, settings, bytes, items)?;
+    let (id, modified) = (tx.next_id()?, tx.now);
+    let delete_marker = content.is_none();
+    let (content, inline) = content.unwrap_or((id, false));
+    let NewObject { key, size, etag, owner, tier, attributes, .. } = new.clone();
+    tx.execute(
+        "INSERT INTO versions VALUES (?1, ?2, ?3, ?4, 0, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?12, ?13)",
+        values![
+            bucket,
+            key.as_bytes(),
+            -id,
+            is_null,
+            delete_marker,
+            size,
+            etag,
+            modified,
+            owner,
+            tier,
+            content,
+            inline,
+            json(&attributes)?
+        ],
+    )?;
+    let version = if is_null { VersionId::Null } else { VersionId::Id(id) };
+    let (superseded, place) = (None, -id);
+    Ok(Object {
+        key,
+        version,
+        superseded,
+        delete_marker,
+        size,
+        etag,
+        modified,
+        owner,
+        tier,
+        attributes,
+        content,
+        place,
+        inline,
+    })
+}
+
+pub(crate) fn find(
+    tx: &mut Tx<'_>,
+    bucket: BucketId,
+    key: &str,
+    version: Option<VersionId>,
+) -> Result<Option<Object>> {
+    let key = key.as_bytes();
+    match version {
+        None => tx.first(
+            select_versions!("WHERE bucket = ?1 AND key = ?2 ORDER BY place LIMIT 1"),
+            values![bucket, key],
+            read,
+        ),
+        Some(VersionId::Null) => tx.first(
+            select_versions!("WHERE bucket = ?1 AND key = ?2 AND is_null = 1"),
+            values![bucket, key],
+            read,
+        ),
+        Some(VersionId::Id(id)) => tx.first(
+            select_versions!("WHERE bucket = ?1 AND key = ?2 AND place = ?3 AND is_null = 0"),
+            values![bucket, key, id.wrapping_neg()],
+            read,
+        ),
+    }
+}
+
+pub(crate) fn read(row: &mut Row) -> Result<Object> {
+    let (key, place) = (row.key()?, row.take::<i64>()?);
+    Ok(Object {
+        key,
+        place,
+        version: if row.take()? { VersionId::Null } else { VersionId::Id(-place) },
+        superseded: Some(row.take()?).filter(|since| *since != Timestamp(0)),
+        delete_marker: row.take()?,
+        size: row.take()?,
+        etag: row.take()?,
+        modified: row.take()?,
+        owner: row.take()?,
+        tier: row.take()?,
+        content: row.take()?,
+        inline: row.take()?,
+        attributes: row.json()?,
+    })
+}
+
+fn required(tx: &mut Tx<'_>, bucket: BucketId, key: &str, version: Option<VersionId>) -> Result<Object> {
+    find(tx, bucket, key, version)?.ok_or(if version.is_some() {
+        Error::NoSuchVersion
+    } else {
+        Error::NoSuchKey
+    })
+}
+
+fn delete(
+    tx: &mut Tx<'_>,
+    bucket: BucketId,
+    settings: &BucketSettings,
+    deletion: &Deletion,
+) -> Result<Deleted> {
+    let Deletion { key, version, condition, bypass_governance, owner } = deletion.clone();
+    if version.is_none() && settings.versioning != Versioning::Never {
+        let marker = publish(
+            tx,
+            bucket,
+            settings,
+            &NewObject { key, owner, condition, ..NewObject::default() },
+            None,
+            0,
+        )?;
+        return Ok(Deleted { version: Some(marker.version), delete_marker: true });
+    }
+    let object = find(tx, bucket, &key, version)?;
+    condition.check(object.as_ref())?;
+    let Some(object) = object else { return Ok(Deleted { version, delete_marker: false }) };
+    remove(tx, bucket, &object, bypass_governance)?;
+    buckets::book(tx, bucket, settings, -(object.size as i64), -i64::from(!object.delete_marker))?;
+    if settings.versioning != Versioning::Never
+        && object.superseded.is_none()
+        && let Some(next) = find(tx, bucket, &key, None)?
+    {
+        set_superseded(tx, bucket, &next, Timestamp(0))?;
+    }
+    Ok(Deleted { version, delete_marker: object.delete_marker })
+}
+
+/// The only way by which a version leaves the catalog, so Object Lock is enforced here.
+fn remove(tx: &mut Tx<'_>, bucket: BucketId, object: &Object, bypass_governance: bool) -> Result<()> {
+    if object.attributes.is_locked(tx.now, bypass_governance) {
+        return Err(Error::Locked);
+    }
+    let row = "DELETE FROM versions WHERE bucket = ?1 AND key = ?2 AND place = ?3";
+    tx.execute(row, values![bucket, object.key.as_bytes(), object.place])?;
+    if object.attributes.parts.is_some() {
+        tx.execute("DELETE FROM parts WHERE upload = ?1", values![object.content])?;
+    }
+    content::release(tx, object.content, object.inline)
+}
+
+fn set_superseded(tx: &mut Tx<'_>, bucket: BucketId, object: &Object, since: Timestamp) -> Result<()> {
+    let update = "UPDATE versions SET superseded = ?4 WHERE bucket = ?1 AND key = ?2 AND place = ?3";
+    tx.execute(update, values![bucket, object.key.as_bytes(), object.place, since]).map(drop)
+}
+
+impl Condition {
+    fn check(&self, found: Option<&Object>) -> Result<()> {
+        if self.if_content.is_some_and(|content| found.is_none_or(|found| found.content != content)) {
+            return Err(Error::PreconditionFailed);
+        }
+        let Some(object) = found.filter(|object| !object.delete_marker) else {
+            return if self.if_match.is_some() { Err(Error::NoSuchKey) } else { Ok(()) };
+        };
+        let matches = |wanted: &EtagMatch| match wanted {
+            EtagMatch::Any => true,
+            EtagMatch::Tag(etag) => *etag == object.etag,
+        };
+        let holds = self.if_match.as_ref().is_none_or(matches)
+            && !self.if_none_match.as_ref().is_some_and(matches)
+            && self.if_size.is_none_or(|size| size == object.size)
+            && self.if_modified.is_none_or(|time| time.0 / 1000 == object.modified.0 / 1000);
+        if holds { Ok(()) } else { Err(Error::PreconditionFailed) }
+    }
+}
+
+impl Selection {
+    fn within(self, object: &Object) -> Option<Range<u64>> {
+        let size = object.size;
+        let range = match self {
+            Self::All => return Some(0..size),
+            Self::Part(number) => {
+                return (number == 1 && object.attributes.parts.is_none()).then_some(0..size);
+            }
+            Self::Range { first, last } => first..last.map_or(size, |last| last.saturating_add(1).min(size)),
+            Self::Suffix(length) => size.saturating_sub(length)..size,
+        };
+        (!range.is_empty()).then_some(range)
+    }
+}
+
+impl fmt::Display for VersionId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Null => f.write_str("null"),
+            Self::Id(id) => write!(f, "{id:016x}"),
+        }
+    }
+}
+
+impl FromStr for VersionId {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let id = i64::from_str_radix(text, 16).map_or(Self::Null, Self::Id);
+        if id.to_string() == text { Ok(id) } else { Err("not a version id") }
+    }
+}

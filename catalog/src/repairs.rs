@@ -1,0 +1,127 @@
+//! The queue of blocks whose replicas need a look, those with the fewest copies first.
+
+use std::time::Duration;
+
+use crate::catalog::Effect;
+use crate::sql::{Row, Tx, values};
+use crate::{BlockId, Catalog, ReplicaState, Result, Timestamp, replicas};
+
+/// How long whoever is making a copy has to record it, before repair looks into it.
+pub(crate) const COPY_PATIENCE: Duration = Duration::from_secs(30);
+/// Blocks with this many copies or more are equally urgent.
+const PLENTY: u64 = 3;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Repair {
+    pub block: BlockId,
+    /// Changes when the block is queued again, so that finishing the earlier work does not hide it.
+    stamp: i64,
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Backlog {
+    /// Queued blocks with 0, 1, 2, and 3 or more sound copies.
+    pub by_copies: [u64; 4],
+    /// Bytes that writers left for repair to copy to nodes that are up.
+    pub owed: u64,
+}
+
+impl Catalog {
+    pub async fn queue_repairs(&self, blocks: Vec<BlockId>) -> Result<()> {
+        self.write(Effect::Upkeep, move |tx| {
+            blocks.iter().try_for_each(|block| enqueue(tx, *block, tx.now, 0))
+        })
+        .await
+    }
+
+    pub async fn due_repairs(&self, limit: usize) -> Result<Vec<Repair>> {
+        self.read(move |tx| {
+            let (mut due, now) = (Vec::new(), tx.now);
+            for copies in 0..=PLENTY {
+                due.extend(tx.all(
+                    "SELECT block, stamp FROM repairs WHERE copies = ?1 AND due <= ?2 ORDER BY due LIMIT ?3",
+                    values![copies, now, limit - due.len()],
+                    |row| Ok(Repair { block: row.take()?, stamp: row.take()? }),
+                )?);
+            }
+            Ok(due)
+        })
+        .await
+    }
+
+    /// Takes a block off the queue, or puts it off until `retry`, unless it was queued again meanwhile.
+    pub async fn finish_repair(&self, repair: Repair, retry: Option<Timestamp>) -> Result<()> {
+        self.write(Effect::Upkeep, move |tx| {
+            let row = "DELETE FROM repairs WHERE block = ?1 AND stamp = ?2";
+            match (tx.execute(row, values![repair.block, repair.stamp])?, retry) {
+                (1, Some(retry)) => enqueue(tx, repair.block, retry, 0),
+                _ => Ok(()),
+            }
+        })
+        .await
+    }
+
+    /// Makes all that was put off due now, since the nodes have changed.
+    pub async fn hasten_repairs(&self) -> Result<()> {
+        self.write(Effect::Upkeep, |tx| {
+            let now = tx.now;
+            tx.execute("UPDATE repairs SET due = ?1 WHERE due > ?1", values![now]).map(drop)
+        })
+        .await
+    }
+
+    pub async fn backlog(&self) -> Result<Backlog> {
+        self.read(|tx| {
+            let mut backlog = Backlog::default();
+            let sums = "SELECT copies, COUNT(*), CAST(SUM(owed) AS BIGINT) FROM repairs GROUP BY copies";
+            for (copies, count, owed) in
+                tx.all(sums, &[], |row| Ok((row.take::<u64>()?, row.take()?, row.take::<u64>()?)))?
+            {
+                backlog.by_copies[copies.min(PLENTY) as usize] = count;
+                backlog.owed += owed;
+            }
+            Ok(backlog)
+        })
+        .await
+    }
+}
+
+/// Queues a block that the catalog knows. `owed` is what a writer has left undone, in bytes.
+pub(crate) fn enqueue(tx: &mut Tx<'_>, block: BlockId, due: Timestamp, owed: u64) -> Result<()> {
+    let sound = "SELECT COUNT(DISTINCT r.node) FROM replicas r JOIN nodes n ON n.id = r.node
+                 WHERE r.block = ?1 AND r.state = 1 AND n.lost = 0";
+    let copies = tx.first(sound, values![block], Row::take::<u64>)?.unwrap_or(0).min(PLENTY);
+    let stamp = tx.next_id()?;
+    tx.execute(
+        "INSERT INTO repairs SELECT id, ?2, ?3, ?4, ?5 FROM blocks WHERE id = ?1
+         ON CONFLICT (block) DO UPDATE SET copies = ?2, due = ?3, stamp = ?5",
+        values![block, copies, due, owed, stamp],
+    )?;
+    Ok(())
+}
+
+/// Sees to it that a block is looked at, even if whoever is copying it dies.
+pub(crate) fn watch(tx: &mut Tx<'_>, block: BlockId) -> Result<()> {
+    if tx.exists("SELECT 1 FROM repairs WHERE block = ?1", values![block])? {
+        return Ok(());
+    }
+    enqueue(tx, block, tx.now + COPY_PATIENCE, 0)
+}
+
+/// Queues a block now, or takes it off the queue if it has just the copies that it should have.
+pub(crate) fn review(tx: &mut Tx<'_>, block: BlockId, wanted: usize) -> Result<()> {
+    let replicas = replicas::of(tx, block)?;
+    let mut in_order = replicas.iter().all(|replica| replica.state == ReplicaState::Present)
+        && replicas.iter().filter(|replica| !replica.spare).count() == wanted
+        && replicas.windows(2).all(|pair| pair[0].node != pair[1].node);
+    let leaving = "SELECT 1 FROM replicas r JOIN nodes n ON n.id = r.node
+                   WHERE r.block = ?1 AND (n.lost = 1 OR n.state <> 1)";
+    in_order = in_order && !tx.exists(leaving, values![block])?;
+    if in_order {
+        tx.execute("DELETE FROM repairs WHERE block = ?1", values![block]).map(drop)
+    } else {
+        let owed = replicas.iter().any(|replica| replica.state == ReplicaState::Intended);
+        let length = tx.first("SELECT length FROM blocks WHERE id = ?1", values![block], Row::take)?;
+        enqueue(tx, block, tx.now, length.filter(|_| owed).unwrap_or(0))
+    }
+}

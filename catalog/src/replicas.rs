@@ -1,0 +1,179 @@
+//! Replicas: recorded as intended before they are made, and dropped only beside enough others.
+
+use std::collections::HashSet;
+
+use crate::catalog::Effect;
+use crate::sql::{Row, Tx, coded, values};
+use crate::totals::Total;
+use crate::{Block, BlockId, Catalog, NodeId, Result, Timestamp, blocks, collection, repairs, sweep};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Replica {
+    pub node: NodeId,
+    /// 0 for the copies of the first write, and fresh for each later one.
+    pub generation: u64,
+    pub state: ReplicaState,
+    /// Made for speed, beyond the replica count.
+    pub spare: bool,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum ReplicaState {
+    /// Being written, or never finished.
+    Intended = 0,
+    Present = 1,
+    /// Missing or corrupt. Its sound frames can still be read.
+    Damaged = 2,
+}
+coded!(ReplicaState: Intended, Present, Damaged);
+
+/// A replica, from the side of its node.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Holding {
+    pub block: BlockId,
+    pub generation: u64,
+    pub state: ReplicaState,
+    pub length: u64,
+    pub encrypted: bool,
+}
+
+impl Catalog {
+    /// Records that a copy is about to be made. `None` if the block or the node has gone.
+    pub async fn intend_replica(&self, block: BlockId, node: NodeId, spare: bool) -> Result<Option<Replica>> {
+        self.write(Effect::Upkeep, move |tx| {
+            let Some(Block { length, .. }) = blocks::get(tx, block)? else { return Ok(None) };
+            if !tx.exists("SELECT 1 FROM nodes WHERE id = ?1 AND state = 1", values![node])? {
+                return Ok(None);
+            }
+            let generation = tx.next_id()?.unsigned_abs();
+            let replica = Replica { node, generation, state: ReplicaState::Intended, spare };
+            insert(tx, block, length, &replica)?;
+            repairs::watch(tx, block)?;
+            Ok(Some(replica))
+        })
+        .await
+    }
+
+    /// Records what copies have turned out to be, and returns whether all were still recorded.
+    /// Unless the block is left with `wanted` present copies and no others, it is queued for repair.
+    pub async fn settle_replicas(
+        &self,
+        block: BlockId,
+        settled: Vec<Replica>,
+        wanted: usize,
+    ) -> Result<bool> {
+        self.write(Effect::Upkeep, move |tx| {
+            let mut recorded = true;
+            for Replica { node, generation, state, spare } in &settled {
+                recorded &= 0 < tx.execute(
+                    "UPDATE replicas SET state = ?4, spare = ?5 WHERE block = ?1 AND node = ?2 AND generation = ?3",
+                    values![block, node, generation, state, spare],
+                )?;
+            }
+            repairs::review(tx, block, wanted)?;
+            Ok(recorded)
+        })
+        .await
+    }
+
+    /// Forgets a replica, and has its node delete it from `due` on. Returns false, and changes
+    /// nothing, unless `wanted` of the `keepers` are recorded as present on distinct active nodes.
+    pub async fn drop_replica(
+        &self,
+        block: BlockId,
+        replica: Replica,
+        keepers: Vec<Replica>,
+        wanted: usize,
+        due: Timestamp,
+    ) -> Result<bool> {
+        self.write(Effect::Upkeep, move |tx| {
+            let Some(Block { length, replicas, .. }) = blocks::get(tx, block)? else { return Ok(true) };
+            let Some(recorded) = replicas.iter().find(|other| other.is(&replica)) else { return Ok(true) };
+            let mut kept = HashSet::new();
+            for other in
+                replicas.iter().filter(|other| other.state == ReplicaState::Present && !other.is(&replica))
+            {
+                if keepers.iter().any(|keeper| keeper.is(other))
+                    && tx.exists("SELECT 1 FROM nodes WHERE id = ?1 AND state = 1", values![other.node])?
+                {
+                    kept.insert(other.node);
+                }
+            }
+            if kept.len() < wanted
+                || recorded.state != replica.state
+                || sweep::safeguards(tx)?.deletes_held.is_some()
+            {
+                return Ok(false);
+            }
+            remove(tx, block, length, &replica, due)?;
+            Ok(true)
+        })
+        .await
+    }
+
+    /// The next replicas that a node should hold, in the order in which it lists them.
+    pub async fn holdings(&self, node: NodeId, after: (BlockId, u64), limit: usize) -> Result<Vec<Holding>> {
+        self.read(move |tx| {
+            tx.all(
+                "SELECT r.block, r.generation, r.state, b.length, b.encrypted
+                 FROM replicas r JOIN blocks b ON b.id = r.block
+                 WHERE r.node = ?1 AND (r.block, r.generation) > (?2, ?3) ORDER BY r.block, r.generation LIMIT ?4",
+                values![node, after.0, after.1, limit],
+                |row| {
+                    Ok(Holding {
+                        block: row.take()?,
+                        generation: row.take()?,
+                        state: row.take()?,
+                        length: row.take()?,
+                        encrypted: row.take()?,
+                    })
+                },
+            )
+        })
+        .await
+    }
+
+    /// The next blocks that have a spare replica.
+    pub async fn blocks_with_spares(&self, after: BlockId, limit: usize) -> Result<Vec<BlockId>> {
+        let next =
+            "SELECT DISTINCT block FROM replicas WHERE spare = 1 AND block > ?1 ORDER BY block LIMIT ?2";
+        self.read(move |tx| tx.all(next, values![after, limit], Row::take)).await
+    }
+}
+
+impl Replica {
+    /// Whether both name the same copy of a block.
+    pub fn is(&self, other: &Self) -> bool {
+        (self.node, self.generation) == (other.node, other.generation)
+    }
+}
+
+pub(crate) fn of(tx: &mut Tx<'_>, block: BlockId) -> Result<Vec<Replica>> {
+    let all =
+        "SELECT node, generation, state, spare FROM replicas WHERE block = ?1 ORDER BY node, generation";
+    tx.all(all, values![block], |row| {
+        Ok(Replica { node: row.take()?, generation: row.take()?, state: row.take()?, spare: row.take()? })
+    })
+}
+
+pub(crate) fn insert(tx: &mut Tx<'_>, block: BlockId, length: u64, replica: &Replica) -> Result<()> {
+    let Replica { node, generation, state, spare } = replica;
+    tx.execute(
+        "INSERT INTO replicas VALUES (?1, ?2, ?3, ?4, ?5)",
+        values![block, node, generation, state, spare],
+    )?;
+    Total::Node.add(tx, *node, length as i64, 1)
+}
+
+pub(crate) fn remove(
+    tx: &mut Tx<'_>,
+    block: BlockId,
+    length: u64,
+    replica: &Replica,
+    due: Timestamp,
+) -> Result<()> {
+    let row = "DELETE FROM replicas WHERE block = ?1 AND node = ?2 AND generation = ?3";
+    tx.execute(row, values![block, replica.node, replica.generation])?;
+    Total::Node.add(tx, replica.node, -(length as i64), -1)?;
+    collection::queue_removal(tx, replica.node, block, replica.generation, due)
+}

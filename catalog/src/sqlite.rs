@@ -1,0 +1,256 @@
+//! The SQLite driver: one writer that commits all waiting operations together, and a few readers.
+
+use std::fs::{self, File};
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use rusqlite::types::{Assign, ValueRef};
+use rusqlite::{ErrorCode, OpenFlags, ToSql, ffi, params_from_iter};
+use rustix::fs::{FallocateFlags, fallocate};
+
+use crate::lane::{Connection, Lane, Operation};
+use crate::sql::{Row, Sql, Value, values};
+use crate::{Error, Result, Timestamp, schema};
+
+const READERS: usize = 4;
+/// Disk space held back for the day when the disk fills: deleting needs room in the log too.
+const RESERVE: u64 = 32 << 20;
+
+/// Returns the lanes for reads and for writes.
+pub(crate) fn open(path: &Path) -> Result<(Arc<Lane>, Arc<Lane>)> {
+    // SQLite gives its log the mode of the main file. Closing a second handle on a file that it
+    // has open would drop its locks, so an existing file is left alone.
+    if !path.exists() {
+        File::options().write(true).create_new(true).mode(0o600).open(path)?;
+    }
+    let mut session = Session::open(path)?;
+    if !session.query("SELECT 1 FROM sqlite_master WHERE name = 'migrations'", &[])?.is_empty() {
+        schema::format(&mut session)?;
+    }
+    session.connection.execute_batch(
+        "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA fullfsync = ON;
+         PRAGMA cache_size = -8192; PRAGMA wal_autocheckpoint = 2000; PRAGMA journal_size_limit = 16777216;
+         PRAGMA temp_store = MEMORY; CREATE TABLE IF NOT EXISTS last_id (id INTEGER NOT NULL);
+         INSERT INTO last_id SELECT 0 WHERE NOT EXISTS (SELECT 1 FROM last_id)",
+    )?;
+    session.last_id = session.connection.query_row("SELECT id FROM last_id", [], |row| row.get(0))?;
+    let reserve = path.with_extension("reserve");
+    let full_since = hold(&reserve, RESERVE).is_err().then(Instant::now);
+    let writer = Writer { session, reserve, full_since, broken: None };
+    let readers = (0..READERS).map(|_| {
+        let session = Session::open(path)?;
+        session.connection.execute_batch("PRAGMA query_only = ON")?;
+        Ok(Box::new(Reader(session)) as Box<dyn Connection>)
+    });
+    let reads = Lane::new(readers.collect::<Result<_>>()?, 32, Duration::from_millis(2));
+    Ok((reads, Lane::new(vec![Box::new(writer)], 256, Duration::MAX)))
+}
+
+/// Writes a compact, consistent copy of the database to a file that is absent or empty.
+pub(crate) fn copy(path: &Path, target: &Path) -> Result<()> {
+    File::options().write(true).create(true).truncate(true).mode(0o600).open(target)?;
+    let mut session = Session::open(path)?;
+    session.connection.execute_batch("PRAGMA synchronous = OFF")?;
+    session.execute("VACUUM INTO ?1", values![*target.to_string_lossy()]).map(drop)
+}
+
+pub(crate) struct Session {
+    connection: rusqlite::Connection,
+    last_id: i64,
+}
+
+struct Reader(Session);
+
+struct Writer {
+    session: Session,
+    reserve: PathBuf,
+    /// Set while the reserve is given up: when that was, or when it was last asked for again.
+    full_since: Option<Instant>,
+    /// After a failed fsync nobody knows what the file holds, so nothing more is written to it.
+    broken: Option<Error>,
+}
+
+impl Session {
+    pub fn open(path: &Path) -> Result<Self> {
+        let flags = OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_NO_MUTEX;
+        let connection = rusqlite::Connection::open_with_flags(path, flags)?;
+        connection.set_prepared_statement_cache_capacity(256);
+        Ok(Self { connection, last_id: 0 })
+    }
+
+    fn roll_back(&mut self) {
+        if !self.connection.is_autocommit()
+            && let Err(error) = self.execute("ROLLBACK", &[])
+        {
+            tracing::warn!(%error, "a catalog transaction could not be rolled back");
+        }
+    }
+}
+
+impl Connection for Reader {
+    fn run(&mut self, batch: &mut [Box<dyn Operation>]) -> Vec<Result<()>> {
+        let begun = self.0.execute("BEGIN", &[]);
+        let outcomes =
+            batch.iter_mut().map(|read| begun.clone().and_then(|_| read.attempt(&mut self.0))).collect();
+        self.0.roll_back();
+        outcomes
+    }
+}
+
+impl Connection for Writer {
+    fn run(&mut self, batch: &mut [Box<dyn Operation>]) -> Vec<Result<()>> {
+        let mut outcomes = self.commit(batch, false);
+        if outcomes == Err(Error::Full) {
+            self.session.roll_back();
+            if self.full_since.replace(Instant::now()).is_none() {
+                tracing::error!("the catalog's disk is full: new data is refused until there is room");
+                let _ = fs::remove_file(&self.reserve);
+            }
+            outcomes = self.commit(batch, true);
+        }
+        self.session.roll_back();
+        outcomes.unwrap_or_else(|error| vec![Err(error); batch.len()])
+    }
+}
+
+impl Writer {
+    fn commit(&mut self, batch: &mut [Box<dyn Operation>], just_filled: bool) -> Result<Vec<Result<()>>> {
+        if let Some(error) = &self.broken {
+            return Err(error.clone());
+        }
+        let may_grow = !just_filled && self.has_room()?;
+        let session = &mut self.session;
+        let first_id = session.last_id;
+        session.execute("BEGIN IMMEDIATE", &[])?;
+        let mut outcomes = Vec::with_capacity(batch.len());
+        for operation in batch {
+            if operation.grows() && !may_grow {
+                outcomes.push(Err(Error::Full));
+                continue;
+            }
+            session.execute("SAVEPOINT operation", &[])?;
+            let outcome = operation.attempt(session);
+            if let Err(error) = &outcome {
+                // Some errors make SQLite roll the whole transaction back.
+                if *error == Error::Full || session.connection.is_autocommit() {
+                    return Err(error.clone());
+                }
+                session.execute("ROLLBACK TO operation", &[])?;
+            }
+            session.execute("RELEASE operation", &[])?;
+            outcomes.push(outcome);
+        }
+        if session.last_id != first_id {
+            let last_id = session.last_id;
+            session.execute("UPDATE last_id SET id = ?1", values![last_id])?;
+        }
+        let committed = session.connection.prepare_cached("COMMIT")?.execute([]);
+        if let Err(error) = &committed
+            && matches!(
+                error.sqlite_extended_error_code(),
+                Some(ffi::SQLITE_IOERR_FSYNC | ffi::SQLITE_IOERR_DIR_FSYNC)
+            )
+        {
+            self.broken =
+                Some(Error::Unavailable("its disk failed an fsync; check the disk, then restart".into()));
+        }
+        committed?;
+        Ok(outcomes)
+    }
+
+    /// There is room again once the reserve fits twice, or deletes have freed pages in the file.
+    fn has_room(&mut self) -> Result<bool> {
+        let Some(since) = self.full_since else { return Ok(true) };
+        if since.elapsed() > Duration::from_secs(1) {
+            self.full_since = hold(&self.reserve, 2 * RESERVE).is_err().then(Instant::now);
+        }
+        let free = "SELECT freelist_count * page_size FROM pragma_freelist_count, pragma_page_size";
+        let free: i64 = self.session.connection.query_row(free, [], |row| row.get(0))?;
+        Ok(self.full_since.is_none() || free > 4 << 20)
+    }
+}
+
+/// Takes the reserve, if `needed` bytes are free.
+fn hold(reserve: &Path, needed: u64) -> std::io::Result<()> {
+    let file = File::options().write(true).create(true).truncate(false).open(reserve)?;
+    match fallocate(&file, FallocateFlags::empty(), 0, needed) {
+        Err(rustix::io::Errno::NOSPC | rustix::io::Errno::DQUOT) => {
+            fs::remove_file(reserve)?;
+            Err(std::io::ErrorKind::StorageFull.into())
+        }
+        // A file system that cannot preallocate does without.
+        _ => file.set_len(RESERVE),
+    }
+}
+
+impl Sql for Session {
+    fn execute(&mut self, statement: &str, parameters: &[Value<'_>]) -> Result<u64> {
+        Ok(self.connection.prepare_cached(statement)?.execute(params_from_iter(parameters))? as u64)
+    }
+
+    fn query(&mut self, statement: &str, parameters: &[Value<'_>]) -> Result<Vec<Row>> {
+        let mut statement = self.connection.prepare_cached(statement)?;
+        let columns = statement.column_count();
+        let rows = statement.query_map(params_from_iter(parameters), |row| {
+            let mut values = Vec::with_capacity(columns);
+            for column in 0..columns {
+                values.push(match row.get_ref(column)? {
+                    ValueRef::Integer(number) => Value::Int(number),
+                    ValueRef::Text(text) => Value::Text(String::from_utf8_lossy(text).into_owned().into()),
+                    ValueRef::Blob(bytes) => Value::Blob(bytes.to_vec().into()),
+                    ValueRef::Null | ValueRef::Real(_) => Value::Null,
+                });
+            }
+            Ok(Row(values.into_iter()))
+        })?;
+        Ok(rows.collect::<Result<_, _>>()?)
+    }
+
+    fn script(&mut self, statements: &str) -> Result<()> {
+        Ok(self.connection.execute_batch(&statements.replace("BIGINT PRIMARY KEY", "INTEGER PRIMARY KEY"))?)
+    }
+
+    /// Follows the clock, so that a restored catalog does not give out ids that clients have seen.
+    fn next_id(&mut self, now: Timestamp) -> Result<i64> {
+        self.last_id = (self.last_id + 1).max(now.0.saturating_mul(1000));
+        Ok(self.last_id)
+    }
+
+    fn shard(&self) -> i64 {
+        0
+    }
+}
+
+impl ToSql for Value<'_> {
+    fn to_sql(&self, parameter: Assign) -> rusqlite::Result<()> {
+        let value = match self {
+            Self::Null => ValueRef::Null,
+            Self::Int(number) => ValueRef::Integer(*number),
+            Self::Text(text) => ValueRef::Text(text.as_bytes()),
+            Self::Blob(bytes) => ValueRef::Blob(bytes),
+        };
+        value.to_sql(parameter)
+    }
+}
+
+impl From<rusqlite::Error> for Error {
+    fn from(error: rusqlite::Error) -> Self {
+        match error.sqlite_error_code() {
+            Some(ErrorCode::DiskFull) => Self::Full,
+            Some(ErrorCode::DatabaseCorrupt | ErrorCode::NotADatabase) => Self::Corrupt(error.to_string()),
+            _ => Self::Unavailable(error.to_string()),
+        }
+    }
+}
+
+impl From<std::io::Error> for Error {
+    fn from(error: std::io::Error) -> Self {
+        if error.kind() == std::io::ErrorKind::StorageFull {
+            Self::Full
+        } else {
+            Self::Unavailable(error.to_string())
+        }
+    }
+}
