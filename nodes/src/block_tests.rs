@@ -62,7 +62,7 @@ proptest! {
         prop_assert_eq!(check(ID, &[&stored[..], &[0]].concat()), Err(Damage::Overlong));
         for position in [at.index(stored.len()), at.index(HEADER)] {
             let mut flipped = stored.to_vec();
-            flipped[position] ^= 1 << bit;
+            flipped[position] ^= 1u8 << bit;
             prop_assert!(check(ID, &flipped).is_err());
         }
     }

@@ -1,0 +1,47 @@
+use super::*;
+
+const FRAME: u64 = 64 << 10;
+const LATENCY: Duration = Duration::from_millis(4);
+
+/// Runs `flows` reads of 1 MiB that share a link, and returns when they end.
+fn share(meter: &mut Meter, flows: usize, rate: f64, mut now: Duration) -> Duration {
+    let mut tickets: Vec<_> = (0..flows).map(|_| meter.begin(16 * FRAME, now)).collect();
+    now += LATENCY;
+    tickets.iter_mut().for_each(|ticket| meter.answered(ticket, now));
+    for turn in 0..16 * flows {
+        now += Duration::from_secs_f64(FRAME as f64 / rate);
+        meter.moved(&mut tickets[turn % flows], FRAME, now);
+    }
+    tickets.into_iter().for_each(|ticket| meter.end(ticket, false, now));
+    now
+}
+
+#[test]
+fn the_rate_is_the_nodes_total_and_leaves_out_idle_time() {
+    let mut meter = Meter::default();
+    let now = (0..5).fold(Duration::ZERO, |now, _| share(&mut meter, 4, 30e6, now + Duration::from_secs(1)));
+    let estimate = meter.estimate(now);
+    assert!((estimate.rate / 30e6 - 1.0).abs() < 0.02, "{estimate:?}");
+    assert_eq!((estimate.latency, estimate.in_flight, estimate.queued), (LATENCY, 0, 0));
+}
+
+#[test]
+fn a_change_either_way_shows_within_one_transfer() {
+    let mut meter = Meter::default();
+    let now = share(&mut meter, 8, 1000e6, Duration::from_secs(1));
+    let now = share(&mut meter, 1, 10e6, now);
+    assert!(meter.estimate(now).rate < 20e6);
+    let now = share(&mut meter, 1, 1000e6, now + Duration::from_secs(1));
+    assert!(meter.estimate(now).rate > 100e6);
+}
+
+#[test]
+fn a_stalled_fetch_counts_before_and_after_it_is_abandoned() {
+    let mut meter = Meter::default();
+    let start = share(&mut meter, 8, 500e6, Duration::from_secs(1));
+    let ticket = meter.begin(4 * FRAME, start);
+    let now = start + Duration::from_millis(50);
+    assert!(meter.estimate(now).rate < 100e6);
+    meter.end(ticket, false, now);
+    assert!(meter.estimate(now).rate < 100e6);
+}

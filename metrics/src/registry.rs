@@ -1,0 +1,110 @@
+//! The Prometheus registry: request metrics that are counted here, and others that are read at each scrape.
+
+use std::fmt;
+use std::sync::Arc;
+use std::time::Duration;
+
+use prometheus_client::collector::Collector;
+use prometheus_client::encoding::{DescriptorEncoder, EncodeMetric, text};
+use prometheus_client::metrics::MetricType;
+use prometheus_client::metrics::counter::{ConstCounter, Counter};
+use prometheus_client::metrics::family::Family;
+use prometheus_client::metrics::gauge::ConstGauge;
+use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
+use prometheus_client::registry::{Registry, Unit};
+
+type ByOperation = [(&'static str, &'static str); 1];
+
+#[derive(Clone, Debug)]
+pub struct Metrics {
+    requests: Family<RequestLabels, Counter>,
+    durations: Family<ByOperation, Histogram, fn() -> Histogram>,
+    received: Counter,
+    sent: Counter,
+}
+
+/// One value read at a scrape. Samples of one name must follow each other.
+#[derive(Clone, Debug)]
+pub struct Sample {
+    /// Without the `anabranch_` prefix, and for a counter without `_total`.
+    pub name: &'static str,
+    pub help: &'static str,
+    pub kind: Kind,
+    pub labels: Vec<(&'static str, String)>,
+    pub value: f64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    Counter,
+    Gauge,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash, prometheus_client::encoding::EncodeLabelSet)]
+struct RequestLabels {
+    operation: &'static str,
+    status: u16,
+}
+
+#[derive(Debug)]
+struct Samples(Arc<[Sample]>);
+
+impl Default for Metrics {
+    fn default() -> Self {
+        let durations: fn() -> Histogram = || Histogram::new(exponential_buckets(0.00025, 2.5, 14));
+        let durations = Family::new_with_constructor(durations);
+        Self {
+            requests: Family::default(),
+            durations,
+            received: Counter::default(),
+            sent: Counter::default(),
+        }
+    }
+}
+
+impl Metrics {
+    /// Counts one S3 request, with the bytes of its two bodies.
+    pub fn request(&self, operation: &'static str, status: u16, took: Duration, received: u64, sent: u64) {
+        self.requests.get_or_create(&RequestLabels { operation, status }).inc();
+        self.durations.get_or_create(&[("operation", operation)]).observe(took.as_secs_f64());
+        self.received.inc_by(received);
+        self.sent.inc_by(sent);
+    }
+
+    /// The OpenMetrics text of the request metrics and of `samples`.
+    pub fn render(&self, samples: Vec<Sample>) -> Result<String, fmt::Error> {
+        let Self { requests, durations, received, sent } = self.clone();
+        let mut registry = Registry::with_prefix("anabranch");
+        registry.register("s3_requests", "S3 requests answered", requests);
+        registry.register_with_unit(
+            "s3_request_duration",
+            "Time to answer an S3 request",
+            Unit::Seconds,
+            durations,
+        );
+        registry.register_with_unit("s3_received", "Bytes of S3 request bodies", Unit::Bytes, received);
+        registry.register_with_unit("s3_sent", "Bytes of S3 response bodies", Unit::Bytes, sent);
+        registry.register_collector(Box::new(Samples(samples.into())));
+        let mut rendered = String::new();
+        text::encode(&mut rendered, &registry)?;
+        Ok(rendered)
+    }
+}
+
+impl Collector for Samples {
+    fn encode(&self, mut encoder: DescriptorEncoder<'_>) -> fmt::Result {
+        for family in self.0.chunk_by(|a, b| a.name == b.name) {
+            let Sample { name, help, kind, .. } = family[0];
+            let metric_type = if kind == Kind::Counter { MetricType::Counter } else { MetricType::Gauge };
+            let mut encoder = encoder.encode_descriptor(name, help, None, metric_type)?;
+            for Sample { labels, value, .. } in family {
+                let encoder = encoder.encode_family(labels)?;
+                match kind {
+                    Kind::Counter => ConstCounter::new(*value).encode(encoder)?,
+                    Kind::Gauge => ConstGauge::new(*value).encode(encoder)?,
+                }
+            }
+        }
+        Ok(())
+    }
+}
