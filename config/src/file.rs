@@ -57,6 +57,7 @@ struct File {
     access_log: Option<bool>,
     replicas: Option<i64>,
     memory_budget: Option<Value>,
+    link_rate: Option<Value>,
     grace_period: Option<Value>,
     replace_after: Option<Value>,
     snapshot_interval: Option<Value>,
@@ -164,6 +165,7 @@ impl File {
         Ok(Tuning {
             replicas: count("replicas", self.replicas, 1..=16)?,
             memory_budget,
+            link_rate: parsed("link_rate", &self.link_rate, parse_rate)?,
             grace_period: time("grace_period", &self.grace_period, default.grace_period)?,
             replace_after: time("replace_after", &self.replace_after, default.replace_after)?,
             snapshot_interval: time("snapshot_interval", &self.snapshot_interval, default.snapshot_interval)?,

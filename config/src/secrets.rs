@@ -97,6 +97,11 @@ impl SecretSource {
         self.find(SecretName::MasterKey)?.map(|secret| self.decode_master_key(&secret)).transpose()
     }
 
+    /// Whether the environment gives the secret.
+    pub fn is_supplied(&self, name: SecretName) -> bool {
+        matches!(name.supplied(&self.environment), Ok(Some(_)))
+    }
+
     /// The file of a generated secret.
     pub fn path(&self, name: SecretName) -> PathBuf {
         self.directory.join(name.variable().trim_start_matches("ANABRANCH_").to_ascii_lowercase())
@@ -105,7 +110,7 @@ impl SecretSource {
     fn decode_master_key(&self, secret: &Secret) -> Result<MasterKey, ConfigError> {
         let name = SecretName::MasterKey;
         let bytes = master_key_bytes(secret).map_err(|problem| ConfigError::new(name.variable(), problem))?;
-        Ok(MasterKey { bytes, supplied: name.supplied(&self.environment)?.is_some() })
+        Ok(MasterKey { bytes, supplied: self.is_supplied(name) })
     }
 
     fn keep(&self, name: SecretName, secret: &Secret) -> Result<(), ConfigError> {

@@ -60,6 +60,8 @@ pub struct Tuning {
     pub replicas: Option<u8>,
     /// Bytes that all transfers together may hold in memory.
     pub memory_budget: u64,
+    /// Bytes a second that the gateway's own link carries. An upload uses only as many nodes as it can feed.
+    pub link_rate: Option<u64>,
     /// How long the blocks of a deleted object stay on the nodes.
     pub grace_period: Duration,
     /// How long a node may be away before its replicas are rebuilt elsewhere.
@@ -93,6 +95,7 @@ impl Default for Tuning {
         Self {
             replicas: None,
             memory_budget: 256 << 20,
+            link_rate: None,
             grace_period: Duration::from_secs(120),
             replace_after: Duration::from_secs(600),
             snapshot_interval: Duration::from_secs(60),

@@ -37,7 +37,7 @@ pub(crate) fn parse_rate(text: &str) -> Result<u64, String> {
     let amount = compact.strip_suffix("/s").unwrap_or(&compact);
     // `Mb/s` means bits to most people, and the size parser would take it for bytes.
     size(amount)
-        .filter(|_| !amount.ends_with('b'))
+        .filter(|&rate| rate > 0 && !amount.ends_with('b'))
         .ok_or_else(|| format!("{text:?} is not a rate in bytes; write it like \"10 MB/s\""))
 }
 
