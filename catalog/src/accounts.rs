@@ -66,10 +66,10 @@ impl Catalog {
         self.read(|tx| tx.all(&format!("{KEY} ORDER BY created, id"), &[], read_key)).await
     }
 
-    pub async fn create_account(&self, account: Account) -> Result<()> {
+    pub async fn create_account(&self, account: Account, key: AccessKey) -> Result<()> {
         self.write(Effect::Settings, move |tx| match named(tx, &account.name)? {
             Some(_) => Err(Error::Refused(format!("an account named {} exists already", account.name))),
-            None => insert_account(tx, &account),
+            None => insert_account(tx, &account).and_then(|()| insert_key(tx, &key)),
         })
         .await
     }

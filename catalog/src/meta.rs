@@ -3,7 +3,7 @@
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use crate::catalog::Effect;
+use crate::catalog::{Effect, blocking};
 use crate::sql::{Row, Tx, json, values};
 use crate::{Catalog, Result};
 
@@ -30,8 +30,8 @@ impl Catalog {
     }
 
     /// Stores working state, whose loss would cost only time.
-    pub async fn remember(&self, name: &str, value: &impl Serialize) -> Result<()> {
-        let (name, value) = (name.to_owned(), json(value)?);
+    pub async fn remember(&self, name: &str, value: impl Serialize + Send + 'static) -> Result<()> {
+        let (name, value) = (name.to_owned(), blocking(move || json(&value)).await?);
         self.write(Effect::Upkeep, move |tx| set_json(tx, &name, &value)).await
     }
 

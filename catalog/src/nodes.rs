@@ -3,7 +3,7 @@
 use crate::catalog::Effect;
 use crate::sql::{Row, Tx, coded, values};
 use crate::totals::Total;
-use crate::{Catalog, Error, Result, Usage};
+use crate::{Catalog, Error, Result, Usage, sweep};
 
 pub type NodeId = i64;
 
@@ -45,7 +45,7 @@ impl Catalog {
     }
 
     /// Changes the pool atomically. `change` sees every node, and may edit them or push new ones,
-    /// whose ids are set here. Returns the pool as it is afterwards.
+    /// whose ids are set here if they are 0. Returns the pool as it is afterwards.
     pub async fn change_nodes(
         &self,
         change: impl Fn(&mut Vec<Node>) -> Result<()> + Send + 'static,
@@ -54,12 +54,15 @@ impl Catalog {
             let before = all(tx)?;
             let mut after = before.clone();
             change(&mut after)?;
+            let mut last_id = after.iter().map(|node| node.id).max().unwrap_or(0);
             for (index, node) in after.iter_mut().enumerate() {
                 match before.get(index) {
                     Some(known) if known == node => continue,
                     Some(_) => {}
-                    None => node.id = index as NodeId + 1,
+                    None if node.id == 0 => node.id = last_id + 1,
+                    None => {}
                 }
+                last_id = last_id.max(node.id);
                 store(tx, node)?;
             }
             Ok(after)
@@ -67,13 +70,19 @@ impl Catalog {
         .await
     }
 
-    /// Raises a node's progress above both its own and `seen`, and returns it.
-    pub async fn advance_progress(&self, node: NodeId, seen: i64) -> Result<i64> {
+    /// Raises a node's progress above both its own and what the node has `seen`, and returns it. If the
+    /// node has seen more, this catalog is behind: deletes are held for `reason`, and the flag is set.
+    pub async fn advance_progress(&self, node: NodeId, seen: i64, reason: String) -> Result<(i64, bool)> {
         self.write(Effect::Upkeep, move |tx| {
-            let raise = "UPDATE nodes SET progress = 1 + CASE WHEN progress > ?2 THEN progress ELSE ?2 END
-                         WHERE id = ?1 RETURNING progress";
-            tx.first(raise, values![node, seen], Row::take)?
-                .ok_or_else(|| Error::NotFound("there is no such node".into()))
+            let known =
+                tx.first("SELECT progress FROM nodes WHERE id = ?1", values![node], Row::take::<i64>)?;
+            let known = known.ok_or_else(|| Error::NotFound("there is no such node".into()))?;
+            if seen > known {
+                sweep::distrust(tx, Some(reason.clone()))?;
+            }
+            let progress = known.max(seen).saturating_add(1);
+            tx.execute("UPDATE nodes SET progress = ?2 WHERE id = ?1", values![node, progress])?;
+            Ok((progress, seen > known))
         })
         .await
     }

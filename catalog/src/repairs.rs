@@ -14,6 +14,8 @@ const PLENTY: u64 = 3;
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Repair {
     pub block: BlockId,
+    /// Its sound copies when it was queued, counted up to 3.
+    pub copies: u64,
     /// Changes when the block is queued again, so that finishing the earlier work does not hide it.
     stamp: i64,
 }
@@ -34,6 +36,11 @@ impl Catalog {
         .await
     }
 
+    /// Queues those of the blocks that are not queued, leaving time for a copy that is under way.
+    pub async fn watch_blocks(&self, blocks: Vec<BlockId>) -> Result<()> {
+        self.write(Effect::Upkeep, move |tx| blocks.iter().try_for_each(|block| watch(tx, *block))).await
+    }
+
     pub async fn due_repairs(&self, limit: usize) -> Result<Vec<Repair>> {
         self.read(move |tx| {
             let (mut due, now) = (Vec::new(), tx.now);
@@ -41,7 +48,7 @@ impl Catalog {
                 due.extend(tx.all(
                     "SELECT block, stamp FROM repairs WHERE copies = ?1 AND due <= ?2 ORDER BY due LIMIT ?3",
                     values![copies, now, limit - due.len()],
-                    |row| Ok(Repair { block: row.take()?, stamp: row.take()? }),
+                    |row| Ok(Repair { block: row.take()?, copies, stamp: row.take()? }),
                 )?);
             }
             Ok(due)

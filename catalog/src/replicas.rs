@@ -5,7 +5,7 @@ use std::collections::HashSet;
 use crate::catalog::Effect;
 use crate::sql::{Row, Tx, coded, values};
 use crate::totals::Total;
-use crate::{Block, BlockId, Catalog, NodeId, Result, Timestamp, blocks, collection, repairs, sweep};
+use crate::{Block, BlockId, Catalog, Error, NodeId, Result, Timestamp, blocks, collection, repairs, sweep};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Replica {
@@ -63,15 +63,30 @@ impl Catalog {
         wanted: usize,
     ) -> Result<bool> {
         self.write(Effect::Upkeep, move |tx| {
-            let mut recorded = true;
-            for Replica { node, generation, state, spare } in &settled {
-                recorded &= 0 < tx.execute(
-                    "UPDATE replicas SET state = ?4, spare = ?5 WHERE block = ?1 AND node = ?2 AND generation = ?3",
-                    values![block, node, generation, state, spare],
+            let mut recorded = 0;
+            for Replica { node, generation, state, .. } in &settled {
+                // Word that a copy has landed may come after word that it is damaged.
+                recorded += tx.execute(
+                    "UPDATE replicas SET state = CASE WHEN state > ?4 THEN state ELSE ?4 END
+                     WHERE block = ?1 AND node = ?2 AND generation = ?3",
+                    values![block, node, generation, state],
                 )?;
             }
-            repairs::review(tx, block, wanted)?;
-            Ok(recorded)
+            if settled.is_empty() || recorded > 0 {
+                repairs::review(tx, block, wanted)?;
+            }
+            Ok(recorded == settled.len() as u64)
+        })
+        .await
+    }
+
+    /// Makes spare replicas count toward the replica count.
+    pub async fn promote_replicas(&self, block: BlockId, spares: Vec<Replica>) -> Result<()> {
+        self.write(Effect::Upkeep, move |tx| {
+            let promote = "UPDATE replicas SET spare = 0 WHERE block = ?1 AND node = ?2 AND generation = ?3";
+            spares.iter().try_for_each(|spare| {
+                tx.execute(promote, values![block, spare.node, spare.generation]).map(drop)
+            })
         })
         .await
     }
@@ -158,10 +173,11 @@ pub(crate) fn of(tx: &mut Tx<'_>, block: BlockId) -> Result<Vec<Replica>> {
 
 pub(crate) fn insert(tx: &mut Tx<'_>, block: BlockId, length: u64, replica: &Replica) -> Result<()> {
     let Replica { node, generation, state, spare } = replica;
-    tx.execute(
-        "INSERT INTO replicas VALUES (?1, ?2, ?3, ?4, ?5)",
-        values![block, node, generation, state, spare],
-    )?;
+    let insert = "INSERT INTO replicas SELECT ?1, id, ?3, ?4, ?5 FROM nodes WHERE id = ?2 AND state <> 4";
+    if tx.execute(insert, values![block, node, generation, state, spare])? == 0 {
+        // The node was removed while the write was under way.
+        return Err(Error::BlocksExpired);
+    }
     Total::Node.add(tx, *node, length as i64, 1)
 }
 

@@ -1,9 +1,10 @@
 //! Snapshots of a SQLite catalog, which pin the blocks that they refer to.
 
+use std::ops::Range;
 use std::path::PathBuf;
 
 use crate::catalog::{Effect, blocking};
-use crate::sql::{Row, Tx, values};
+use crate::sql::{Row, Tx, Value, values};
 use crate::{Catalog, Error, NewContent, Result, Timestamp, content, sqlite};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -20,7 +21,7 @@ impl Catalog {
             self.shared.file.clone().ok_or_else(|| Error::Refused("only SQLite is snapshotted".into()))?;
         let begin = self.write(Effect::Upkeep, |tx| {
             // Nothing announces a snapshot before it is complete.
-            drop_where(tx, "SELECT id FROM snapshots WHERE complete = 0 AND id < ?1", i64::MAX)?;
+            drop_all(tx, "SELECT id FROM snapshots WHERE complete = 0", &[])?;
             let snapshot = Snapshot { id: tx.next_id()?, taken: tx.now };
             tx.execute("INSERT INTO snapshots VALUES (?1, ?2, 0, 1)", values![snapshot.id, snapshot.taken])?;
             Ok(snapshot)
@@ -45,9 +46,9 @@ impl Catalog {
         .await
     }
 
-    pub async fn drop_snapshots_before(&self, id: i64) -> Result<()> {
-        self.write(Effect::Upkeep, move |tx| drop_where(tx, "SELECT id FROM snapshots WHERE id < ?1", id))
-            .await
+    pub async fn drop_snapshots(&self, ids: Range<i64>) -> Result<()> {
+        let within = "SELECT id FROM snapshots WHERE id >= ?1 AND id < ?2";
+        self.write(Effect::Upkeep, move |tx| drop_all(tx, within, values![ids.start, ids.end])).await
     }
 
     /// Lets the blocks of deleted objects be collected although a snapshot refers to them.
@@ -80,8 +81,8 @@ impl Catalog {
     }
 }
 
-fn drop_where(tx: &mut Tx<'_>, select: &str, before: i64) -> Result<()> {
-    for id in tx.all(select, values![before], Row::take::<i64>)? {
+fn drop_all(tx: &mut Tx<'_>, select: &str, parameters: &[Value<'_>]) -> Result<()> {
+    for id in tx.all(select, parameters, Row::take::<i64>)? {
         // No snapshot needs another's blocks, so none pins them.
         content::release_extents(tx, id, 0, tx.now)?;
         tx.execute("DELETE FROM snapshots WHERE id = ?1", values![id])?;

@@ -1,6 +1,8 @@
 //! What becomes of replicas that a node holds and the catalog does not know, and the safeguards
 //! that keep an outdated catalog from deleting anything.
 
+use std::time::Duration;
+
 use serde::{Deserialize, Serialize};
 
 use crate::catalog::Effect;
@@ -87,13 +89,13 @@ impl Catalog {
         self.read(safeguards).await
     }
 
-    /// Treats the catalog as possibly behind the nodes: copies of known blocks are adopted and
-    /// unknown blocks quarantined. With a `reason`, deletes are held too.
-    pub async fn distrust(&self, reason: Option<String>) -> Result<()> {
-        self.write(Effect::Settings, move |tx| {
-            let deletes_held = safeguards(tx)?.deletes_held.or(reason.clone());
-            tx.execute("UPDATE nodes SET adopting = 1", &[])?;
-            meta::set(tx, SAFEGUARDS, &Safeguards { deletes_held, quarantine_before: tx.now })
+    /// Marks the catalog as restored from a snapshot: it is behind the nodes, and knows it.
+    pub async fn mark_restored(&self) -> Result<()> {
+        self.write(Effect::Settings, |tx| {
+            // Far beyond what any node can have seen since the snapshot.
+            tx.execute("UPDATE nodes SET progress = progress + ?1", values![1i64 << 32])?;
+            tx.execute("DELETE FROM leases", &[])?;
+            distrust(tx, None)
         })
         .await
     }
@@ -120,6 +122,18 @@ impl Catalog {
         })
         .await
     }
+}
+
+/// From now on copies of known blocks are adopted, and unknown blocks are quarantined. With a `reason`,
+/// deletes are held too.
+pub(crate) fn distrust(tx: &mut Tx<'_>, reason: Option<String>) -> Result<()> {
+    let deletes_held = safeguards(tx)?.deletes_held.or(reason);
+    tx.execute("UPDATE nodes SET adopting = 1", &[])?;
+    meta::set(
+        tx,
+        SAFEGUARDS,
+        &Safeguards { deletes_held, quarantine_before: tx.now + Duration::from_millis(1) },
+    )
 }
 
 pub(crate) fn born(block: BlockId) -> Timestamp {

@@ -149,13 +149,14 @@ impl Schedule {
         }
     }
 
-    /// What to do now. Call it after each event, and at [`Self::wake_at`].
+    /// What to do now. Call it after each event, and at [`Self::wake_at`]. The orders stand even if a span is
+    /// exhausted; the read goes on only once that span is relocated.
     pub fn orders(
         &mut self,
         now: Duration,
         sources: &[Source],
         concurrency: &mut Concurrency,
-    ) -> Result<Vec<Order>, Exhausted> {
+    ) -> (Vec<Order>, Option<Exhausted>) {
         let flights = self.pieces.iter().flat_map(|piece| &piece.flights);
         let silent: Vec<_> =
             flights.filter(|flight| now >= flight.heard + SILENCE_LIMIT).map(|flight| flight.fetch).collect();
@@ -166,15 +167,20 @@ impl Schedule {
         let mut orders: Vec<_> = self.cancelled.drain(..).map(Order::Cancel).collect();
         let mut sources = sources.to_vec();
         for piece in 0..self.pieces.len() {
-            if let Some((source, purpose)) = self.help(piece, now, &sources, concurrency)? {
-                orders.push(self.start(piece, source, purpose, now, &mut sources));
+            match self.help(piece, now, &sources, concurrency) {
+                Ok(Some((source, purpose))) => {
+                    orders.push(self.start(piece, source, purpose, now, &mut sources))
+                }
+                Ok(None) => {}
+                Err(exhausted) => return (orders, Some(exhausted)),
             }
         }
-        for (span, rest, source) in self.round(now, &sources)? {
+        let (pieces, exhausted) = self.round(now, &sources);
+        for (span, rest, source) in pieces {
             self.pieces.push(Piece { span, rest, flights: Vec::new(), failed: Vec::new(), recheck: now });
             orders.push(self.start(self.pieces.len() - 1, source, Purpose::First, now, &mut sources));
         }
-        Ok(orders)
+        (orders, exhausted)
     }
 
     /// When a fetch next becomes overdue.
@@ -235,7 +241,7 @@ impl Schedule {
         self.pieces.iter_mut().filter(|piece| piece.span == span).for_each(|piece| piece.failed.clear());
     }
 
-    /// The span that holds a position, which must be within the read.
+    /// The span that holds a position; for the end of the read, the number of spans.
     pub fn span_at(&self, position: u64) -> usize {
         self.starts.partition_point(|start| *start <= position) - 1
     }

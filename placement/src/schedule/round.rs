@@ -31,6 +31,9 @@ pub(super) struct Flows {
     since: Option<Duration>,
 }
 
+/// A span, a range of positions in it, and the source that is to send them.
+type Dealt = (usize, Range<u64>, usize);
+
 /// A source during one round. Times are seconds from now.
 #[derive(Clone, Copy)]
 struct Seat {
@@ -45,15 +48,11 @@ struct Seat {
 }
 
 impl Schedule {
-    /// The pieces to start now, as span, range and source.
-    pub(super) fn round(
-        &mut self,
-        now: Duration,
-        sources: &[Source],
-    ) -> Result<Vec<(usize, Range<u64>, usize)>, Exhausted> {
+    /// The pieces to start now, and the first span met that has no holder.
+    pub(super) fn round(&mut self, now: Duration, sources: &[Source]) -> (Vec<Dealt>, Option<Exhausted>) {
         let Some((&first, _)) = self.unassigned.first_key_value().filter(|(first, _)| **first < self.limit)
         else {
-            return Ok(Vec::new());
+            return (Vec::new(), None);
         };
         let mut seats: Vec<Seat> = sources.iter().map(Seat::new).collect();
         for piece in &self.pieces {
@@ -67,7 +66,7 @@ impl Schedule {
         sharing.sort_by_key(|&source| (sources[source].cost(1 << 20), source));
         sharing.dedup();
         if !sharing.is_empty() && sharing.iter().all(|&source| seats[source].hunger <= 0.0) {
-            return Ok(Vec::new());
+            return (Vec::new(), None);
         }
         let latency = sharing.iter().map(|&source| sources[source].latency).min().unwrap_or_default();
         let section_time = SECTION_TIME + PIPE_LATENCIES * latency.as_secs_f64();
@@ -86,8 +85,9 @@ impl Schedule {
         while let Some(gap) = self.gap_from(position).filter(|_| (dealt as f64) < section) {
             let span = self.span_at(gap.start);
             let room = gap.end.min(self.starts[span + 1]) - gap.start;
-            let (source, length) =
-                choose(&seats, &self.usable(span, sources), room).ok_or(Exhausted { span })?;
+            let Some((source, length)) = choose(&seats, &self.usable(span, sources), room) else {
+                return (pieces, Some(Exhausted { span }));
+            };
             let seat = &mut seats[source];
             position = gap.start + length;
             if seat.hunger > 0.0 {
@@ -102,7 +102,7 @@ impl Schedule {
                 break;
             }
         }
-        Ok(pieces)
+        (pieces, None)
     }
 
     fn usable(&self, span: usize, sources: &[Source]) -> Vec<usize> {

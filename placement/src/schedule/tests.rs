@@ -61,7 +61,9 @@ fn read(spans: Vec<Span>, links: &mut [Link], window: u64) -> Result<Duration, E
                 Source { rate: link.rate, latency: link.latency, queued, shunned: false }
             })
             .collect();
-        for order in schedule.orders(now, &sources, &mut concurrency)? {
+        let (orders, exhausted) = schedule.orders(now, &sources, &mut concurrency);
+        exhausted.map_or(Ok(()), Err)?;
+        for order in orders {
             match order {
                 Order::Cancel(fetch) => {
                     links.iter_mut().for_each(|link| link.queue.retain(|entry| entry.0 != fetch))

@@ -1,0 +1,93 @@
+//! Accounts and access keys, whose secrets are stored wrapped by the master key.
+
+use anabranch_catalog::{AccessKey, Account, Timestamp};
+use anabranch_config::{AccountSpec, Secret};
+use ring::digest::{SHA256, digest};
+
+use crate::{Engine, Error, Result};
+
+/// A further access key for an account.
+#[derive(Debug, Clone)]
+pub struct NewKey {
+    /// The account's name.
+    pub account: String,
+    pub access_key: String,
+    pub secret_key: Secret,
+    pub policy: Option<String>,
+    pub sla: Option<String>,
+    pub expires: Option<Timestamp>,
+}
+
+impl Engine {
+    pub fn secret_of(&self, key: &AccessKey) -> Result<Secret> {
+        let secret = self.0.master.open(&key.wrapped_secret)?;
+        String::from_utf8(secret).map(Secret::new).map_err(|_| Error::WrongKey)
+    }
+
+    /// Creates an account and its first key.
+    pub async fn create_account(&self, spec: AccountSpec) -> Result<Account> {
+        self.check_profile(spec.sla.as_deref())?;
+        let (account, key) = self.account_from(spec, false);
+        self.0.catalog.create_account(account.clone(), key).await?;
+        Ok(account)
+    }
+
+    pub async fn create_key(&self, new: NewKey) -> Result<AccessKey> {
+        let NewKey { account, access_key, secret_key, policy, sla, expires } = new;
+        self.check_profile(sla.as_deref())?;
+        let owner = self.0.catalog.accounts().await?.into_iter().find(|known| known.name == account);
+        let owner = owner.ok_or_else(|| Error::NotFound(format!("there is no account named {account}")))?;
+        let key = AccessKey { policy, sla, expires, ..self.key_from(access_key, &secret_key, owner.id) };
+        self.0.catalog.create_key(key.clone()).await?;
+        Ok(key)
+    }
+
+    /// Refuses the name of an SLA profile that the settings do not define.
+    pub fn check_profile(&self, name: Option<&str>) -> Result<()> {
+        match name.filter(|name| self.0.tuning.profiles.iter().all(|profile| profile.name != *name)) {
+            Some(name) => {
+                Err(Error::Refused(format!("there is no SLA profile {name}; define it under [[profiles]]")))
+            }
+            None => Ok(()),
+        }
+    }
+
+    pub(crate) async fn configure_accounts(&self, specs: Vec<AccountSpec>) -> Result<()> {
+        let known = self.0.catalog.accounts().await?;
+        for mut spec in specs {
+            self.check_profile(spec.sla.as_deref())?;
+            let same = known.iter().find(|account| account.name == spec.name);
+            spec.id = spec.id.or_else(|| same.map(|account| account.id.clone()));
+            let (account, key) = self.account_from(spec, true);
+            let name = account.name.clone();
+            if !self.0.catalog.configure_account(account, key).await? {
+                tracing::warn!(
+                    account = name,
+                    "the configured access key was revoked, and stays so; configure a new one"
+                );
+            }
+        }
+        Ok(())
+    }
+
+    fn account_from(&self, spec: AccountSpec, configured: bool) -> (Account, AccessKey) {
+        let AccountSpec { name, id, email, sla, access_key, secret_key } = spec;
+        let id = id.unwrap_or_else(|| hex::encode(digest(&SHA256, name.as_bytes())));
+        let key = AccessKey { configured, ..self.key_from(access_key, &secret_key, id.clone()) };
+        (Account { id, name, email, sla, created: self.now() }, key)
+    }
+
+    fn key_from(&self, id: String, secret: &Secret, account: String) -> AccessKey {
+        AccessKey {
+            id,
+            account,
+            wrapped_secret: self.0.master.seal(secret.expose().as_bytes()),
+            policy: None,
+            sla: None,
+            expires: None,
+            created: self.now(),
+            configured: false,
+            revoked: false,
+        }
+    }
+}

@@ -1,0 +1,134 @@
+//! Follows changes in membership: gives up nodes that stay away, finishes drains, and finds the blocks that such a
+//! change leaves with too few or too many replicas.
+
+use std::time::Duration;
+
+use anabranch_catalog::{BlockId, Catalog, Node, NodeId, NodeState};
+use async_trait::async_trait;
+use serde_json::json;
+use tokio::time::Instant;
+
+use super::repair::Sorted;
+use super::{About, Check, Job, Scope, Step, Walk};
+use crate::pool::Member;
+use crate::{Engine, Result};
+
+pub(crate) const CENSUS: &str = "census";
+const PAGE: usize = 500;
+/// A write that was under way can add to a draining node after it has been gone through.
+const RECOUNT_DRAINING: Duration = Duration::from_secs(30);
+
+#[derive(Default)]
+pub(super) struct Census {
+    recounted: Option<Instant>,
+}
+
+#[async_trait]
+impl Job for Census {
+    fn about(&self) -> About {
+        About {
+            name: CENSUS,
+            description: "Replaces nodes that stay away, and carries out drains",
+            scope: Scope::OneGateway,
+        }
+    }
+
+    async fn step(&mut self, engine: &Engine, catalog: &Catalog) -> Result<Step> {
+        let cursors = catalog.values::<BlockId>("census/").await?;
+        let recount = cursors.is_empty() && self.recounted.is_none_or(|at| at.elapsed() > RECOUNT_DRAINING);
+        for member in engine.0.pool.view().members.values() {
+            follow(engine, catalog, member).await?;
+            if member.record().adopting && member.is_up() {
+                engine.adopt(catalog, member).await?;
+            }
+            if recount && member.record().state == NodeState::Draining {
+                self.recounted = Some(Instant::now());
+                engine.request(CENSUS, Some(member.id)).await?;
+            }
+        }
+        let requests = catalog.values::<()>("request/census/").await?;
+        for (scope, ()) in &requests {
+            catalog.remember(&format!("census/{scope}"), BlockId::nil()).await?;
+            catalog.forget(&format!("request/census/{scope}")).await?;
+        }
+        if !requests.is_empty() {
+            return Ok(Step::idle(Duration::ZERO));
+        }
+        let Some((scope, after)) = cursors.first() else { return Ok(Step::idle(Duration::from_secs(1))) };
+        let started = Instant::now();
+        match count(engine, catalog, scope.parse().ok().filter(|node| *node != 0), *after).await? {
+            Some(last) => catalog.remember(&format!("census/{scope}"), last).await?,
+            None => catalog.forget(&format!("census/{scope}")).await?,
+        }
+        Ok(Step::paced(engine, started.elapsed(), "Counting replicas".into()))
+    }
+}
+
+/// Records that a node is lost, back, or done draining.
+async fn follow(engine: &Engine, catalog: &Catalog, member: &Member) -> Result<()> {
+    let (Node { id, name, state, lost, usage, .. }, away_for) = (member.record(), member.away_for());
+    let is_lost = away_for.is_some_and(|away| lost || away >= engine.0.tuning.replace_after);
+    let next = match state {
+        NodeState::Draining if usage.items == 0 && !(member.is_up() && catalog.has_removals(id).await?) => {
+            NodeState::Drained
+        }
+        NodeState::Drained if usage.items > 0 => NodeState::Draining,
+        state => state,
+    };
+    let summary = match (is_lost != lost, next) {
+        (true, _) if is_lost => format!("Node {name} has stayed away; its replicas are rebuilt elsewhere"),
+        (true, _) => format!("Node {name} is back; surplus replicas are dropped"),
+        _ if next == state => return Ok(()),
+        (_, NodeState::Drained) => format!("Node {name} is drained, and can be removed"),
+        _ => format!("Node {name} took a late write, and is drained again"),
+    };
+    let change = catalog.change_nodes(move |nodes| {
+        for node in nodes.iter_mut().filter(|node| node.id == id && node.state == state) {
+            (node.lost, node.state) = (is_lost, next);
+        }
+        Ok(())
+    });
+    // Asked for first, so that a crash between the two loses nothing; it starts only after both.
+    engine.request(CENSUS, Some(id)).await?;
+    change.await?;
+    engine.refresh().await?;
+    if lost && !is_lost {
+        engine.request(Check::NAME, Some(id)).await?;
+    }
+    engine.0.board.nodes_changed();
+    tracing::warn!("{summary}");
+    engine.decided(
+        CENSUS,
+        summary,
+        json!({ "node": name, "away_seconds": away_for.map(|away| away.as_secs()), "replicas": usage.items }),
+    );
+    Ok(())
+}
+
+/// Queues those of the next blocks, of one node or of all, that are not as they should be. Returns the last one.
+async fn count(
+    engine: &Engine,
+    catalog: &Catalog,
+    node: Option<NodeId>,
+    after: BlockId,
+) -> Result<Option<BlockId>> {
+    let ids = match node {
+        Some(node) => catalog
+            .holdings(node, (after, u64::MAX), PAGE)
+            .await?
+            .iter()
+            .map(|holding| holding.block)
+            .collect(),
+        None => catalog.block_ids(after, PAGE).await?,
+    };
+    let (last, view) = (ids.last().copied(), engine.refresh().await?);
+    let mut blocks = catalog.blocks(ids).await?;
+    blocks.retain(|block| {
+        let Sorted { keepers, going, .. } = Sorted::new(block, &view, engine.wanted(block));
+        keepers.iter().filter(|keeper| !keeper.spare).count() < engine.wanted(block) || !going.is_empty()
+    });
+    if !blocks.is_empty() {
+        catalog.queue_repairs(blocks.iter().map(|block| block.id).collect()).await?;
+    }
+    Ok(last)
+}

@@ -1,0 +1,280 @@
+//! Background jobs. One shape gives each its status, pacing, pausing and shutdown.
+
+mod census;
+mod check;
+mod collect;
+mod inspect;
+mod lead;
+mod learn;
+mod pass;
+mod probe;
+mod rebalance;
+mod repair;
+mod scrub;
+mod snapshot;
+
+use std::collections::{BTreeMap, HashSet};
+use std::time::Duration;
+
+use anabranch_catalog::{BlockId, Catalog, NodeId, Replica};
+use async_trait::async_trait;
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+use tokio::sync::Notify;
+use utoipa::ToSchema;
+
+pub(crate) use census::CENSUS;
+pub(crate) use check::Check;
+pub(crate) use pass::{Pass, Walk};
+pub(crate) use scrub::Scrub;
+
+use crate::cluster::Cluster;
+use crate::control::{FORECAST, HEDGING, SLA};
+use crate::{Engine, Error, Result};
+
+/// How soon a job that is paused, failed or another gateway's is looked at again.
+const STANDBY: Duration = Duration::from_secs(1);
+/// Damaged replicas that wait to be looked at. Any more are left for the scrub that those set off.
+const SUSPECT_LIMIT: usize = 1024;
+
+/// The controllers that requests consult. They are paused like jobs.
+const CONTROLLERS: [(&str, &str); 3] = [
+    (FORECAST, "Forecasts and scores the nodes, for placement"),
+    (HEDGING, "Asks a second replica when the first is late"),
+    (SLA, "Lets requests of higher profiles go first"),
+];
+
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, ToSchema)]
+pub struct JobReport {
+    pub name: String,
+    pub description: String,
+    pub paused: bool,
+    pub pausable: bool,
+    /// Whether it runs on another gateway.
+    pub elsewhere: bool,
+    /// What it is working on, if anything.
+    pub doing: Option<String>,
+    /// Milliseconds since the epoch.
+    pub last_run_ms: Option<i64>,
+    /// Why its last step failed, if it did.
+    pub error: Option<String>,
+}
+
+#[async_trait]
+pub(crate) trait Job: Send + 'static {
+    fn about(&self) -> About;
+
+    /// Does a bounded piece of work. It may be dropped at any await. Where the job runs on one gateway only,
+    /// `catalog` refuses writes once that is another.
+    async fn step(&mut self, engine: &Engine, catalog: &Catalog) -> Result<Step>;
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct About {
+    pub name: &'static str,
+    pub description: &'static str,
+    pub scope: Scope,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Scope {
+    /// On every gateway, and never paused: serving depends on it.
+    Vital,
+    EveryGateway,
+    OneGateway,
+}
+
+pub(crate) struct Step {
+    pub wait: Duration,
+    pub doing: Option<String>,
+}
+
+/// What the jobs share with each other and with requests.
+#[derive(Default)]
+pub(crate) struct Board {
+    reports: Mutex<BTreeMap<&'static str, JobReport>>,
+    /// The catalog as fenced by the lease, while this gateway runs the cluster's jobs.
+    lead: Mutex<Option<Catalog>>,
+    /// Cuts every job's wait short.
+    wake: Notify,
+    nodes_changed: Mutex<bool>,
+    suspects: Mutex<Vec<(BlockId, Replica)>>,
+    /// Blocks whose replicas a job is changing.
+    working: Mutex<HashSet<BlockId>>,
+    /// Held while a snapshot is taken.
+    snapshot: tokio::sync::Mutex<()>,
+    /// Why the last one failed, if it did.
+    pub snapshot_failure: Mutex<Option<String>>,
+}
+
+/// The sole right among this gateway's jobs to change a block's replicas.
+pub(crate) struct Working<'a>(&'a Board, BlockId);
+
+pub(crate) fn start(engine: &Engine) {
+    let mut jobs: Vec<Box<dyn Job>> = vec![
+        Box::new(probe::Probe::default()),
+        Box::new(learn::Learn::new(engine)),
+        Box::new(inspect::Inspect),
+        Box::new(census::Census::default()),
+        Box::new(repair::Repair),
+        Box::new(collect::Collect),
+        Box::new(pass::Passes::<Check>::default()),
+        Box::new(pass::Passes::<Scrub>::default()),
+        Box::new(rebalance::Rebalance::new()),
+    ];
+    if engine.0.catalog.is_shared() {
+        jobs.push(Box::new(lead::Lead::default()));
+    } else {
+        jobs.push(Box::new(snapshot::Snapshots::new(engine)));
+        *engine.0.board.lead.lock() = Some(engine.0.catalog.clone());
+    }
+    let mut reports = engine.0.board.reports.lock();
+    let controllers =
+        CONTROLLERS.map(|(name, description)| About { name, description, scope: Scope::EveryGateway });
+    for About { name, description, scope } in jobs.iter().map(|job| job.about()).chain(controllers) {
+        let (description, pausable) = (description.into(), scope != Scope::Vital);
+        reports.insert(name, JobReport { name: name.into(), description, pausable, ..JobReport::default() });
+    }
+    for job in jobs {
+        let work = engine.0.stopping.clone().run_until_cancelled_owned(run(engine.clone(), job));
+        engine.0.followups.spawn(work);
+    }
+}
+
+/// The last things that a clean stop does. None of them keeps it from stopping.
+pub(crate) async fn finish(engine: &Engine) {
+    let report = |what: &str, outcome: Result<()>| {
+        if let Err(error) = outcome {
+            tracing::warn!(%error, "{what} failed");
+        }
+    };
+    report("saving what was learnt", engine.save_learnt().await);
+    if engine.0.catalog.is_shared() {
+        report("handing the jobs to another gateway", engine.resign().await);
+    } else {
+        report("the last catalog snapshot", engine.snapshot().await);
+    }
+    engine.mark_progress().await;
+}
+
+async fn run(engine: Engine, mut job: Box<dyn Job>) {
+    let (About { name, scope, .. }, board) = (job.about(), &engine.0.board);
+    loop {
+        let woken = board.wake.notified();
+        let catalog = if scope == Scope::OneGateway {
+            board.lead.lock().clone()
+        } else {
+            Some(engine.0.catalog.clone())
+        };
+        let elsewhere = catalog.is_none();
+        let outcome = match catalog.filter(|_| !engine.is_paused(name)) {
+            Some(catalog) => Some(job.step(&engine, &catalog).await),
+            None => None,
+        };
+        let mut wait = STANDBY;
+        if let Some(report) = board.reports.lock().get_mut(name) {
+            report.last_run_ms = outcome.as_ref().map(|_| engine.now().0).or(report.last_run_ms);
+            (report.elsewhere, report.doing) = (elsewhere, None);
+            match outcome {
+                Some(Ok(step)) => (wait, report.doing, report.error) = (step.wait, step.doing, None),
+                Some(Err(error)) if report.error.replace(error.to_string()).is_none() => {
+                    tracing::warn!(job = name, %error, "a background job failed, and will try again");
+                }
+                _ => {}
+            }
+        }
+        let _ = tokio::time::timeout(wait, woken).await;
+    }
+}
+
+impl Engine {
+    pub fn jobs(&self) -> Vec<JobReport> {
+        let reports = self.0.board.reports.lock();
+        reports
+            .values()
+            .map(|report| JobReport { paused: self.is_paused(&report.name), ..report.clone() })
+            .collect()
+    }
+
+    /// Pauses or resumes a job or a controller, on every gateway and across restarts.
+    pub async fn set_paused(&self, name: &str, paused: bool) -> Result<()> {
+        match self.0.board.reports.lock().get(name) {
+            None => return Err(Error::NotFound(format!("there is no job named {name}"))),
+            Some(job) if !job.pausable => {
+                return Err(Error::Refused(format!("serving depends on {name}; it cannot be paused")));
+            }
+            Some(_) => {}
+        }
+        let job = name.to_owned();
+        let update = Cluster::update(&self.0.catalog, move |cluster| {
+            _ = if paused { cluster.paused.insert(job.clone()) } else { cluster.paused.remove(&job) };
+            Ok(())
+        });
+        update.await?;
+        self.refresh().await?;
+        self.decided("operator", format!("{} {name}", if paused { "Paused" } else { "Resumed" }), ());
+        Ok(())
+    }
+
+    /// Starts `check`, `scrub` or `census` on every node, or takes a `snapshot`, without waiting for its turn.
+    pub async fn run_now(&self, name: &str) -> Result<()> {
+        match name {
+            snapshot::SNAPSHOT => self.snapshot().await,
+            CENSUS => self.request(CENSUS, None).await,
+            Check::NAME | Scrub::NAME => {
+                for node in self.0.pool.view().members.keys() {
+                    self.request(name, Some(*node)).await?;
+                }
+                Ok(())
+            }
+            _ => Err(Error::Refused(format!(
+                "only check, scrub, census and snapshot can be started by hand, not {name}"
+            ))),
+        }
+    }
+
+    /// Asks whichever gateway runs a job to go over one node, or over all blocks.
+    pub(crate) async fn request(&self, job: &str, node: Option<NodeId>) -> Result<()> {
+        self.0.catalog.remember(&format!("request/{job}/{}", node.unwrap_or(0)), ()).await?;
+        self.0.board.wake.notify_waiters();
+        Ok(())
+    }
+}
+
+impl Step {
+    pub fn idle(wait: Duration) -> Self {
+        Self { wait, doing: None }
+    }
+
+    /// Rests for a multiple of the time worked: a far larger one while clients are active.
+    pub fn paced(engine: &Engine, worked: Duration, doing: String) -> Self {
+        Self { wait: if engine.is_busy() { worked * 3 } else { Duration::ZERO }, doing: Some(doing) }
+    }
+}
+
+impl Board {
+    /// A node has come, gone or changed, so repairs that were put off may now be possible.
+    pub fn nodes_changed(&self) {
+        *self.nodes_changed.lock() = true;
+        self.wake.notify_waiters();
+    }
+
+    /// A replica that is recorded as present has failed a read.
+    pub fn suspect(&self, block: BlockId, replica: Replica) {
+        let mut suspects = self.suspects.lock();
+        if suspects.len() < SUSPECT_LIMIT && !suspects.contains(&(block, replica)) {
+            suspects.push((block, replica));
+        }
+    }
+
+    pub fn work_on(&self, block: BlockId) -> Option<Working<'_>> {
+        let is_free = self.working.lock().insert(block);
+        is_free.then(|| Working(self, block))
+    }
+}
+
+impl Drop for Working<'_> {
+    fn drop(&mut self) {
+        self.0.working.lock().remove(&self.1);
+    }
+}

@@ -1,0 +1,174 @@
+//! Keeps in touch with every node, and measures what traffic leaves unmeasured.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use anabranch_catalog::{BlockId, Catalog, NodeId, Replica, ReplicaState};
+use anabranch_nodes::block::{FRAME, FrameDecoder, Shape};
+use anabranch_nodes::{Note, ReplicaName, StoreError};
+use anabranch_placement::sla::Direction;
+use anabranch_placement::{Interval, IntervalPolicy, Slowness};
+use async_trait::async_trait;
+use futures::TryStreamExt;
+use futures::future::join_all;
+use rand::RngExt;
+use tokio::time::{Instant, sleep, timeout};
+use tokio_util::task::AbortOnDropHandle;
+
+use super::{About, Job, Scope, Step};
+use crate::control::Class;
+use crate::pool::Member;
+use crate::{Engine, Result};
+
+const TICK: Duration = Duration::from_millis(250);
+const PROBE_FRAMES: u64 = 4;
+const PROBE_PATIENCE: Duration = Duration::from_secs(3);
+
+/// How often a node is bothered.
+struct Manners {
+    contact: IntervalPolicy,
+    /// The least time between two notes of the catalog's progress.
+    progress: Duration,
+    /// How long a rate may go unmeasured while clients are active, and while they are not.
+    stale: [Duration; 2],
+}
+
+const OWN: Manners = Manners {
+    contact: IntervalPolicy {
+        shortest: Duration::from_secs(1),
+        longest: Duration::from_secs(5),
+        slow: Duration::from_millis(250),
+        slowness: Slowness::Shortens,
+    },
+    progress: Duration::from_secs(2),
+    stale: [Duration::from_secs(1), Duration::from_secs(30)],
+};
+
+const METERED: Manners = Manners {
+    contact: IntervalPolicy {
+        shortest: Duration::from_secs(20),
+        longest: Duration::from_secs(600),
+        slow: Duration::from_secs(2),
+        slowness: Slowness::Shortens,
+    },
+    progress: Duration::from_secs(3600),
+    stale: [Duration::from_secs(600), Duration::from_secs(86_400)],
+};
+
+/// Each node has a task of its own, so that one that hangs delays no other.
+#[derive(Default)]
+pub(super) struct Probe(HashMap<NodeId, AbortOnDropHandle<()>>);
+
+#[async_trait]
+impl Job for Probe {
+    fn about(&self) -> About {
+        About {
+            name: "probe",
+            description: "Finds out which nodes are up, and measures idle ones",
+            scope: Scope::Vital,
+        }
+    }
+
+    async fn step(&mut self, engine: &Engine, _: &Catalog) -> Result<Step> {
+        let view = engine.refresh().await?;
+        self.0.retain(|node, task| view.members.contains_key(node) && !task.is_finished());
+        for (node, member) in &view.members {
+            let watch = || AbortOnDropHandle::new(tokio::spawn(watch(engine.clone(), member.clone())));
+            self.0.entry(*node).or_insert_with(watch);
+        }
+        Ok(Step::idle(Duration::from_secs(1)))
+    }
+}
+
+impl Engine {
+    /// Tells every node that is up how far the catalog has got.
+    pub(super) async fn mark_progress(&self) {
+        let view = self.0.pool.view();
+        join_all(view.up().map(|member| timeout(PROBE_PATIENCE, self.exchange_progress(member)))).await;
+    }
+}
+
+async fn watch(engine: Engine, member: Arc<Member>) {
+    let manners = if member.is_metered() { METERED } else { OWN };
+    let mut interval = Interval::new(manners.contact);
+    let (mut contacted, mut wait) = (Instant::now(), interval.current());
+    let (mut marked, mut marked_changes) = (Instant::now(), engine.0.catalog.changes());
+    let mut probed: [Option<Instant>; 2] = [None; 2];
+    loop {
+        // While clients write, the free space changes; and an unexpected failure is followed up at once.
+        let due =
+            if engine.is_busy() && !member.is_metered() { wait.min(manners.contact.shortest) } else { wait };
+        if contacted.elapsed() >= due || member.suspect.load(Ordering::Relaxed) {
+            let asked = Instant::now();
+            let is_up = engine.contact(&member).await;
+            wait = interval.record(u32::from(!is_up), asked.elapsed()).wait;
+            contacted = Instant::now();
+        }
+        let changes = engine.0.catalog.changes();
+        if member.is_up() && changes != marked_changes && marked.elapsed() >= manners.progress {
+            let outcome = timeout(PROBE_PATIENCE, engine.exchange_progress(&member)).await;
+            (marked, marked_changes) =
+                (Instant::now(), if outcome == Ok(Ok(())) { changes } else { marked_changes });
+        }
+        let sampling = member.outlook.lock().read_rate.sampling_period();
+        let stale = if engine.is_busy() { manners.stale[0] } else { manners.stale[1].max(sampling) };
+        for way in [Direction::Write, Direction::Read] {
+            let is_due = probed[way as usize].is_none_or(|at| at.elapsed() >= stale);
+            if is_due
+                && member.is_up()
+                && member.unmeasured_for(way) >= stale
+                && member.estimate(way).in_flight == 0
+            {
+                let outcome = timeout(PROBE_PATIENCE, measure(&engine, &member, way)).await;
+                member.suspect.fetch_or(outcome.is_err() && !member.is_metered(), Ordering::Relaxed);
+                probed[way as usize] = Some(Instant::now());
+            }
+        }
+        sleep(TICK).await;
+    }
+}
+
+/// Writes filler, or reads the start of a real replica, which also spot-checks it. The meters see the outcome.
+async fn measure(engine: &Engine, member: &Arc<Member>, way: Direction) -> Result<(), StoreError> {
+    if way == Direction::Write {
+        // Random, since a link or a disk may compress.
+        let mut filler = vec![0u8; (PROBE_FRAMES * FRAME) as usize];
+        engine.0.rng.lock().fill(&mut filler[..]);
+        return member.write_note(Note::Probe, filler.into()).await;
+    }
+    let holdings =
+        async |after| engine.0.catalog.holdings(member.id, (after, 0), 32).await.unwrap_or_default();
+    let oldest = holdings(BlockId::nil()).await;
+    let Some(first) = oldest.first().map(|holding| holding.block.timestamp_ms()) else { return Ok(()) };
+    let since = engine.0.rng.lock().random_range(first..=first.max(engine.now().0.unsigned_abs()));
+    let mut sound = holdings(BlockId::from_parts(since, 0)).await;
+    sound.extend(oldest);
+    sound.retain(|holding| holding.state == ReplicaState::Present);
+    let large = sound.iter().find(|holding| holding.length >= PROBE_FRAMES * FRAME);
+    let Some(holding) = large.or_else(|| sound.iter().max_by_key(|holding| holding.length)) else {
+        return Ok(());
+    };
+    let (block, generation, shape) =
+        (holding.block, holding.generation, Shape { length: holding.length, encrypted: holding.encrypted });
+    let mut decoder = FrameDecoder::new(block, shape, 0);
+    let stored = member.fetch(
+        ReplicaName { block, generation },
+        shape.stored_range(0..PROBE_FRAMES),
+        Class::BACKGROUND,
+    );
+    let read = stored.try_for_each(|mut bytes| {
+        let decoded = std::iter::from_fn(|| decoder.decode(&mut bytes).transpose())
+            .try_for_each(|frame| frame.map(drop));
+        std::future::ready(decoded.map_err(StoreError::from))
+    });
+    read.await.inspect_err(|error| {
+        if matches!(error, StoreError::Missing | StoreError::Damaged(_)) {
+            engine.0.board.suspect(
+                block,
+                Replica { node: member.id, generation, state: ReplicaState::Present, spare: false },
+            );
+        }
+    })
+}

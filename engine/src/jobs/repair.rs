@@ -1,0 +1,192 @@
+//! Brings queued blocks to their replica count: finishes or gives up unfinished copies, makes new ones, and only
+//! then drops those that are damaged, surplus or on a node that is leaving.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use anabranch_catalog::{Block, BlockId, Catalog, NodeState, Replica, ReplicaState};
+use anabranch_nodes::block::Shape;
+use anabranch_nodes::{ReplicaName, StoreError};
+use anabranch_placement::rebalance::Destinations;
+use async_trait::async_trait;
+use futures::{StreamExt, TryStreamExt, stream};
+use tokio::time::Instant;
+
+use super::{About, Job, Scope, Step};
+use crate::control::Class;
+use crate::pool::View;
+use crate::{Engine, Error, Result};
+
+const BATCH: usize = 32;
+const AT_ONCE: usize = 4;
+/// When a block is tried again after a passing failure, and when only a change among the nodes can help. Such a
+/// change makes all of them due at once.
+const SOON: Duration = Duration::from_secs(10);
+const LATER: Duration = Duration::from_secs(600);
+
+pub(super) struct Repair;
+
+/// A block's replicas, by what is to become of them.
+pub(super) struct Sorted {
+    /// Present on distinct nodes that count, spread over zones, and no more than the replica count.
+    pub keepers: Vec<Replica>,
+    /// All others, but for spares that were made for speed and those on a lost node.
+    pub going: Vec<Replica>,
+}
+
+#[async_trait]
+impl Job for Repair {
+    fn about(&self) -> About {
+        About {
+            name: "repair",
+            description: "Rebuilds missing and damaged replicas, and drops surplus ones",
+            scope: Scope::OneGateway,
+        }
+    }
+
+    async fn step(&mut self, engine: &Engine, catalog: &Catalog) -> Result<Step> {
+        if std::mem::take(&mut *engine.0.board.nodes_changed.lock()) {
+            catalog.hasten_repairs().await?;
+        }
+        let (started, due) = (Instant::now(), catalog.due_repairs(BATCH).await?);
+        if due.is_empty() {
+            return Ok(Step::idle(Duration::from_millis(500)));
+        }
+        let is_urgent = due.iter().any(|repair| repair.copies <= 1);
+        let repairs = stream::iter(due).map(|repair| async move {
+            let retry = match reconcile(engine, catalog, repair.block).await {
+                Ok(retry) => retry,
+                Err(error @ Error::Catalog(_)) => return Err(error),
+                Err(error) => {
+                    tracing::debug!(%error, "a repair is put off");
+                    Some(if matches!(error, Error::Damaged(_)) { LATER } else { SOON })
+                }
+            };
+            Ok(catalog.finish_repair(repair, retry.map(|retry| engine.now() + retry)).await?)
+        });
+        repairs.buffer_unordered(AT_ONCE).try_collect::<()>().await?;
+        // The nodes' gates hold repair back too, so it rests less than a scrub does.
+        let worked = if is_urgent { Duration::ZERO } else { started.elapsed().min(SOON) / 3 };
+        Ok(Step::paced(engine, worked, "Bringing blocks to their replica count".into()))
+    }
+}
+
+/// Returns when to try again, if the block is not yet as it should be.
+async fn reconcile(engine: &Engine, catalog: &Catalog, id: BlockId) -> Result<Option<Duration>> {
+    let Some(_working) = engine.0.board.work_on(id) else { return Ok(Some(SOON)) };
+    let Some(mut block) = catalog.blocks(vec![id]).await?.pop() else { return Ok(None) };
+    let mut fresh = settle_intended(engine, catalog, &mut block).await?;
+    let (view, wanted) = (engine.0.pool.view(), engine.wanted(&block));
+    let mut sorted = Sorted::new(&block, &view, wanted);
+    let class = if sorted.keepers.len() <= 1 { Class::DEFAULT } else { Class::BACKGROUND };
+    let (mut gathered, mut failure) = (None, None);
+    let mut nodes = engine.node_loads(&view, &block.tier);
+    while sorted.keepers.len() < wanted {
+        let holders: Vec<_> = sorted.keepers.iter().map(|keeper| keeper.node).collect();
+        let load = engine
+            .0
+            .control
+            .heat
+            .lock()
+            .blocks
+            .heat(&id, engine.now().since_epoch())
+            .map_or(0.0, |heat| heat.load);
+        let size = Shape { length: block.length, encrypted: block.encrypted }.stored_length();
+        let Some(to) =
+            Destinations::new(&nodes).choose(size, load, &holders).and_then(|node| view.members.get(&node))
+        else {
+            return failure.map_or(Ok(Some(LATER)), Err);
+        };
+        let gathered = match &gathered {
+            Some(gathered) => gathered,
+            None => gathered.insert(engine.gather(&block, class).await?),
+        };
+        match engine.replicate(catalog, &block, gathered, to, false, class).await {
+            Ok(made) => {
+                engine.0.counts.repaired_bytes.add(block.length);
+                fresh.push(made);
+                block.replicas.push(made);
+                sorted = Sorted::new(&block, &view, wanted);
+            }
+            Err(error @ Error::Catalog(_)) => return Err(error),
+            Err(error) => {
+                nodes.retain(|node| node.node != to.id);
+                failure = Some(error);
+            }
+        }
+    }
+    drop(gathered);
+    let promoted: Vec<_> = sorted.keepers.iter().filter(|keeper| keeper.spare).copied().collect();
+    if !promoted.is_empty() {
+        catalog.promote_replicas(id, promoted).await?;
+    }
+    let is_done = sorted.going.is_empty()
+        || engine.retire(catalog, &block, &sorted.going, &sorted.keepers, &fresh).await?;
+    Ok((!is_done).then_some(SOON))
+}
+
+/// Finds out what became of copies that were begun and never recorded, and returns those that are sound.
+async fn settle_intended(engine: &Engine, catalog: &Catalog, block: &mut Block) -> Result<Vec<Replica>> {
+    let (view, mut sound) = (engine.0.pool.view(), Vec::new());
+    for intended in
+        block.replicas.clone().into_iter().filter(|replica| replica.state == ReplicaState::Intended)
+    {
+        let Some(member) = view.members.get(&intended.node).filter(|member| member.is_up()) else { continue };
+        let state =
+            match member.verify(ReplicaName { block: block.id, generation: intended.generation }).await {
+                Ok(()) => ReplicaState::Present,
+                Err(StoreError::Missing) => {
+                    if catalog.drop_replica(block.id, intended, Vec::new(), 0, engine.now()).await? {
+                        block.replicas.retain(|replica| !replica.is(&intended));
+                    }
+                    continue;
+                }
+                Err(StoreError::Damaged(_)) => ReplicaState::Damaged,
+                Err(_) => continue,
+            };
+        let settled = Replica { state, ..intended };
+        catalog.settle_replicas(block.id, vec![settled], engine.wanted(block)).await?;
+        block
+            .replicas
+            .iter_mut()
+            .filter(|replica| replica.is(&intended))
+            .for_each(|replica| *replica = settled);
+        sound.extend((state == ReplicaState::Present).then_some(settled));
+    }
+    Ok(sound)
+}
+
+impl Sorted {
+    pub fn new(block: &Block, view: &View, wanted: usize) -> Self {
+        let (mut sound, mut going) = (Vec::new(), Vec::new());
+        for replica in &block.replicas {
+            let (member, is_present) =
+                (view.members.get(&replica.node), replica.state == ReplicaState::Present);
+            match member {
+                Some(member) if is_present && member.counts_for(&block.tier) => {
+                    sound.push((*replica, member))
+                }
+                // It is of use if the node returns before other copies fail, and is dropped as surplus then.
+                Some(member)
+                    if is_present && member.record().lost && member.record().state == NodeState::Active => {}
+                _ => going.push(*replica),
+            }
+        }
+        sound.sort_by_cached_key(|(replica, member)| {
+            (replica.spare, !member.is_up(), std::cmp::Reverse(member.space().free))
+        });
+        let (mut keepers, mut spares, mut zones) =
+            (Vec::<Replica>::new(), Vec::<Replica>::new(), BTreeSet::new());
+        let (first_in_zone, others): (Vec<_>, Vec<_>) =
+            sound.into_iter().partition(|(replica, member)| !replica.spare && zones.insert(member.zone()));
+        for (replica, _) in first_in_zone.into_iter().chain(others) {
+            let is_twin = keepers.iter().chain(&spares).any(|other| other.node == replica.node);
+            match (is_twin, keepers.len() < wanted, replica.spare) {
+                (false, true, _) => keepers.push(replica),
+                (false, false, true) => spares.push(replica),
+                _ => going.push(replica),
+            }
+        }
+        Self { keepers, going }
+    }
+}

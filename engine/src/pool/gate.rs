@@ -1,0 +1,90 @@
+//! A node's budget of bytes in flight, shared by priority.
+//!
+//! Each priority has a first-come queue in each direction. While a higher priority is using the node, a lower
+//! one is held to a few milliseconds of the node's time, but never to less than one request, so none starves.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
+
+use anabranch_placement::sla::Direction;
+use parking_lot::Mutex;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::time::Instant;
+
+/// A queue's budget, whatever that is in bytes at the time. It also bounds the requests in flight.
+const PERMITS: u32 = 256;
+const FULL_BUDGET: f64 = (64 << 20) as f64;
+/// Seconds of the node's time.
+const YIELDING_BUDGET: f64 = 0.005;
+/// How long after its last request a priority is still yielded to.
+const LINGER: Duration = Duration::from_millis(500);
+
+#[derive(Default)]
+pub(super) struct Gate(Mutex<BTreeMap<i64, Lane>>);
+
+struct Lane {
+    queues: [Arc<Queue>; 2],
+    last_used: Instant,
+}
+
+struct Queue {
+    budget: Arc<Semaphore>,
+    waiting_bytes: AtomicU64,
+}
+
+/// Counts bytes as waiting for as long as it lives.
+struct Waiting<'a>(&'a Queue, u64);
+
+impl Gate {
+    /// Waits until a request of `bytes` may go to a node of this `rate`.
+    pub async fn enter(
+        &self,
+        priority: i64,
+        direction: Direction,
+        bytes: u64,
+        rate: f64,
+    ) -> Option<OwnedSemaphorePermit> {
+        let (queue, yielding) = {
+            let (mut lanes, now) = (self.0.lock(), Instant::now());
+            let yielding = lanes.iter().any(|(other, lane)| *other > priority && lane.is_active(now));
+            let lane = lanes.entry(priority).or_insert_with(Lane::new);
+            lane.last_used = now;
+            (lane.queues[direction as usize].clone(), yielding)
+        };
+        let budget = if yielding { rate * YIELDING_BUDGET } else { FULL_BUDGET };
+        let permits = ((bytes as f64 / budget * f64::from(PERMITS)) as u32).clamp(1, PERMITS);
+        queue.waiting_bytes.fetch_add(bytes, Ordering::Relaxed);
+        let _waiting = Waiting(&queue, bytes);
+        queue.budget.clone().acquire_many_owned(permits).await.ok()
+    }
+
+    /// The bytes that a new request would wait behind, beyond those in flight.
+    pub fn waiting(&self, priority: i64, direction: Direction) -> u64 {
+        let lanes = self.0.lock();
+        lanes
+            .get(&priority)
+            .map_or(0, |lane| lane.queues[direction as usize].waiting_bytes.load(Ordering::Relaxed))
+    }
+}
+
+impl Lane {
+    fn new() -> Self {
+        let queue = |_| {
+            Arc::new(Queue { budget: Arc::new(Semaphore::new(PERMITS as usize)), waiting_bytes: 0.into() })
+        };
+        Self { queues: std::array::from_fn(queue), last_used: Instant::now() }
+    }
+
+    fn is_active(&self, now: Instant) -> bool {
+        now < self.last_used + LINGER
+            || self.queues.iter().any(|queue| queue.budget.available_permits() < PERMITS as usize)
+    }
+}
+
+impl Drop for Waiting<'_> {
+    fn drop(&mut self) {
+        self.0.waiting_bytes.fetch_sub(self.1, Ordering::Relaxed);
+    }
+}

@@ -1,0 +1,211 @@
+//! One node: its record, whether it answers, and how much room it has.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::time::Duration;
+
+use anabranch_catalog::{Node, NodeId, NodeState};
+use anabranch_metrics::{Estimate, Meter};
+use anabranch_nodes::{BlockStore, NodeStatus, StoreError};
+use anabranch_placement::sla::Direction;
+use parking_lot::Mutex;
+use tokio::time::Instant;
+
+use super::Outlook;
+use super::gate::Gate;
+
+/// A node that went away this often within the window is flapping.
+const FLAPS: usize = 3;
+const FLAP_WINDOW: Duration = Duration::from_secs(600);
+/// The size taken for a node that neither states nor reports one.
+const UNLIMITED: u64 = 1 << 50;
+
+pub(crate) struct Member {
+    pub id: NodeId,
+    pub(super) state: Mutex<State>,
+    pub outlook: Mutex<Outlook>,
+    pub(super) meters: [Mutex<Meter>; 2],
+    pub(super) gate: Gate,
+    /// The origin of the meters' times.
+    pub(super) since: Instant,
+    /// Bytes of writes that were acknowledged without this node, and are still on their way to it.
+    pub straggling: AtomicU64,
+    /// A transfer has failed, so the node is to be probed at once.
+    pub suspect: AtomicBool,
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub(crate) enum Presence {
+    #[default]
+    Unknown,
+    Up,
+    Away(String),
+    /// It answers, but is not the node that the catalog means.
+    Foreign(String),
+}
+
+#[derive(Default)]
+pub(super) struct State {
+    pub record: Node,
+    pub zone: u32,
+    pub store: Option<Arc<dyn BlockStore>>,
+    pub presence: Presence,
+    /// Whether it has proved its identity, and its progress has been held against the catalog's.
+    pub trusted: bool,
+    pub status: NodeStatus,
+    /// Bytes of writes under way.
+    pub booked: u64,
+    /// Bytes written since the status was taken.
+    pub written: u64,
+    pub away_since: Option<Instant>,
+    outages: VecDeque<Instant>,
+}
+
+/// Room in bytes.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Space {
+    pub capacity: u64,
+    pub free: u64,
+}
+
+impl Member {
+    pub fn new(id: NodeId) -> Self {
+        Self {
+            id,
+            state: Mutex::new(State { away_since: Some(Instant::now()), ..State::default() }),
+            outlook: Mutex::default(),
+            meters: Default::default(),
+            gate: Gate::default(),
+            since: Instant::now(),
+            straggling: AtomicU64::new(0),
+            suspect: AtomicBool::new(false),
+        }
+    }
+
+    pub fn record(&self) -> Node {
+        self.state.lock().record.clone()
+    }
+
+    pub fn name(&self) -> String {
+        self.state.lock().record.name.clone()
+    }
+
+    pub fn zone(&self) -> u32 {
+        self.state.lock().zone
+    }
+
+    pub fn presence(&self) -> Presence {
+        self.state.lock().presence.clone()
+    }
+
+    pub fn status(&self) -> NodeStatus {
+        self.state.lock().status.clone()
+    }
+
+    pub fn is_up(&self) -> bool {
+        self.state.lock().presence == Presence::Up
+    }
+
+    /// Up, and no transfer has failed since it was last probed.
+    pub fn is_sound(&self) -> bool {
+        self.is_up() && !self.suspect.load(Ordering::Relaxed)
+    }
+
+    pub fn is_metered(&self) -> bool {
+        self.store().is_ok_and(|store| store.is_metered())
+    }
+
+    pub fn is_flapping(&self) -> bool {
+        let state = self.state.lock();
+        state.outages.len() == FLAPS && state.outages[0].elapsed() < FLAP_WINDOW
+    }
+
+    pub fn away_for(&self) -> Option<Duration> {
+        self.state.lock().away_since.map(|since| since.elapsed())
+    }
+
+    pub fn stays_in(&self, tier: &str) -> bool {
+        let record = &self.state.lock().record;
+        record.tier == tier && matches!(record.state, NodeState::Joining | NodeState::Active)
+    }
+
+    /// Whether its replicas count toward the replica count of a tier.
+    pub fn counts_for(&self, tier: &str) -> bool {
+        let record = &self.state.lock().record;
+        record.tier == tier && record.state == NodeState::Active && !record.lost
+    }
+
+    pub fn takes_replicas_of(&self, tier: &str) -> bool {
+        let state = self.state.lock();
+        state.trusted && state.record.state == NodeState::Active && state.record.tier == tier
+    }
+
+    pub fn store(&self) -> Result<Arc<dyn BlockStore>, StoreError> {
+        self.state
+            .lock()
+            .store
+            .clone()
+            .ok_or_else(|| StoreError::Unavailable("the node could not be opened".into()))
+    }
+
+    pub fn estimate(&self, direction: Direction) -> Estimate {
+        self.meter(direction).lock().estimate(self.since.elapsed())
+    }
+
+    /// How long ago a rate was last sampled.
+    pub fn unmeasured_for(&self, direction: Direction) -> Duration {
+        self.estimate(direction)
+            .measured_at
+            .map_or(Duration::MAX, |at| self.since.elapsed().saturating_sub(at))
+    }
+
+    pub fn meter(&self, direction: Direction) -> &Mutex<Meter> {
+        &self.meters[direction as usize]
+    }
+
+    /// What is free once the writes under way have landed.
+    pub fn space(&self) -> Space {
+        let state = self.state.lock();
+        let capacity = state.status.capacity.or(state.record.capacity).unwrap_or(UNLIMITED);
+        let free = state.status.free.unwrap_or(capacity.saturating_sub(state.record.usage.bytes));
+        Space { capacity, free: free.saturating_sub(state.booked + state.written) }
+    }
+
+    pub(super) fn set_record(&self, record: Node, zone: u32) {
+        let mut state = self.state.lock();
+        let reach = |node: &Node| (node.location.clone(), node.capacity, node.wrapped_options.clone());
+        if reach(&state.record) != reach(&record) {
+            state.store = None;
+            self.suspect.store(true, Ordering::Relaxed);
+        }
+        (state.record, state.zone) = (record, zone);
+    }
+
+    /// Returns what it was before.
+    pub(super) fn set_presence(&self, presence: Presence) -> Presence {
+        let mut state = self.state.lock();
+        match &presence {
+            Presence::Up => (state.away_since, state.trusted) = (None, true),
+            other => {
+                state.trusted &= !matches!(other, Presence::Foreign(_));
+                if state.presence == Presence::Up {
+                    state.away_since = Some(Instant::now());
+                    if state.outages.len() == FLAPS {
+                        state.outages.pop_front();
+                    }
+                    state.outages.push_back(Instant::now());
+                }
+            }
+        }
+        std::mem::replace(&mut state.presence, presence)
+    }
+}
+
+impl Space {
+    /// What clients may still fill. The rest is kept for catalog snapshots, which a full pool needs
+    /// before it can let go of deleted blocks.
+    pub fn for_clients(self) -> u64 {
+        self.free.saturating_sub((self.capacity / 50).min(1 << 30))
+    }
+}

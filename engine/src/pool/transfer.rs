@@ -1,0 +1,169 @@
+//! Transfers to and from a node, admitted by its gate and timed by its meters.
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use anabranch_metrics::{Meter, Ticket};
+use anabranch_nodes::block::FRAME;
+use anabranch_nodes::{ByteStream, Note, ReplicaName, StoreError};
+use anabranch_placement::schedule::Source;
+use anabranch_placement::sla::Direction;
+use bytes::Bytes;
+use futures::{StreamExt, TryStreamExt, stream};
+use tokio::sync::OwnedSemaphorePermit;
+
+use super::Member;
+use crate::control::Class;
+
+/// The longest that one call to a node may take: the largest block at about 250 kB a second.
+const CALL_LIMIT: Duration = Duration::from_secs(120);
+
+/// Dropping it before its last byte counts as abandoning it.
+struct Transfer {
+    member: Arc<Member>,
+    direction: Direction,
+    ticket: Option<Ticket>,
+    failed: bool,
+    _admission: Option<OwnedSemaphorePermit>,
+}
+
+/// Space that is counted as taken for as long as it lives.
+struct Booking(Arc<Member>, u64);
+
+impl Member {
+    /// The node as a transfer of this class would find it.
+    pub fn source(&self, class: Class, direction: Direction) -> Source {
+        let estimate = self.estimate(direction);
+        let queued = estimate.queued + self.gate.waiting(class.priority, direction);
+        Source { rate: estimate.rate, latency: estimate.latency, queued, shunned: !self.is_sound() }
+    }
+
+    /// Streams stored bytes, unverified. It ends in an error unless it brought the whole range.
+    pub fn fetch(self: &Arc<Self>, replica: ReplicaName, range: Range<u64>, class: Class) -> ByteStream {
+        let member = self.clone();
+        let open = async move {
+            let length = range.end - range.start;
+            let mut transfer = Transfer::begin(member, Direction::Read, length, class).await;
+            let store = transfer.member.store()?;
+            let stored = transfer.judge(store.get(replica, range).await)?;
+            transfer.note(Meter::answered);
+            Ok::<_, StoreError>(stream::try_unfold(
+                (stored, transfer, length),
+                |(mut stored, mut transfer, rest)| async move {
+                    if rest == 0 {
+                        return Ok(None);
+                    }
+                    let next = stored
+                        .next()
+                        .await
+                        .unwrap_or_else(|| Err(StoreError::Damaged("it ends early".into())));
+                    let bytes = transfer.judge(next)?;
+                    let length = bytes.len() as u64;
+                    transfer.note(|meter, ticket, now| meter.moved(ticket, length, now));
+                    Ok(Some((bytes, (stored, transfer, rest.saturating_sub(length)))))
+                },
+            ))
+        };
+        stream::once(open).try_flatten().boxed()
+    }
+
+    /// Stores a replica. Its space is booked at once, before the future is polled.
+    pub fn put(
+        self: &Arc<Self>,
+        replica: ReplicaName,
+        stored: Bytes,
+        class: Class,
+    ) -> impl Future<Output = Result<(), StoreError>> + use<> {
+        let length = stored.len() as u64;
+        self.state.lock().booked += length;
+        let booking = Booking(self.clone(), length);
+        async move {
+            let member = &booking.0;
+            let store = member.store()?;
+            let outcome = member.write(length, class, store.put(replica, stored)).await;
+            let mut state = member.state.lock();
+            match &outcome {
+                Ok(()) => state.written += length,
+                Err(StoreError::Full) => state.status.free = Some(0),
+                Err(_) => {}
+            }
+            outcome
+        }
+    }
+
+    pub async fn write_note(self: &Arc<Self>, note: Note, content: Bytes) -> Result<(), StoreError> {
+        self.write(content.len() as u64, Class::BACKGROUND, self.store()?.write_note(note, content)).await
+    }
+
+    /// Has the node check a replica.
+    pub async fn verify(&self, replica: ReplicaName) -> Result<(), StoreError> {
+        self.call(self.store()?.verify(replica)).await
+    }
+
+    /// Bounds the wait for a call, and has the node probed if it fails.
+    pub async fn call<T>(&self, call: impl Future<Output = Result<T, StoreError>>) -> Result<T, StoreError> {
+        let outcome = tokio::time::timeout(CALL_LIMIT, call).await;
+        let outcome =
+            outcome.unwrap_or_else(|_| Err(StoreError::Unavailable("the node does not answer".into())));
+        outcome.inspect_err(|error| self.doubt(error))
+    }
+
+    async fn write(
+        self: &Arc<Self>,
+        length: u64,
+        class: Class,
+        call: impl Future<Output = Result<(), StoreError>>,
+    ) -> Result<(), StoreError> {
+        let mut transfer = Transfer::begin(self.clone(), Direction::Write, length, class).await;
+        transfer.judge(self.call(call).await)?;
+        transfer.note(|meter, ticket, now| {
+            if length < FRAME / 2 {
+                meter.answered(ticket, now);
+            }
+            meter.moved(ticket, length, now);
+        });
+        Ok(())
+    }
+
+    fn doubt(&self, error: &StoreError) {
+        if matches!(error, StoreError::Unavailable(_) | StoreError::WrongNode(_)) {
+            self.suspect.store(true, Ordering::Relaxed);
+        }
+    }
+}
+
+impl Transfer {
+    async fn begin(member: Arc<Member>, direction: Direction, bytes: u64, class: Class) -> Self {
+        let admission =
+            member.gate.enter(class.priority, direction, bytes, member.estimate(direction).rate).await;
+        let ticket = member.meter(direction).lock().begin(bytes, member.since.elapsed());
+        Self { member, direction, ticket: Some(ticket), failed: false, _admission: admission }
+    }
+
+    fn note(&mut self, event: impl FnOnce(&mut Meter, &mut Ticket, Duration)) {
+        if let Some(ticket) = &mut self.ticket {
+            event(&mut self.member.meter(self.direction).lock(), ticket, self.member.since.elapsed());
+        }
+    }
+
+    fn judge<T>(&mut self, outcome: Result<T, StoreError>) -> Result<T, StoreError> {
+        self.failed = outcome.is_err();
+        outcome.inspect_err(|error| self.member.doubt(error))
+    }
+}
+
+impl Drop for Transfer {
+    fn drop(&mut self) {
+        if let Some(ticket) = self.ticket.take() {
+            self.member.meter(self.direction).lock().end(ticket, self.failed, self.member.since.elapsed());
+        }
+    }
+}
+
+impl Drop for Booking {
+    fn drop(&mut self) {
+        self.0.state.lock().booked -= self.1;
+    }
+}

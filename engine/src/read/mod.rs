@@ -1,0 +1,121 @@
+//! Reading: verified bytes in order, from all of a block's replicas at once.
+
+mod driver;
+mod layout;
+mod window;
+
+use std::collections::VecDeque;
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+
+use anabranch_catalog::Content;
+use bytes::Bytes;
+use futures::Stream;
+use tokio::sync::mpsc;
+
+use crate::control::Class;
+use crate::memory::Reservation;
+use crate::{Engine, Error, Key, Result, TracedFetch};
+use driver::Driver;
+
+#[derive(Debug, Clone, Default)]
+pub struct ReadOptions {
+    /// The data key, for an encrypted object.
+    pub key: Option<Key>,
+    /// The SLA profile.
+    pub profile: Option<String>,
+}
+
+/// A stream of verified bytes. It ends in an error unless it gave them all.
+pub struct Reading {
+    ready: VecDeque<Bytes>,
+    more: Option<mpsc::Receiver<Result<Vec<Bytes>>>>,
+    remaining: u64,
+    _memory: Reservation,
+}
+
+impl Engine {
+    /// Returns once the first bytes have verified, so that most failures can still be answered properly.
+    pub async fn read(&self, content: Content, options: ReadOptions) -> Result<Reading> {
+        let class = match content {
+            Content::Inline { .. } => Class::DEFAULT,
+            Content::Extents(_) => self.admit(options.profile.as_deref()),
+        };
+        self.read_as(class, content, options.key).await
+    }
+
+    /// Reads content as a client would, and tells which node sent which bytes. It needs no key.
+    pub async fn trace(&self, content: Content) -> Result<Vec<TracedFetch>> {
+        let Content::Extents(extents) = content else { return Ok(Vec::new()) };
+        Driver::new(self.clone(), extents, None, self.admit(None)).await?.trace().await
+    }
+
+    pub(crate) async fn read_as(&self, class: Class, content: Content, key: Option<Key>) -> Result<Reading> {
+        let extents = match content {
+            Content::Extents(extents) => extents,
+            Content::Inline { stored, range } => {
+                let whole = key.map_or(Ok(stored.clone()), |key| key.open(&stored).map(Bytes::from))?;
+                let part = whole.get(range.start as usize..range.end as usize);
+                let part =
+                    part.ok_or_else(|| Error::Damaged("an inline object is shorter than its size".into()))?;
+                return Ok(Reading::whole(vec![whole.slice_ref(part)], Reservation::default()));
+            }
+        };
+        if extents.iter().any(|(_, block)| block.encrypted != key.is_some()) {
+            return Err(Error::WrongKey);
+        }
+        let remaining = extents.iter().map(|(extent, _)| extent.length).sum();
+        let driver = Driver::new(self.clone(), extents, key, class).await?;
+        if driver.is_small() {
+            let (bytes, memory) = driver.gather().await?;
+            return Ok(Reading::whole(bytes, memory));
+        }
+        // A task of its own keeps the fetches and the hold going while the client is not reading.
+        let (sender, mut more) = mpsc::channel(1);
+        tokio::spawn(driver.stream(sender));
+        let first = more.recv().await.unwrap_or_else(|| Err(cut_short()))?;
+        Ok(Reading { ready: first.into(), more: Some(more), remaining, _memory: Reservation::default() })
+    }
+}
+
+impl Reading {
+    /// The bytes that it has yet to give.
+    pub fn remaining(&self) -> u64 {
+        self.remaining
+    }
+
+    fn whole(mut bytes: Vec<Bytes>, memory: Reservation) -> Self {
+        bytes.retain(|bytes| !bytes.is_empty());
+        let remaining = bytes.iter().map(|bytes| bytes.len() as u64).sum();
+        Self { ready: bytes.into(), more: None, remaining, _memory: memory }
+    }
+}
+
+impl Stream for Reading {
+    type Item = Result<Bytes>;
+
+    fn poll_next(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Self::Item>> {
+        while self.remaining > 0 {
+            if let Some(bytes) = self.ready.pop_front() {
+                self.remaining -= bytes.len() as u64;
+                return Poll::Ready(Some(Ok(bytes)));
+            }
+            let batch = match &mut self.more {
+                Some(more) => ready!(more.poll_recv(cx)),
+                None => None,
+            };
+            match batch.unwrap_or_else(|| Err(cut_short())) {
+                Ok(batch) => self.ready = batch.into(),
+                Err(error) => {
+                    self.remaining = 0;
+                    return Poll::Ready(Some(Err(error)));
+                }
+            }
+        }
+        Poll::Ready(None)
+    }
+}
+
+fn cut_short() -> Error {
+    Error::Unavailable("the read was cut short".into())
+}

@@ -1,0 +1,100 @@
+//! A read's reorder window: the frames that wait for their turn or for the client, and the memory they may take.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use anabranch_nodes::block::FRAME;
+use bytes::Bytes;
+use tokio::time::Instant;
+
+use crate::Result;
+use crate::memory::{Budget, Claim, Reservation};
+
+/// Every read gets this much.
+pub(super) const LEAST: u64 = 4 * FRAME;
+const FIRST: u64 = 1 << 20;
+const MOST: u64 = 32 << 20;
+const LARGEST_BATCH: u64 = 1 << 20;
+/// The window halves each time the client leaves bytes waiting for this long.
+const SLOW_CLIENT: Duration = Duration::from_secs(1);
+
+/// It starts small, grows while the client has to wait for the nodes, and shrinks while they wait for it.
+pub(super) struct Window {
+    pub size: u64,
+    pub memory: Reservation,
+    /// By position: the frame's length there, and the client's part of it.
+    frames: BTreeMap<u64, (u64, Vec<Bytes>)>,
+    /// The ends of the last three batches, latest first. The later two may still be on their way to the client.
+    handed: [u64; 3],
+    grown_at: u64,
+    waiting_since: Option<Instant>,
+}
+
+impl Window {
+    /// `pipes` is what the links to the nodes hold.
+    pub async fn new(budget: &Budget, length: u64, pipes: u64) -> Result<Self> {
+        let mut memory = budget.reserve(length.min(LEAST)).await?;
+        let hoped = [(4 * pipes).clamp(FIRST, MOST), FIRST];
+        let size =
+            hoped.into_iter().find(|size| budget.extend(&mut memory, length.min(*size), Claim::Hopeful));
+        Ok(Self {
+            size: size.unwrap_or(LEAST),
+            memory,
+            frames: BTreeMap::new(),
+            handed: [0; 3],
+            grown_at: 0,
+            waiting_since: None,
+        })
+    }
+
+    pub fn insert(&mut self, position: u64, length: u64, bytes: Vec<Bytes>) {
+        self.frames.insert(position, (length, bytes));
+        if position == self.handed[0] {
+            self.waiting_since = Some(Instant::now());
+        }
+    }
+
+    pub fn has_next(&self) -> bool {
+        self.waiting_since.is_some()
+    }
+
+    /// The position up to which frames have been handed on.
+    pub fn handed(&self) -> u64 {
+        self.handed[0]
+    }
+
+    /// The position up to which frames no longer take memory here.
+    pub fn taken(&self) -> u64 {
+        self.handed[2].max(self.handed[0].saturating_sub(self.size / 2))
+    }
+
+    /// The frames that are next, up to a quarter of the window.
+    pub fn batch(&mut self) -> Vec<Bytes> {
+        let (mut batch, mut position) = (Vec::new(), self.handed[0]);
+        while position - self.handed[0] < (self.size / 4).min(LARGEST_BATCH) {
+            let Some((length, bytes)) = self.frames.remove(&position) else { break };
+            batch.extend(bytes);
+            position += length;
+        }
+        if self.waiting_since.is_some_and(|since| since.elapsed() > SLOW_CLIENT) {
+            self.size = (self.size / 2).max(LEAST);
+        }
+        self.waiting_since = self.frames.contains_key(&position).then(Instant::now);
+        self.handed = [position, self.handed[0], self.handed[1]];
+        batch
+    }
+
+    /// Fits the window and its memory to a read that has fetches up to `reach` of its `length`.
+    pub fn adapt(&mut self, budget: &Budget, reach: u64, length: u64) {
+        let taken = self.taken();
+        let has_proved = self.handed[0] >= self.grown_at + self.size / 2;
+        if has_proved && !self.has_next() && reach < length {
+            let larger = (self.size * 4).min(MOST);
+            if budget.extend(&mut self.memory, larger.min(length - taken), Claim::Proven) {
+                self.size = larger;
+            }
+            self.grown_at = self.handed[0];
+        }
+        self.memory.shrink_to(self.size.max(reach.saturating_sub(taken)));
+    }
+}

@@ -1,0 +1,318 @@
+//! What an operator can ask about nodes, objects and service levels. Rates are bytes a second, and times that end
+//! in `_ms` are milliseconds since the epoch.
+
+use anabranch_catalog::{Content, NodeState, ReplicaState, Selection, SizeReason, VersionId};
+use anabranch_placement::Weights;
+use anabranch_placement::sla::Direction;
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use crate::jobs::{Check, Pass, Scrub};
+use crate::pool::{Member, Presence};
+use crate::{Engine, Error, Result};
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
+pub struct PoolReport {
+    /// How much each term counts toward goodness.
+    pub weights: Terms,
+    pub nodes: Vec<NodeReport>,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
+pub struct NodeReport {
+    pub name: String,
+    pub location: String,
+    pub zone: Option<String>,
+    pub tier: String,
+    /// `joining`, `active`, `draining` or `drained`.
+    pub state: String,
+    /// `up`, `away`, `lost` (away so long that it is being replaced) or `foreign` (unmounted, wiped or another's).
+    pub health: String,
+    /// Why it is not up.
+    pub reason: Option<String>,
+    pub capacity_bytes: u64,
+    pub free_bytes: u64,
+    pub stored_bytes: u64,
+    pub replicas: u64,
+    pub read: Measured,
+    pub write: Measured,
+    pub cpu_idle: Option<f64>,
+    pub io_busy: Option<f64>,
+    pub forecast: Forecast,
+    /// From 0 to 1.
+    pub goodness: f64,
+    /// Each as a ratio to the best node, before weighting.
+    pub goodness_terms: Terms,
+    /// Its read load and its target for it, in the last period of rebalancing.
+    pub load: Option<f64>,
+    pub target_load: Option<f64>,
+    pub last_check_ms: Option<i64>,
+    pub last_scrub_ms: Option<i64>,
+}
+
+/// One direction of a node's traffic. The counts are this gateway's, since it started.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
+pub struct Measured {
+    /// `None` until it has been measured.
+    pub rate: Option<f64>,
+    pub latency_seconds: f64,
+    pub in_flight: u32,
+    pub requests: u64,
+    pub failures: u64,
+    pub bytes: u64,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
+pub struct Forecast {
+    pub read_rate: Option<f64>,
+    pub free_fraction: Option<f64>,
+    /// The part of its time that the node is busy.
+    pub load: Option<f64>,
+    pub requests: Option<f64>,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
+pub struct Terms {
+    pub read: f64,
+    pub write: f64,
+    pub free: f64,
+    pub load: f64,
+    pub requests: f64,
+    pub latency: f64,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
+pub struct HistoryPoint {
+    pub time_ms: i64,
+    /// What the node could do.
+    pub read_rate: f64,
+    pub write_rate: f64,
+    pub forecast_read_rate: Option<f64>,
+    /// What it was doing.
+    pub read_load: f64,
+    pub write_load: f64,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
+pub struct ObjectReport {
+    pub bucket: String,
+    pub key: String,
+    pub version: String,
+    pub size: u64,
+    pub tier: String,
+    pub encrypted: bool,
+    /// Whether it lives in the catalog, and so has no blocks.
+    pub inline: bool,
+    pub blocks: Vec<BlockReport>,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
+pub struct BlockReport {
+    pub id: String,
+    /// The range of the object that it holds.
+    pub offset: u64,
+    pub length: u64,
+    /// The whole block, of which other objects may use other ranges.
+    pub size: u64,
+    /// What latency and rate of its nodes asked for.
+    pub formula_size: u64,
+    /// What settled its size: `formula`, `floor`, `object_floor`, `ceiling`, `end_of_data` or `memory`.
+    pub size_reason: String,
+    pub replicas: Vec<ReplicaReport>,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
+pub struct ReplicaReport {
+    pub node: String,
+    /// `present`, `intended` or `damaged`.
+    pub state: String,
+    /// Made for speed, beyond the replica count.
+    pub spare: bool,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
+pub struct TracedFetch {
+    pub node: String,
+    pub block: String,
+    /// The range of the object that was asked for, and how much of it came first from this node.
+    pub offset: u64,
+    pub length: u64,
+    pub delivered: u64,
+    /// From the start of the read.
+    pub start_seconds: f64,
+    pub end_seconds: f64,
+    /// `first`, `hedge` or `rescue`.
+    pub purpose: String,
+    /// `finished`, `cancelled` or `failed`.
+    pub outcome: String,
+}
+
+/// A profile's objectives, and how often this gateway has met them.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
+pub struct ProfileReport {
+    pub name: String,
+    pub priority: i64,
+    pub read: Attainment,
+    pub write: Attainment,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
+pub struct Attainment {
+    pub rate: Option<f64>,
+    pub latency_seconds: Option<f64>,
+    pub requests: u64,
+    pub missed: u64,
+}
+
+impl Engine {
+    pub async fn nodes(&self) -> Result<PoolReport> {
+        let (view, catalog) = (self.refresh().await?, &self.0.catalog);
+        let (balance, checks, scrubs) =
+            tokio::try_join!(self.balance(), Pass::all::<Check>(catalog), Pass::all::<Scrub>(catalog))?;
+        let nodes = view.members.values().map(|member| {
+            let balance = balance.0.iter().find(|balance| balance.node == member.id);
+            let [last_check_ms, last_scrub_ms] =
+                [&checks, &scrubs].map(|passes| Some(passes.get(&member.id.to_string())?.finished?.0));
+            let (load, target_load) = balance.map(|balance| (balance.load, balance.target)).unzip();
+            NodeReport { load, target_load, last_check_ms, last_scrub_ms, ..NodeReport::of(member) }
+        });
+        Ok(PoolReport { weights: Terms::from(*self.0.pool.weights.lock()), nodes: nodes.collect() })
+    }
+
+    /// Oldest first: a point a second lately, and sparser into the past.
+    pub fn node_history(&self, name: &str) -> Result<Vec<HistoryPoint>> {
+        let member = self.0.pool.view().members.values().find(|member| member.name() == name).cloned();
+        let member = member.ok_or_else(|| Error::NotFound(format!("there is no node named {name}")))?;
+        Ok(member.outlook.lock().history.iter().cloned().collect())
+    }
+
+    pub async fn explain(&self, bucket: &str, key: &str, version: Option<VersionId>) -> Result<ObjectReport> {
+        let id = self.0.catalog.bucket(bucket).await?.ok_or(anabranch_catalog::Error::NoSuchBucket)?.id;
+        let found = self.0.catalog.object(id, key.into(), version, Selection::All, true).await?;
+        let (inline, extents) = match found.content.ok_or(anabranch_catalog::Error::NoSuchKey)? {
+            Content::Inline { .. } => (true, Vec::new()),
+            Content::Extents(extents) => (false, extents),
+        };
+        let (view, object, mut end) = (self.0.pool.view(), found.object, 0);
+        let blocks = extents.into_iter().map(|(extent, block)| {
+            end += extent.length;
+            let replicas = block.replicas.iter().map(|replica| {
+                let state = match replica.state {
+                    ReplicaState::Intended => "intended",
+                    ReplicaState::Present => "present",
+                    ReplicaState::Damaged => "damaged",
+                };
+                ReplicaReport { node: view.name_of(replica.node), state: state.into(), spare: replica.spare }
+            });
+            let size_reason = match block.bound {
+                SizeReason::Formula => "formula",
+                SizeReason::Floor => "floor",
+                SizeReason::ObjectFloor => "object_floor",
+                SizeReason::Ceiling => "ceiling",
+                SizeReason::EndOfData => "end_of_data",
+                SizeReason::Memory => "memory",
+            };
+            BlockReport {
+                id: block.id.to_string(),
+                offset: end - extent.length,
+                length: extent.length,
+                size: block.length,
+                formula_size: block.formula,
+                size_reason: size_reason.into(),
+                replicas: replicas.collect(),
+            }
+        });
+        Ok(ObjectReport {
+            bucket: bucket.into(),
+            version: object.version.to_string(),
+            encrypted: object.attributes.encryption.is_some(),
+            key: object.key,
+            size: object.size,
+            tier: object.tier,
+            inline,
+            blocks: blocks.collect(),
+        })
+    }
+
+    pub fn profiles(&self) -> Vec<ProfileReport> {
+        let sla = self.0.control.sla.lock();
+        let each = sla.standings().map(|standing| {
+            let (profile, [reads, writes]) = (&standing.profile, standing.total);
+            let [read, write] =
+                [(profile.read, reads), (profile.write, writes)].map(|(objectives, tally)| Attainment {
+                    rate: objectives.rate,
+                    latency_seconds: objectives.latency.map(|latency| latency.as_secs_f64()),
+                    requests: tally.requests,
+                    missed: tally.alerts,
+                });
+            ProfileReport { name: profile.name.clone(), priority: profile.priority, read, write }
+        });
+        each.collect()
+    }
+}
+
+impl NodeReport {
+    /// What is known without asking the catalog.
+    pub(crate) fn of(member: &Member) -> Self {
+        let (record, space, status) = (member.record(), member.space(), member.status());
+        let [read, write] = [Direction::Read, Direction::Write].map(|way| {
+            let (estimate, totals) = (member.estimate(way), member.meter(way).lock().totals());
+            Measured {
+                rate: estimate.measured_at.map(|_| estimate.rate),
+                latency_seconds: estimate.latency.as_secs_f64(),
+                in_flight: estimate.in_flight,
+                requests: totals.requests,
+                failures: totals.failures,
+                bytes: totals.bytes,
+            }
+        });
+        let (health, reason) = match member.presence() {
+            Presence::Up => ("up", None),
+            Presence::Unknown => ("away", Some("it has not been asked yet".into())),
+            Presence::Away(reason) => (if record.lost { "lost" } else { "away" }, Some(reason)),
+            Presence::Foreign(reason) => ("foreign", Some(reason)),
+        };
+        let state = match record.state {
+            NodeState::Joining => "joining",
+            NodeState::Active => "active",
+            NodeState::Draining => "draining",
+            NodeState::Drained | NodeState::Removed => "drained",
+        };
+        let outlook = member.outlook.lock();
+        Self {
+            name: record.name,
+            location: record.location,
+            zone: record.zone,
+            tier: record.tier,
+            state: state.into(),
+            health: health.into(),
+            reason,
+            capacity_bytes: space.capacity,
+            free_bytes: space.free,
+            stored_bytes: record.usage.bytes,
+            replicas: record.usage.items,
+            read,
+            write,
+            cpu_idle: status.cpu_idle,
+            io_busy: status.io_busy,
+            forecast: Forecast {
+                read_rate: outlook.read_rate.forecast(),
+                free_fraction: outlook.free_fraction.forecast(),
+                load: outlook.load.forecast(),
+                requests: outlook.requests.forecast(),
+            },
+            goodness: outlook.goodness.total,
+            goodness_terms: outlook.goodness.terms.into(),
+            load: None,
+            target_load: None,
+            last_check_ms: None,
+            last_scrub_ms: None,
+        }
+    }
+}
+
+impl From<Weights> for Terms {
+    fn from(Weights { read, write, free, load, requests, latency }: Weights) -> Self {
+        Self { read, write, free, load, requests, latency }
+    }
+}
