@@ -1,10 +1,13 @@
 //! The JSON documents stored with buckets and objects. A new field needs a default.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::Timestamp;
+use crate::{CorsRule, Grant, LifecycleRule, Ownership, PublicAccessBlock, Timestamp};
+
+pub type Tags = BTreeMap<String, String>;
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
@@ -14,6 +17,19 @@ pub struct BucketSettings {
     pub quota_objects: Option<u64>,
     /// The SLA profile of requests whose key and account name none.
     pub sla: Option<String>,
+    /// `None` is private.
+    pub acl: Option<Vec<Grant>>,
+    pub ownership: Option<Ownership>,
+    /// As its owner wrote it.
+    pub policy: Option<String>,
+    pub public_access: Option<PublicAccessBlock>,
+    pub cors: Vec<CorsRule>,
+    pub tags: Tags,
+    /// Whether an object that asks for no encryption gets the managed kind.
+    pub encrypted: bool,
+    pub object_lock: bool,
+    pub default_retention: Option<DefaultRetention>,
+    pub lifecycle: Vec<LifecycleRule>,
 }
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -45,6 +61,23 @@ pub struct Attributes {
     pub retention: Option<Retention>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub legal_hold: Option<bool>,
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub tags: Tags,
+    /// `None` is private.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub acl: Option<Vec<Grant>>,
+    /// Only while an upload is open.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub opening: Option<Opening>,
+}
+
+/// The request that started an upload, as far as it bears on who may continue it.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Opening {
+    /// The id of an account; `None` for an anonymous caller.
+    pub initiator: Option<String>,
+    /// Those that a policy's conditions can ask about.
+    pub headers: BTreeMap<String, String>,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -75,6 +108,45 @@ pub struct Retention {
 pub enum RetentionMode {
     Governance,
     Compliance,
+}
+
+/// The retention of a new version that names none.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct DefaultRetention {
+    pub mode: RetentionMode,
+    pub period: Period,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Period {
+    Days(u32),
+    Years(u32),
+}
+
+impl RetentionMode {
+    /// As S3 spells it.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Governance => "GOVERNANCE",
+            Self::Compliance => "COMPLIANCE",
+        }
+    }
+}
+
+impl DefaultRetention {
+    pub fn starting(self, now: Timestamp) -> Retention {
+        Retention { mode: self.mode, until: now + Duration::from_secs(self.period.days() * 24 * 60 * 60) }
+    }
+}
+
+impl Period {
+    /// Years get all the leap days that they might hold, so that a lock never ends early.
+    pub fn days(self) -> u64 {
+        match self {
+            Self::Days(days) => days.into(),
+            Self::Years(years) => u64::from(years) * 365 + u64::from(years.div_ceil(4)),
+        }
+    }
 }
 
 impl Attributes {

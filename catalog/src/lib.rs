@@ -2,7 +2,9 @@
 //!
 //! Each operation is one transaction, written once over a small SQL interface.
 
+mod access;
 mod accounts;
+mod ageing;
 mod attributes;
 mod blocks;
 mod buckets;
@@ -14,6 +16,7 @@ mod content;
 mod error;
 mod lane;
 mod leases;
+mod lifecycle;
 mod listing;
 mod meta;
 mod nodes;
@@ -28,7 +31,9 @@ mod sweep;
 mod totals;
 mod uploads;
 
+pub use access::*;
 pub use accounts::*;
+pub use ageing::{Aged, Progress};
 pub use attributes::*;
 pub use blocks::*;
 pub use buckets::*;
@@ -38,6 +43,7 @@ pub use collection::*;
 pub use content::*;
 pub use error::{Error, Result};
 pub use leases::*;
+pub use lifecycle::*;
 pub use listing::*;
 pub use nodes::*;
 pub use objects::*;

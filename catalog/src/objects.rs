@@ -239,7 +239,10 @@ pub(crate) fn publish(
     let (id, modified) = (tx.next_id()?, tx.now);
     let delete_marker = content.is_none();
     let (content, inline) = content.unwrap_or((id, false));
-    let NewObject { key, size, etag, owner, tier, attributes, .. } = new.clone();
+    let NewObject { key, size, etag, owner, tier, mut attributes, .. } = new.clone();
+    if attributes.retention.is_none() && !delete_marker {
+        attributes.retention = settings.default_retention.map(|default| default.starting(modified));
+    }
     tx.execute(
         "INSERT INTO versions VALUES (?1, ?2, ?3, ?4, 0, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?12, ?13)",
         values![
@@ -330,7 +333,7 @@ fn required(tx: &mut Tx<'_>, bucket: BucketId, key: &str, version: Option<Versio
     })
 }
 
-fn delete(
+pub(crate) fn delete(
     tx: &mut Tx<'_>,
     bucket: BucketId,
     settings: &BucketSettings,

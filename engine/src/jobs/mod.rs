@@ -6,6 +6,7 @@ mod collect;
 mod inspect;
 mod lead;
 mod learn;
+mod lifecycle;
 mod pass;
 mod probe;
 mod rebalance;
@@ -118,6 +119,7 @@ pub(crate) fn start(engine: &Engine) {
         Box::new(census::Census::default()),
         Box::new(repair::Repair),
         Box::new(collect::Collect),
+        Box::new(lifecycle::Lifecycle::default()),
         Box::new(pass::Passes::<Check>::default()),
         Box::new(pass::Passes::<Scrub>::default()),
         Box::new(rebalance::Rebalance::new()),
