@@ -1,0 +1,66 @@
+//! The values of condition keys for one request.
+
+use anabranch_catalog::Bucket;
+
+use super::Question;
+use crate::s3::policy::{Fact, Facts};
+use crate::s3::{Request, dates, head};
+
+pub struct RequestFacts<'a> {
+    pub request: &'a Request<'a>,
+    pub bucket: Option<&'a Bucket>,
+    pub question: Question<'a>,
+}
+
+impl Facts for RequestFacts<'_> {
+    fn values(&self, fact: &Fact) -> Vec<String> {
+        let Self { request: &Request { head, caller, origin, now, .. }, bucket, question } = *self;
+        let (account, signature) = (caller.account(), caller.signature());
+        let retention = question.written.and_then(|written| written.retention);
+        let value = match fact {
+            Fact::AccountId => account.map(|account| account.id.clone()),
+            Fact::AccountName => account.map(|account| account.name.clone()),
+            Fact::PrincipalArn => account.map(|account| format!("arn:aws:iam::{}:root", account.id)),
+            Fact::PrincipalType => Some(if account.is_some() { "Account" } else { "Anonymous" }.into()),
+            Fact::BucketOwner => bucket.map(|bucket| bucket.owner.clone()),
+            Fact::SourceIp => Some(origin.address.to_string()),
+            Fact::SecureTransport => Some(origin.secure.to_string()),
+            Fact::CurrentTime => Some(dates::format_iso(now.into())),
+            Fact::EpochTime => Some(now.since_epoch().as_secs().to_string()),
+            Fact::AuthType => signature.map(|signature| signature.place.into()),
+            Fact::SignatureVersion => signature.map(|signature| signature.version.into()),
+            Fact::SignatureAge => signature
+                .and_then(|signature| signature.made)
+                .map(|made| now.since(made.into()).as_millis().to_string()),
+            Fact::Prefix => question.prefix.or(head.parameter("prefix")).map(str::to_owned),
+            Fact::VersionId => question.version.map(|version| version.to_string()),
+            Fact::ExistingTag(key) => {
+                question.object.and_then(|object| object.attributes.tags.get(key).cloned())
+            }
+            Fact::RequestTag(key) => question.written.and_then(|written| written.tags.get(key).cloned()),
+            Fact::RequestTagKeys => {
+                return question.written.iter().flat_map(|written| written.tags.keys().cloned()).collect();
+            }
+            // In one spelling, or escaping a letter would slip past a Deny.
+            Fact::CopySource => head.header("x-amz-copy-source").and_then(|source| {
+                head::decode(source).ok().map(|source| source.trim_start_matches('/').to_owned())
+            }),
+            Fact::LockMode => retention.map(|retention| retention.mode.name().into()),
+            Fact::RetainUntil => retention.map(|retention| dates::format_iso(retention.until.into())),
+            Fact::RetentionDays => retention
+                .map(|retention| retention.until.since(now).as_secs().div_ceil(24 * 60 * 60).to_string()),
+            Fact::LegalHold => question
+                .written
+                .and_then(|written| written.legal_hold)
+                .map(|on| if on { "ON" } else { "OFF" }.into()),
+            Fact::Parameter(name) => head.parameter(name).map(str::to_owned),
+            // The later requests of an upload are judged by what its first one asked for.
+            Fact::Header(name) => match question.upload.and_then(|upload| upload.attributes.opening.as_ref())
+            {
+                Some(opening) if Fact::describes_object(name) => opening.headers.get(*name).cloned(),
+                _ => head.header(*name).map(str::to_owned),
+            },
+        };
+        value.into_iter().collect()
+    }
+}

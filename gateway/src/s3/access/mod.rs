@@ -1,0 +1,314 @@
+//! The one authoriser. It alone holds the engine, and hands it out only inside a [`Permit`].
+
+pub mod cors;
+mod decision;
+mod facts;
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use anabranch_catalog::{
+    Account, Attributes, Bucket, BucketId, BucketSettings, Catalog, Error as CatalogError, Found, Object,
+    Ownership, Selection, Upload, UploadId, VersionId, Versioning,
+};
+use anabranch_engine::Engine;
+use http::StatusCode;
+use parking_lot::Mutex;
+
+pub use self::decision::Question;
+use self::decision::{Standing, key_allows};
+use super::Request;
+use super::error::{Error, Result, refusal};
+use super::policy::{Action, Policy};
+
+pub struct Authoriser {
+    engine: Engine,
+    /// Parsed policies by their text, so that a changed policy needs no invalidation.
+    bucket_policies: Policies,
+    key_policies: Policies,
+}
+
+/// A bucket that has been looked up for a request, and shows nothing of itself.
+pub struct Gate<'a> {
+    request: &'a Request<'a>,
+    bucket: Arc<Bucket>,
+    bucket_policy: Option<Arc<Policy>>,
+    key_policy: Option<Arc<Policy>>,
+}
+
+/// Proof that the caller may do what was asked in a bucket.
+pub struct Permit<'a> {
+    engine: &'a Engine,
+    bucket: Arc<Bucket>,
+}
+
+/// Proof that the caller may list or create buckets of its own account.
+pub struct AccountPermit<'a> {
+    catalog: &'a Catalog,
+    account: &'a Account,
+}
+
+/// Which version to look up, and how much of it.
+#[derive(Clone, Copy)]
+pub struct Lookup<'a> {
+    pub key: &'a str,
+    pub version: Option<VersionId>,
+    pub selection: Selection,
+    pub with_content: bool,
+}
+
+impl Authoriser {
+    pub fn new(engine: Engine) -> Self {
+        Self { engine, bucket_policies: Policies::default(), key_policies: Policies::default() }
+    }
+
+    async fn bucket(&self, name: &str) -> Result<Arc<Bucket>> {
+        let bucket =
+            if s3s::path::check_bucket_name(name) { self.engine.catalog().bucket(name).await? } else { None };
+        bucket.ok_or_else(|| Error::from(CatalogError::NoSuchBucket).detail("BucketName", name))
+    }
+
+    fn key_policy(&self, request: &Request) -> Result<Option<Arc<Policy>>> {
+        let text = request.caller.key().and_then(|key| key.policy.as_deref());
+        text.map(|text| self.key_policies.get(text, || Policy::for_key(text))).transpose()
+    }
+}
+
+impl<'a> Request<'a> {
+    /// The gate of the bucket that the request addresses.
+    pub async fn gate(&'a self) -> Result<Gate<'a>> {
+        self.gate_of(&self.head.bucket, "x-amz-expected-bucket-owner").await
+    }
+
+    pub async fn gate_of(&'a self, name: &str, expected_owner_header: &str) -> Result<Gate<'a>> {
+        let authoriser = &self.front.authoriser;
+        let bucket = authoriser.bucket(name).await?;
+        if self.head.header(expected_owner_header).is_some_and(|owner| owner != bucket.owner) {
+            return Err(refusal!(AccessDenied, "The bucket does not belong to the expected owner."));
+        }
+        let parsed = |text| authoriser.bucket_policies.get(text, || Policy::for_bucket(text, name));
+        let bucket_policy = bucket.settings.policy.as_deref().map(parsed).transpose()?;
+        Ok(Gate { request: self, bucket, bucket_policy, key_policy: authoriser.key_policy(self)? })
+    }
+
+    /// For an action on the bucket that the request addresses.
+    pub async fn permit(&'a self, action: Action) -> Result<Permit<'a>> {
+        self.gate().await?.permit(Question::new(action, ""))
+    }
+
+    /// For an action on the version that the request addresses.
+    pub async fn permit_object(&'a self, action: Action) -> Result<(Permit<'a>, Object)> {
+        let (permit, found) = self.gate().await?.find(Question::new(action, ""), self.lookup()?).await?;
+        Ok((permit, found.object))
+    }
+
+    /// For an action on the open upload that the request addresses.
+    pub async fn permit_upload(&'a self, action: Action) -> Result<(Permit<'a>, Upload)> {
+        self.gate().await?.upload(action, self.upload_id()).await
+    }
+
+    pub fn account_permit(&'a self, action: Action) -> Result<AccountPermit<'a>> {
+        let authoriser = &self.front.authoriser;
+        let allowed = key_allows(self, authoriser.key_policy(self)?.as_deref(), action);
+        let account = self.caller.account().filter(|_| allowed).ok_or_else(|| denied(action))?;
+        Ok(AccountPermit { catalog: authoriser.engine.catalog(), account })
+    }
+}
+
+impl<'a> Gate<'a> {
+    pub fn permit(&self, question: Question) -> Result<Permit<'a>> {
+        match self.standing(question) {
+            Standing::Allowed => {
+                Ok(Permit { engine: &self.request.front.authoriser.engine, bucket: self.bucket.clone() })
+            }
+            Standing::Unprivileged | Standing::Forbidden => Err(denied(question.action)),
+        }
+    }
+
+    /// For what comes along with a permitted write, such as its tags: it needs no grant of its own, but a
+    /// policy can rule it out.
+    pub fn tolerate(&self, question: Question) -> Result<()> {
+        if self.standing(question) == Standing::Forbidden { Err(denied(question.action)) } else { Ok(()) }
+    }
+
+    /// Looks up a version and decides `question` about it. That there is none is told only to a caller who
+    /// may list the bucket.
+    pub async fn find(&self, question: Question<'_>, lookup: Lookup<'_>) -> Result<(Permit<'a>, Found)> {
+        let Lookup { key, version, selection, with_content } = lookup;
+        let question = Question { key, ..question }.on(version);
+        let catalog = self.request.front.authoriser.engine.catalog();
+        let absence =
+            match catalog.object(self.bucket.id, key.to_owned(), version, selection, with_content).await {
+                Ok(found) if found.object.delete_marker => deleted(&found.object, version.is_some()),
+                Ok(found) => {
+                    return Ok((self.permit(Question { object: Some(&found.object), ..question })?, found));
+                }
+                Err(error @ (CatalogError::NoSuchKey | CatalogError::NoSuchVersion)) => {
+                    Error::from(error).detail("Key", key)
+                }
+                Err(error) => return Err(error.into()),
+            };
+        self.tolerate(question)?;
+        let listing = Question { prefix: Some(key), ..Question::new(Action::ListBucket, "") };
+        Err(if self.permit(listing).is_ok() { absence } else { denied(question.action) })
+    }
+
+    /// Looks up an open upload of the request's key. Whoever started it may also list and abort it.
+    pub async fn upload(&self, action: Action, id: UploadId) -> Result<(Permit<'a>, Upload)> {
+        let key = &self.request.head.key;
+        let question = Question::new(action, key);
+        match self.request.front.authoriser.engine.catalog().upload(self.bucket.id, key.clone(), id).await {
+            Ok(upload) => {
+                let question =
+                    Question { upload: Some(&upload), written: Some(&upload.attributes), ..question };
+                Ok((self.permit(question)?, upload))
+            }
+            Err(error) => self.permit(question).and(Err(error.into())),
+        }
+    }
+
+    /// For a completion, which may be the repetition of one whose answer was lost.
+    pub async fn upload_or_its_object(&self, id: UploadId) -> Result<(Permit<'a>, Upload)> {
+        let refused = match self.upload(Action::PutObject, id).await {
+            Ok(open) => return Ok(open),
+            Err(refused) => refused,
+        };
+        let catalog = self.request.front.authoriser.engine.catalog();
+        let object = catalog.completed_upload(self.bucket.id, self.request.head.key.clone(), id).await?;
+        let Object { key, modified, owner, tier, attributes, .. } = object.ok_or(refused)?;
+        let permit =
+            self.permit(Question { written: Some(&attributes), ..Question::new(Action::PutObject, &key) })?;
+        Ok((permit, Upload { key, id, initiated: modified, owner, tier, attributes }))
+    }
+}
+
+impl<'a> Permit<'a> {
+    pub fn engine(&self) -> &'a Engine {
+        self.engine
+    }
+
+    pub fn catalog(&self) -> &'a Catalog {
+        self.engine.catalog()
+    }
+
+    pub fn id(&self) -> BucketId {
+        self.bucket.id
+    }
+
+    pub fn bucket(&self) -> &Bucket {
+        &self.bucket
+    }
+
+    pub fn settings(&self) -> &BucketSettings {
+        &self.bucket.settings
+    }
+
+    /// The id of a version, unless the bucket has never had versions.
+    pub fn shown_version(&self, object: &Object) -> Option<VersionId> {
+        (self.settings().versioning != Versioning::Never || object.version != VersionId::Null)
+            .then_some(object.version)
+    }
+
+    /// Who owns what `writer` stored in the bucket.
+    pub fn owner_of<'b>(&'b self, writer: &'b str) -> &'b str {
+        owner_of(&self.bucket, writer)
+    }
+
+    /// Changes the bucket's settings, unless `update` refuses.
+    pub async fn update(
+        &self,
+        update: impl Fn(&mut BucketSettings) -> Result<()> + Send + 'static,
+    ) -> Result<()> {
+        self.catalog().update_bucket(self.id(), update).await?
+    }
+
+    pub async fn set(&self, set: impl Fn(&mut BucketSettings) + Send + 'static) -> Result<()> {
+        let update = move |settings: &mut BucketSettings| {
+            set(settings);
+            Ok(())
+        };
+        self.update(update).await
+    }
+
+    pub async fn set_attributes(
+        &self,
+        object: &Object,
+        set: impl Fn(&mut Attributes) + Send + 'static,
+    ) -> Result<()> {
+        let update = move |attributes: &mut Attributes| {
+            set(attributes);
+            Ok(())
+        };
+        self.update_attributes(object, update).await
+    }
+
+    /// Changes the attributes of the very version that the permit was given for.
+    pub async fn update_attributes(
+        &self,
+        object: &Object,
+        update: impl Fn(&mut Attributes) -> Result<()> + Send + 'static,
+    ) -> Result<()> {
+        let content = object.content;
+        let checked = move |found: &mut Object| match found.content == content {
+            true => update(&mut found.attributes),
+            false => Err(refusal!(OperationAborted, "The object was replaced meanwhile. Try again.")),
+        };
+        self.catalog()
+            .update_object(self.id(), object.key.clone(), Some(object.version), checked)
+            .await?
+            .map(drop)
+    }
+}
+
+impl<'a> AccountPermit<'a> {
+    pub fn catalog(&self) -> &'a Catalog {
+        self.catalog
+    }
+
+    pub fn account(&self) -> &'a Account {
+        self.account
+    }
+}
+
+fn owner_of<'a>(bucket: &'a Bucket, writer: &'a str) -> &'a str {
+    if bucket.settings.ownership == Some(Ownership::BucketOwnerEnforced) { &bucket.owner } else { writer }
+}
+
+fn denied(action: Action) -> Error {
+    refusal!(AccessDenied, "Access Denied").detail("Action", action.name())
+}
+
+fn deleted(marker: &Object, was_named: bool) -> Error {
+    let error = match was_named {
+        true => Error::custom(
+            "MethodNotAllowed",
+            StatusCode::METHOD_NOT_ALLOWED,
+            "The version is a delete marker.",
+        )
+        .header("allow", "DELETE".into())
+        .header("last-modified", super::reply::http_date(marker.modified)),
+        false => CatalogError::NoSuchKey.into(),
+    };
+    error.header("x-amz-delete-marker", "true".into()).header("x-amz-version-id", marker.version.to_string())
+}
+
+#[derive(Default)]
+struct Policies(Mutex<HashMap<String, Arc<Policy>>>);
+
+impl Policies {
+    const CAPACITY: usize = 256;
+
+    /// A stored policy that cannot be read is an error, so that it lets nobody in.
+    fn get(&self, text: &str, parse: impl Fn() -> Result<Policy, super::PolicyError>) -> Result<Arc<Policy>> {
+        if let Some(policy) = self.0.lock().get(text) {
+            return Ok(policy.clone());
+        }
+        let policy = Arc::new(parse().map_err(Error::internal)?);
+        let mut policies = self.0.lock();
+        if policies.len() >= Self::CAPACITY {
+            policies.clear();
+        }
+        policies.insert(text.to_owned(), policy.clone());
+        Ok(policy)
+    }
+}

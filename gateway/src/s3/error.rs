@@ -1,0 +1,170 @@
+//! S3 errors, and the one place where the engine's and the catalog's errors become them.
+
+use std::borrow::Cow;
+use std::fmt::{self, Display, Write};
+
+use anabranch_catalog::Error as CatalogError;
+use anabranch_engine::Error as EngineError;
+use http::StatusCode;
+use quick_xml::escape::escape;
+pub use s3s::S3ErrorCode as Code;
+
+use super::reply::Reply;
+
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// An [`Error`] from the name of an S3 code and a format string.
+macro_rules! refusal {
+    ($code:ident, $($message:tt)+) => {
+        $crate::s3::error::Error::new($crate::s3::error::Code::$code, format!($($message)+))
+    };
+}
+pub(super) use refusal;
+
+#[derive(Debug)]
+pub struct Error(Box<Inner>);
+
+#[derive(Debug)]
+struct Inner {
+    code: Code,
+    status: StatusCode,
+    message: Cow<'static, str>,
+    /// Further elements of the XML body.
+    details: Vec<(&'static str, String)>,
+    headers: Vec<(&'static str, String)>,
+    /// For the log, never for the client.
+    cause: Option<String>,
+}
+
+impl Error {
+    pub fn new(code: Code, message: impl Into<Cow<'static, str>>) -> Self {
+        let status = code.status_code().unwrap_or(StatusCode::BAD_REQUEST);
+        Self(Box::new(Inner {
+            code,
+            status,
+            message: message.into(),
+            details: Vec::new(),
+            headers: Vec::new(),
+            cause: None,
+        }))
+    }
+
+    /// For a code that `s3s` lacks, or to which it gives another status than AWS does.
+    pub fn custom(code: &'static str, status: StatusCode, message: impl Into<Cow<'static, str>>) -> Self {
+        let mut error = Self::new(Code::Custom(code.into()), message);
+        error.0.status = status;
+        error
+    }
+
+    pub fn internal(cause: impl Display) -> Self {
+        Self::new(Code::InternalError, "The gateway failed; its log says why under this request id.")
+            .caused_by(cause)
+    }
+
+    pub fn detail(mut self, element: &'static str, text: impl Into<String>) -> Self {
+        self.0.details.push((element, text.into()));
+        self
+    }
+
+    pub fn header(mut self, name: &'static str, value: String) -> Self {
+        self.0.headers.push((name, value));
+        self
+    }
+
+    pub fn code(&self) -> &str {
+        self.0.code.as_str()
+    }
+
+    pub fn message(&self) -> &str {
+        &self.0.message
+    }
+
+    pub fn into_reply(self, request_id: &str) -> Reply {
+        let Inner { code, status, message, details, headers, cause } = *self.0;
+        if let Some(cause) = cause {
+            tracing::error!(%request_id, code = code.as_str(), "{cause}");
+        }
+        let details = details.iter().map(|(element, text)| (*element, text.as_str()));
+        let mut body = String::from(r#"<?xml version="1.0" encoding="UTF-8"?><Error>"#);
+        for (element, text) in [("Code", code.as_str()), ("Message", &message)].into_iter().chain(details) {
+            // XML cannot hold most control characters, and a body that does not parse hides the code.
+            let text = text.replace(|char: char| char.is_control() && char != '\n', "\u{fffd}");
+            let _ = write!(body, "<{element}>{}</{element}>", escape(text));
+        }
+        let _ = write!(body, "<RequestId>{request_id}</RequestId></Error>");
+        let reply = Reply::document("application/xml", body.into_bytes()).status(status);
+        headers.into_iter().fold(reply, |reply, (name, value)| reply.header(name, value))
+    }
+
+    fn caused_by(mut self, cause: impl Display) -> Self {
+        self.0.cause = Some(cause.to_string());
+        self
+    }
+}
+
+impl Display for Error {
+    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        write!(formatter, "{}: {}", self.code(), self.message())
+    }
+}
+
+impl std::error::Error for Error {}
+
+impl From<CatalogError> for Error {
+    fn from(error: CatalogError) -> Self {
+        use CatalogError::*;
+        match error {
+            NoSuchBucket => refusal!(NoSuchBucket, "The specified bucket does not exist"),
+            BucketExists { .. } => {
+                refusal!(BucketAlreadyExists, "Another account has a bucket of this name.")
+            }
+            BucketNotEmpty => refusal!(BucketNotEmpty, "The bucket still holds objects or versions."),
+            NoSuchKey => refusal!(NoSuchKey, "The specified key does not exist."),
+            NoSuchVersion => refusal!(NoSuchVersion, "The specified version does not exist."),
+            NoSuchUpload => {
+                refusal!(NoSuchUpload, "The upload does not exist; it may be complete or aborted.")
+            }
+            InvalidPart => refusal!(InvalidPart, "A part is missing, or was replaced meanwhile."),
+            PreconditionFailed => {
+                refusal!(PreconditionFailed, "A precondition of the request does not hold.")
+            }
+            Locked => refusal!(AccessDenied, "Access Denied because object protected by object lock."),
+            QuotaExceeded => {
+                Self::custom("QuotaExceeded", StatusCode::FORBIDDEN, "The bucket's quota would be exceeded.")
+            }
+            Full => storage_full("The catalog's disk is full."),
+            Busy => refusal!(SlowDown, "Please reduce your request rate."),
+            BlocksExpired => {
+                refusal!(ServiceUnavailable, "The write outlasted its data. Try again.").caused_by(error)
+            }
+            Unavailable(_) => {
+                refusal!(ServiceUnavailable, "The catalog is unavailable. Try again.").caused_by(error)
+            }
+            NotFound(_) | Refused(_) | LeaseLost | Corrupt(_) | NewerFormat { .. } => Self::internal(error),
+        }
+    }
+}
+
+impl From<EngineError> for Error {
+    fn from(error: EngineError) -> Self {
+        use EngineError::*;
+        match error {
+            Catalog(error) => error.into(),
+            Body(cause) => cause.downcast().map_or_else(Self::internal, |own| *own),
+            Busy => refusal!(SlowDown, "Please reduce your request rate."),
+            Full => storage_full("Too few nodes have room for the data."),
+            NoSuchTier(tier) => refusal!(InvalidStorageClass, "No node has the tier {tier:?}."),
+            Unavailable(_) => {
+                refusal!(ServiceUnavailable, "Too few storage nodes answer. Try again.").caused_by(error)
+            }
+            Damaged(_) => {
+                refusal!(InternalError, "No intact replica of the data could be read.").caused_by(error)
+            }
+            WrongKey | NotFound(_) | Refused(_) | Local(_) => Self::internal(error),
+        }
+    }
+}
+
+fn storage_full(message: impl Into<Cow<'static, str>>) -> Error {
+    Error::custom("InsufficientStorage", StatusCode::INSUFFICIENT_STORAGE, message)
+}

@@ -1,0 +1,37 @@
+//! The S3 front: from an HTTP request to calls of the engine and the catalog, and back.
+//!
+//! A request passes through `head` (decoding), `auth` (who calls), `route` and `vetting` (what is asked, and
+//! whether all of it is built), and then one of `ops`, which gets its permit from `access`.
+
+mod access;
+mod auth;
+mod body;
+mod checksum;
+mod conditions;
+mod dates;
+mod error;
+mod front;
+mod head;
+mod limits;
+mod ops;
+mod origin;
+mod policy;
+mod reply;
+mod request;
+mod route;
+mod vetting;
+mod xml;
+
+pub use front::Front;
+pub use policy::{Policy, PolicyError};
+use request::Request;
+
+/// The parsers of untrusted bytes, for the fuzz targets.
+#[doc(hidden)]
+pub mod parsers {
+    pub use super::auth::claim::{Claim, Scope};
+    pub use super::auth::v2::verify as verify_v2;
+    pub use super::auth::v4::{Chain, SigningKey, verify as verify_v4};
+    pub use super::body::chunked::Decoder;
+    pub use super::head::Head;
+}

@@ -1,0 +1,183 @@
+//! Server-side encryption: a bucket's default, and the keys that requests ask for or bring.
+
+use anabranch_catalog::{Attributes, Encryption};
+use anabranch_engine::Key;
+use base64::prelude::{BASE64_STANDARD, Engine};
+use http::StatusCode;
+use s3s::dto;
+
+use crate::s3::Request;
+use crate::s3::access::Permit;
+use crate::s3::body::Payload;
+use crate::s3::checksum::Hasher;
+use crate::s3::error::{Error, Result, refusal};
+use crate::s3::head::Head;
+use crate::s3::policy::Action;
+use crate::s3::reply::Reply;
+
+pub async fn get_default(request: &Request<'_>) -> Result<Reply> {
+    if !request.permit(Action::GetEncryptionConfiguration).await?.settings().encrypted {
+        let message = "The bucket has no default encryption.";
+        return Err(Error::custom(
+            "ServerSideEncryptionConfigurationNotFoundError",
+            StatusCode::NOT_FOUND,
+            message,
+        ));
+    }
+    let default = dto::ServerSideEncryptionByDefault {
+        sse_algorithm: dto::ServerSideEncryption::from_static(AES256),
+        kms_master_key_id: None,
+    };
+    let rule = dto::ServerSideEncryptionRule {
+        apply_server_side_encryption_by_default: Some(default),
+        bucket_key_enabled: None,
+    };
+    Reply::xml(&dto::ServerSideEncryptionConfiguration { rules: vec![rule] })
+}
+
+pub async fn put_default(request: &Request<'_>, payload: &mut Payload) -> Result<Reply> {
+    let permit = request.permit(Action::PutEncryptionConfiguration).await?;
+    let document: dto::ServerSideEncryptionConfiguration = request.document(payload).await?;
+    // BucketKeyEnabled saves calls to KMS and, as on AWS, means nothing without it.
+    let [dto::ServerSideEncryptionRule { apply_server_side_encryption_by_default: Some(default), .. }] =
+        &document.rules[..]
+    else {
+        return Err(refusal!(MalformedXML, "Give one rule, with ApplyServerSideEncryptionByDefault."));
+    };
+    check_algorithm(default.sse_algorithm.as_str())?;
+    if default.kms_master_key_id.as_ref().is_some_and(|id| !id.is_empty()) {
+        return Err(refusal!(InvalidArgument, "A KMS key does not go with {AES256}."));
+    }
+    permit.set(|settings| settings.encrypted = true).await?;
+    Ok(Reply::default())
+}
+
+pub async fn delete_default(request: &Request<'_>) -> Result<Reply> {
+    request
+        .permit(Action::PutEncryptionConfiguration)
+        .await?
+        .set(|settings| settings.encrypted = false)
+        .await?;
+    Ok(Reply::no_content())
+}
+
+/// Whose key a request's headers give.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Side {
+    Object,
+    CopySource,
+}
+
+/// A fresh data key for a new object, and the wrapped form to store, if the request or the bucket asks for one.
+pub fn choose(request: &Request, permit: &Permit) -> Result<Option<(Key, Encryption)>> {
+    let (managed, customer) = (request.head.header(MANAGED), customer_key(request, Side::Object)?);
+    if managed.is_some() && customer.is_some() {
+        return Err(refusal!(InvalidArgument, "Ask for a managed key or bring your own, not both."));
+    }
+    managed.map(check_algorithm).transpose()?;
+    if customer.is_none() && managed.is_none() && !permit.settings().encrypted {
+        return Ok(None);
+    }
+    let key = Key::generate();
+    let stored = match customer {
+        Some(customer) => Encryption::Customer(customer.wrap(&key)),
+        None => Encryption::Managed(permit.engine().master_key().wrap(&key)),
+    };
+    Ok(Some((key, stored)))
+}
+
+/// The data key of something stored, if it is encrypted.
+pub fn unlock(
+    request: &Request,
+    permit: &Permit,
+    attributes: &Attributes,
+    side: Side,
+) -> Result<Option<Key>> {
+    if request.head.method.is_safe() && request.head.headers.contains_key(MANAGED) {
+        return Err(refusal!(InvalidArgument, "{MANAGED} does not go with a read."));
+    }
+    match (&attributes.encryption, customer_key(request, side)?) {
+        (None, None) => Ok(None),
+        (Some(Encryption::Managed(wrapped)), None) => {
+            Ok(Some(permit.engine().master_key().unwrap(wrapped).map_err(Error::internal)?))
+        }
+        (Some(Encryption::Customer(wrapped)), Some(customer)) => customer
+            .unwrap(wrapped)
+            .map(Some)
+            .map_err(|_| refusal!(InvalidArgument, "The object was encrypted with another key.")),
+        (Some(Encryption::Customer(_)), None) => Err(refusal!(
+            InvalidRequest,
+            "The object was encrypted with a customer's key, which the request must bring."
+        )),
+        (_, Some(_)) => Err(refusal!(InvalidRequest, "The object was not encrypted with a customer's key.")),
+    }
+}
+
+pub fn has_customer_key(head: &Head) -> bool {
+    CUSTOMER.iter().any(|name| head.headers.contains_key(*name))
+}
+
+/// The MD5 of the plain bytes would let anyone who can list the bucket confirm a guess at them, so under a
+/// customer's key it is masked, as it is on AWS.
+pub fn etag(md5: &[u8], encryption: Option<&Encryption>, head: &Head) -> String {
+    let Some(Encryption::Customer(_)) = encryption else { return hex::encode(md5) };
+    let key =
+        ring::hmac::Key::new(ring::hmac::HMAC_SHA256, head.header(CUSTOMER[1]).unwrap_or("").as_bytes());
+    hex::encode(&ring::hmac::sign(&key, md5).as_ref()[..md5.len()])
+}
+
+pub fn describe(reply: Reply, head: &Head, attributes: &Attributes) -> Reply {
+    match attributes.encryption {
+        None => reply,
+        Some(Encryption::Managed(_)) => reply.header(MANAGED, AES256),
+        Some(Encryption::Customer(_)) => {
+            reply.header(CUSTOMER[0], AES256).optional(CUSTOMER[2], head.header(CUSTOMER[2]))
+        }
+    }
+}
+
+const AES256: &str = "AES256";
+const MANAGED: &str = "x-amz-server-side-encryption";
+const CUSTOMER: [&str; 3] = [
+    "x-amz-server-side-encryption-customer-algorithm",
+    "x-amz-server-side-encryption-customer-key",
+    "x-amz-server-side-encryption-customer-key-md5",
+];
+const SOURCE_CUSTOMER: [&str; 3] = [
+    "x-amz-copy-source-server-side-encryption-customer-algorithm",
+    "x-amz-copy-source-server-side-encryption-customer-key",
+    "x-amz-copy-source-server-side-encryption-customer-key-md5",
+];
+
+fn check_algorithm(name: &str) -> Result<()> {
+    match name {
+        AES256 => Ok(()),
+        "aws:kms" | "aws:kms:dsse" => {
+            Err(refusal!(NotImplemented, "SSE-KMS is not implemented; use {AES256}."))
+        }
+        _ => Err(refusal!(InvalidArgument, "{name:?} is not a kind of server-side encryption.")),
+    }
+}
+
+fn customer_key(request: &Request, side: Side) -> Result<Option<Key>> {
+    let names = if side == Side::Object { CUSTOMER } else { SOURCE_CUSTOMER };
+    let (algorithm, key, stated_md5) = match names.map(|name| request.head.header(name)) {
+        [None, None, None] => return Ok(None),
+        [Some(algorithm), Some(key), Some(md5)] => (algorithm, key, md5),
+        _ => return Err(refusal!(InvalidArgument, "A customer's key comes with its algorithm and its MD5.")),
+    };
+    if !request.origin.confidential {
+        return Err(refusal!(InvalidRequest, "A customer's key may only be sent over HTTPS."));
+    }
+    if algorithm != AES256 {
+        return Err(refusal!(InvalidEncryptionAlgorithmError, "The algorithm must be {AES256}."));
+    }
+    let key = BASE64_STANDARD.decode(key).ok().and_then(|key| <[u8; 32]>::try_from(key).ok());
+    let key = key.ok_or_else(|| refusal!(InvalidArgument, "A customer's key must be 32 bytes in base64."))?;
+    let mut md5 = Hasher::md5();
+    md5.update(&key);
+    if BASE64_STANDARD.encode(md5.finish()) != stated_md5 {
+        return Err(refusal!(InvalidArgument, "The customer's key does not match its MD5."));
+    }
+    Ok(Some(Key::from(key)))
+}

@@ -1,0 +1,83 @@
+//! Builds responses.
+
+use std::time::SystemTime;
+
+use anabranch_catalog::{Checksum, Timestamp, VersionId};
+use http::header::{CONTENT_TYPE, IntoHeaderName};
+use http::{HeaderValue, Response, StatusCode};
+use s3s::Body;
+use s3s::xml::Serialize;
+
+use super::checksum::{self, Algorithm};
+use super::error::Result;
+use super::xml;
+
+#[derive(Default)]
+pub struct Reply(pub Response<Body>);
+
+impl Reply {
+    /// For a reply with many headers.
+    pub fn with_room() -> Self {
+        let mut reply = Self::default();
+        reply.0.headers_mut().reserve(12);
+        reply
+    }
+
+    pub fn no_content() -> Self {
+        Self::default().status(StatusCode::NO_CONTENT)
+    }
+
+    pub fn xml(document: &impl Serialize) -> Result<Self> {
+        Ok(Self::document("application/xml", xml::render(document)?))
+    }
+
+    pub fn document(content_type: &'static str, text: Vec<u8>) -> Self {
+        Self(Response::new(text.into())).header(CONTENT_TYPE, HeaderValue::from_static(content_type))
+    }
+
+    pub fn status(mut self, status: StatusCode) -> Self {
+        *self.0.status_mut() = status;
+        self
+    }
+
+    /// Callers pass only what was checked on its way in, so a value that no header can hold does not occur.
+    pub fn header(mut self, name: impl IntoHeaderName, value: impl TryInto<HeaderValue>) -> Self {
+        if let Ok(value) = value.try_into() {
+            self.0.headers_mut().insert(name, value);
+        }
+        self
+    }
+
+    pub fn optional(self, name: impl IntoHeaderName, value: Option<impl TryInto<HeaderValue>>) -> Self {
+        match value {
+            Some(value) => self.header(name, value),
+            None => self,
+        }
+    }
+
+    pub fn etag(self, etag: &str) -> Self {
+        self.header(http::header::ETAG, format!("\"{etag}\""))
+    }
+
+    pub fn version(self, version: Option<VersionId>) -> Self {
+        self.optional("x-amz-version-id", version.map(|version| version.to_string()))
+    }
+
+    pub fn checksum(self, checksum: Option<&Checksum>) -> Self {
+        match checksum.map(|checksum| (checksum, Algorithm::parse(&checksum.algorithm))) {
+            Some((checksum, Ok(algorithm))) => self
+                .header(algorithm.header(), &checksum.value)
+                .header("x-amz-checksum-type", checksum::kind(checksum)),
+            _ => self,
+        }
+    }
+}
+
+pub fn http_date(time: Timestamp) -> String {
+    httpdate::fmt_http_date(time.into())
+}
+
+/// S3 keeps modification times in whole seconds, and clients compare a listing's with a header's.
+pub fn modification_time(time: Timestamp) -> s3s::dto::Timestamp {
+    SystemTime::from(Timestamp(time.0 / 1000 * 1000)).into()
+}
