@@ -1,0 +1,106 @@
+//! What a write or a delete checks as it commits: conditions, quotas and locks.
+
+use std::time::Duration;
+
+use anabranch_catalog::{
+    BucketSettings, Condition, DefaultRetention, Deletion, Error, EtagMatch, NewContent, NewObject, Part,
+    Period, RetentionMode, Selection, Versioning,
+};
+
+use crate::{DAY, Fixture, fixture, new};
+
+async fn put_part(fixture: &Fixture, upload: i64, number: u32, size: u64) -> Result<Part, Error> {
+    let (part, content) =
+        (Part { number, size, ..Part::default() }, NewContent::Extents { extents: vec![], fresh: vec![] });
+    fixture.catalog.put_part(fixture.bucket, "k".into(), upload, part, content).await
+}
+
+#[tokio::test]
+async fn one_of_many_conditional_writers_wins() {
+    let fixture = fixture(BucketSettings::default()).await;
+    let absent = Condition { if_none_match: Some(EtagMatch::Any), ..Condition::default() };
+    let unchanged = Condition { if_match: Some(EtagMatch::Tag("etag-0".into())), ..Condition::default() };
+    for condition in [absent, unchanged] {
+        let writes =
+            (1..=16).map(|size| fixture.put(NewObject { condition: condition.clone(), ..new("k", size) }));
+        let (won, lost): (Vec<_>, Vec<_>) =
+            futures::future::join_all(writes).await.into_iter().partition(Result::is_ok);
+        assert_eq!(lost, vec![Err(Error::PreconditionFailed); 15]);
+        assert_eq!(fixture.versions().await, [won[0].clone().unwrap()]);
+        fixture.put(new("k", 0)).await.unwrap();
+    }
+}
+
+#[tokio::test]
+async fn a_quota_stops_growth_and_nothing_else() {
+    let fixture = fixture(BucketSettings {
+        quota_bytes: Some(10),
+        quota_objects: Some(2),
+        ..BucketSettings::default()
+    })
+    .await;
+    fixture.put(new("a", 4)).await.unwrap();
+    fixture.put(new("b", 4)).await.unwrap();
+    assert_eq!(fixture.put(new("c", 0)).await, Err(Error::QuotaExceeded));
+    assert_eq!(fixture.put(new("a", 7)).await, Err(Error::QuotaExceeded));
+    let kept = fixture.catalog.object(fixture.bucket, "a".into(), None, Selection::All, true).await.unwrap();
+    assert_eq!(kept.object.size, 4);
+    fixture.put(new("a", 6)).await.unwrap();
+    fixture.delete("b", None).await.unwrap();
+
+    let upload = fixture.catalog.create_upload(fixture.bucket, new("k", 0)).await.unwrap();
+    put_part(&fixture, upload, 1, 4).await.unwrap();
+    assert_eq!(put_part(&fixture, upload, 2, 1).await, Err(Error::QuotaExceeded));
+    fixture.catalog.abort_upload(fixture.bucket, "k".into(), upload).await.unwrap();
+    fixture.put(new("b", 4)).await.unwrap();
+}
+
+#[tokio::test]
+async fn a_part_replaced_during_a_completion_fails_it() {
+    let fixture = fixture(BucketSettings::default()).await;
+    let upload = fixture.catalog.create_upload(fixture.bucket, new("k", 0)).await.unwrap();
+    let (stale, fresh) =
+        (put_part(&fixture, upload, 1, 3).await.unwrap(), put_part(&fixture, upload, 1, 3).await.unwrap());
+    let complete = |part| {
+        fixture.catalog.complete_upload(
+            fixture.bucket,
+            upload,
+            NewObject { parts: vec![part], ..new("k", 3) },
+        )
+    };
+    assert_eq!(complete(stale).await, Err(Error::InvalidPart));
+    let object = complete(fresh.clone()).await.unwrap();
+    assert_eq!(complete(fresh).await.as_ref(), Ok(&object));
+    assert_eq!(fixture.versions().await, [object]);
+}
+
+#[tokio::test]
+async fn a_retention_holds_until_its_date() {
+    let default_retention =
+        Some(DefaultRetention { mode: RetentionMode::Compliance, period: Period::Days(2) });
+    let fixture = fixture(BucketSettings {
+        versioning: Versioning::Enabled,
+        default_retention,
+        ..BucketSettings::default()
+    })
+    .await;
+    let object = fixture.put(new("k", 1)).await.unwrap();
+    assert_eq!(
+        object.attributes.retention.unwrap().until,
+        object.modified + Duration::from_millis(2 * DAY as u64)
+    );
+    fixture.advance(2 * DAY - 1);
+    let forced = Deletion {
+        key: "k".into(),
+        version: Some(object.version),
+        bypass_governance: true,
+        ..Deletion::default()
+    };
+    assert_eq!(
+        fixture.catalog.delete_objects(fixture.bucket, vec![forced]).await,
+        Ok(vec![Err(Error::Locked)])
+    );
+    fixture.advance(1);
+    fixture.delete("k", Some(object.version)).await.unwrap();
+    assert_eq!(fixture.versions().await, []);
+}
