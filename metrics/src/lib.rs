@@ -4,4 +4,4 @@ mod meter;
 mod registry;
 
 pub use meter::{Estimate, Meter, Ticket, Totals};
-pub use registry::{Kind, Metrics, Sample};
+pub use registry::{Kind, Metrics, Sample, Served};

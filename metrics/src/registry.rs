@@ -21,6 +21,17 @@ pub struct Metrics {
     durations: Family<ByOperation, Histogram, fn() -> Histogram>,
     received: Counter,
     sent: Counter,
+    answered: Counter,
+    micros: Counter,
+}
+
+/// All S3 requests so far, added up.
+#[derive(Clone, Copy, Debug)]
+pub struct Served {
+    pub requests: u64,
+    pub time: Duration,
+    pub received: u64,
+    pub sent: u64,
 }
 
 /// One value read at a scrape. Samples of one name must follow each other.
@@ -58,6 +69,8 @@ impl Default for Metrics {
             durations,
             received: Counter::default(),
             sent: Counter::default(),
+            answered: Counter::default(),
+            micros: Counter::default(),
         }
     }
 }
@@ -69,11 +82,18 @@ impl Metrics {
         self.durations.get_or_create(&[("operation", operation)]).observe(took.as_secs_f64());
         self.received.inc_by(received);
         self.sent.inc_by(sent);
+        self.answered.inc();
+        self.micros.inc_by(took.as_micros() as u64);
+    }
+
+    pub fn served(&self) -> Served {
+        let (requests, time) = (self.answered.get(), Duration::from_micros(self.micros.get()));
+        Served { requests, time, received: self.received.get(), sent: self.sent.get() }
     }
 
     /// The OpenMetrics text of the request metrics and of `samples`.
     pub fn render(&self, samples: Vec<Sample>) -> Result<String, fmt::Error> {
-        let Self { requests, durations, received, sent } = self.clone();
+        let Self { requests, durations, received, sent, .. } = self.clone();
         let mut registry = Registry::with_prefix("anabranch");
         registry.register("s3_requests", "S3 requests answered", requests);
         registry.register_with_unit(

@@ -1,0 +1,105 @@
+//! The admin port: health, metrics, and the API under `/api/v1`.
+
+pub mod accounts;
+pub mod buckets;
+pub mod cluster;
+pub mod error;
+mod health;
+pub mod jobs;
+pub mod nodes;
+pub mod objects;
+mod samples;
+mod session;
+
+use std::sync::Arc;
+
+use anabranch_config::{Secrets, Settings};
+use anabranch_engine::Engine;
+use anabranch_nodes::Peer;
+use axum::response::Response;
+use axum::{Extension, Json, Router, middleware};
+use http::Request;
+use hyper::body::Incoming;
+use tower::ServiceExt;
+use utoipa::openapi::security::{Http, HttpAuthScheme, SecurityScheme};
+use utoipa::openapi::{Content, OpenApi, Ref, ResponseBuilder};
+use utoipa_axum::router::OpenApiRouter;
+use utoipa_axum::routes;
+
+use self::error::Failure;
+use self::session::Sessions;
+
+/// Answers requests to the admin port. Cheap to clone.
+#[derive(Clone)]
+pub struct AdminPort(Router);
+
+/// What the handlers share.
+struct Admin {
+    engine: Engine,
+    settings: Settings,
+    sessions: Sessions,
+}
+
+type State = axum::extract::State<Arc<Admin>>;
+type Routes = OpenApiRouter<Arc<Admin>>;
+
+#[derive(utoipa::OpenApi)]
+#[openapi(
+    info(title = "Anabranch admin API", description = "Sizes are bytes, rates are bytes a second, and fields that end in `_ms` are milliseconds since the epoch."),
+    components(schemas(Failure)),
+    security(("token" = []))
+)]
+struct Document;
+
+impl AdminPort {
+    pub fn new(engine: Engine, settings: &Settings, secrets: &Secrets) -> Self {
+        let sessions = Sessions::new(secrets.admin_token.clone(), settings.admin_listen.port());
+        let admin = Arc::new(Admin { engine, settings: settings.clone(), sessions });
+        let api = [
+            cluster::routes,
+            nodes::routes,
+            objects::routes,
+            buckets::routes,
+            accounts::routes,
+            jobs::routes,
+        ]
+        .iter()
+        .fold(Routes::new(), |api, routes| api.merge(routes()))
+        .route_layer(middleware::from_fn_with_state(admin.clone(), session::guard));
+        let (router, document) = Routes::with_openapi(<Document as utoipa::OpenApi>::openapi())
+            .nest("/api/v1", api.merge(session::routes()).routes(routes!(openapi)))
+            .merge(health::routes())
+            .split_for_parts();
+        let router = router.layer(Extension(Arc::new(complete(document))));
+        Self(router.layer(middleware::map_response(error::reshape)).with_state(admin))
+    }
+
+    pub async fn handle(self, mut request: Request<Incoming>, peer: Peer) -> Response {
+        request.extensions_mut().insert(peer);
+        let Ok(response) = self.0.oneshot(request).await;
+        response
+    }
+}
+
+/// This document.
+#[utoipa::path(get, path = "/openapi.json", security(()), responses((status = OK, body = Object)))]
+async fn openapi(Extension(document): Extension<Arc<OpenApi>>) -> Json<Arc<OpenApi>> {
+    Json(document)
+}
+
+/// Adds what all operations have in common: the token, and the shape of a failure.
+fn complete(mut document: OpenApi) -> OpenApi {
+    let bearer = SecurityScheme::Http(Http::new(HttpAuthScheme::Bearer));
+    document.components.get_or_insert_default().add_security_scheme("token", bearer);
+    let content = Content::new(Some(Ref::from_schema_name("Failure")));
+    let failure =
+        ResponseBuilder::new().description("A failure").content("application/json", content).build();
+    for path in document.paths.paths.values_mut() {
+        for operation in [&mut path.get, &mut path.put, &mut path.post, &mut path.patch, &mut path.delete] {
+            if let Some(operation) = operation {
+                operation.responses.responses.insert("default".into(), failure.clone().into());
+            }
+        }
+    }
+    document
+}

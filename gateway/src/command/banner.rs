@@ -1,0 +1,44 @@
+//! What a gateway tells the person who started it.
+
+use std::io::{self, Write};
+
+use anabranch_config::{SecretName, SecretSource, Secrets, Settings};
+
+use super::process::local_url;
+
+/// Shows a secret only if this start generated it. It goes to standard output, apart from the log.
+pub fn print(settings: &Settings, secrets: &Secrets, source: &SecretSource) -> io::Result<()> {
+    let (mut out, endpoint) = (io::stdout().lock(), local_url(settings.listen));
+    let is_new = |name| secrets.generated.contains(&name);
+    writeln!(out, "Anabranch {} is running.\n", env!("CARGO_PKG_VERSION"))?;
+    writeln!(out, "  S3 endpoint  {endpoint}")?;
+    writeln!(out, "  Console      {}", local_url(settings.admin_listen))?;
+    writeln!(out, "  Data         {}", settings.data.display())?;
+    let (access_key, secret_key) = (&secrets.root.access_key, secrets.root.secret_key.expose());
+    writeln!(out, "  Access key   {access_key}")?;
+    for (label, name, value) in [
+        ("Secret key ", SecretName::SecretKey, secret_key),
+        ("Admin token", SecretName::AdminToken, secrets.admin_token.expose()),
+    ] {
+        if is_new(name) {
+            writeln!(out, "  {label}  {value}")?;
+        } else if !source.is_supplied(name) {
+            writeln!(out, "  {label}  in {}", source.path(name).display())?;
+        }
+    }
+    if is_new(SecretName::SecretKey) {
+        writeln!(out, "\nMake a first bucket:\n")?;
+        writeln!(
+            out,
+            "  AWS_ACCESS_KEY_ID={access_key} AWS_SECRET_ACCESS_KEY={secret_key} \
+             aws s3 mb s3://first --endpoint-url {endpoint} --region {}",
+            settings.region
+        )?;
+    }
+    if let Some(directory) =
+        secrets.generated.first().and_then(|&name| Some(source.path(name).parent()?.to_owned()))
+    {
+        writeln!(out, "\nThe generated secrets are in {}. Keep a copy elsewhere.", directory.display())?;
+    }
+    writeln!(out)
+}

@@ -1,0 +1,42 @@
+//! `anabranch node`: serves one directory to gateways.
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use anabranch_config::{LogFormat, SecretName, parse_address};
+use anabranch_nodes::{DiskStore, LocalFilesystem, NodeServer};
+use anyhow::{Context, Result};
+
+use super::process;
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// Where the blocks are kept
+    #[arg(long, env = "ANABRANCH_NODE_DIR")]
+    dir: PathBuf,
+    /// Where gateways connect
+    #[arg(long, env = "ANABRANCH_NODE_LISTEN", value_name = "ADDRESS", default_value = "127.0.0.1:9100", value_parser = parse_address)]
+    listen: SocketAddr,
+    /// `plain` or `json`
+    #[arg(long, env = "ANABRANCH_LOG_FORMAT", value_name = "FORMAT", default_value = "plain")]
+    log_format: LogFormat,
+}
+
+pub async fn run(arguments: Arguments) -> Result<()> {
+    let secret = SecretName::NodeSecret.supplied(&std::env::vars_os().collect())?.context(
+        "a node needs its gateway's secret: set ANABRANCH_NODE_SECRET or ANABRANCH_NODE_SECRET_FILE \
+         (a gateway that generated it keeps it in secrets/node_secret, under its data directory)",
+    )?;
+    process::start_logging(arguments.log_format, false)?;
+    process::raise_descriptor_limit();
+    let stop = process::stop_signal()?;
+    let directory = std::path::absolute(&arguments.dir)?;
+    process::writable_directory(&directory, "--dir")?;
+    let store = DiskStore::new(Arc::new(LocalFilesystem::new(&directory)));
+    store.open().await.with_context(|| format!("cannot serve {}", directory.display()))?;
+    let listener = process::listen(arguments.listen, "--listen")?;
+    tracing::info!(address = %listener.address()?, directory = %directory.display(), "the node is listening");
+    NodeServer::new(store, secret).serve(listener, stop).await;
+    Ok(())
+}

@@ -1,0 +1,165 @@
+//! `anabranch serve`: puts a gateway together, runs it, and stops it.
+
+use std::fs::File;
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anabranch_catalog::{Catalog, Clock, Options};
+use anabranch_config::{
+    LogFormat, NodeSpec, Overrides, Secret, SecretSource, Secrets, Settings, parse_address,
+};
+use anabranch_engine::{Engine, Setup};
+use anabranch_nodes::{ConnectionLimits, Connector, Listener};
+use anyhow::{Context, Result, bail};
+use tokio_util::sync::CancellationToken;
+
+use super::{banner, check, process};
+use crate::admin::AdminPort;
+use crate::s3::Front;
+
+pub const CATALOG_FILE: &str = "catalog.db";
+const DEFAULT_NODE: &str = "local";
+const S3_LIMITS: ConnectionLimits = ConnectionLimits {
+    connections: 0,
+    head_timeout: Duration::from_secs(30),
+    buffer: 128 << 10,
+    busy: (
+        "application/xml",
+        "<Error><Code>SlowDown</Code><Message>The gateway has too many connections.</Message></Error>",
+    ),
+};
+const ADMIN_LIMITS: ConnectionLimits = ConnectionLimits {
+    connections: 256,
+    busy: (
+        "application/json",
+        r#"{"code":"unavailable","message":"the admin port has too many connections"}"#,
+    ),
+    ..S3_LIMITS
+};
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    #[command(flatten)]
+    storage: Storage,
+    /// The S3 port [default: 127.0.0.1:9000]
+    #[arg(long, env = "ANABRANCH_LISTEN", value_name = "ADDRESS", value_parser = parse_address)]
+    listen: Option<SocketAddr>,
+    /// The port of the console, admin API and metrics [default: 127.0.0.1:9001]
+    #[arg(long, env = "ANABRANCH_ADMIN_LISTEN", value_name = "ADDRESS", value_parser = parse_address)]
+    admin_listen: Option<SocketAddr>,
+    /// A PostgreSQL catalog, which several gateways may share [default: SQLite, under --data]
+    #[arg(long, env = "ANABRANCH_CATALOG", value_name = "URL", hide_env_values = true)]
+    catalog: Option<String>,
+    /// `plain` or `json` [default: plain]
+    #[arg(long, env = "ANABRANCH_LOG_FORMAT", value_name = "FORMAT")]
+    log_format: Option<LogFormat>,
+}
+
+/// The flags that say where a gateway's data is.
+#[derive(clap::Args)]
+pub struct Storage {
+    /// A TOML file of settings
+    #[arg(long, env = "ANABRANCH_CONFIG", value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// Where the catalog and generated secrets are kept [default: anabranch-data]
+    #[arg(long, env = "ANABRANCH_DATA", value_name = "DIR")]
+    data: Option<PathBuf>,
+    /// A directory or a node server that stores blocks; may be repeated [default: one, under --data]
+    #[arg(long = "node", value_name = "PATH_OR_URL")]
+    nodes: Vec<String>,
+}
+
+/// A gateway that has its ports and its engine, and is yet to answer.
+pub struct Gateway {
+    /// With the addresses that were bound.
+    pub settings: Settings,
+    pub secrets: Secrets,
+    pub engine: Engine,
+    listener: Listener,
+    admin_listener: Listener,
+    _data_lock: File,
+}
+
+pub async fn run(arguments: Arguments) -> Result<()> {
+    let Arguments { storage, listen, admin_listen, catalog, log_format } = arguments;
+    let catalog = catalog.map(Secret::new);
+    let settings = check::load(Overrides { listen, admin_listen, catalog, log_format, ..storage.into() })?;
+    process::start_logging(settings.log_format, settings.access_log)?;
+    process::raise_descriptor_limit();
+    let stop = process::stop_signal()?;
+    let source = process::secret_source(&settings.data);
+    let gateway = Gateway::start(settings, &source).await?;
+    // A closed standard output is no reason not to serve.
+    let _ = banner::print(&gateway.settings, &gateway.secrets, &source);
+    gateway.serve(stop).await
+}
+
+impl Gateway {
+    /// Whatever can be refused cheaply is, before anything is generated.
+    pub async fn start(mut settings: Settings, source: &SecretSource) -> Result<Self> {
+        let data_lock = process::lock_data(&settings.data)?;
+        let listener = process::listen(settings.listen, "--listen")?;
+        let admin_listener = process::listen(settings.admin_listen, "--admin-listen")?;
+        (settings.listen, settings.admin_listen) = (listener.address()?, admin_listener.address()?);
+        if settings.catalog.is_some() {
+            bail!("this release has no PostgreSQL catalog; remove the setting");
+        }
+        let file = settings.data.join(CATALOG_FILE);
+        let secrets = source.provide(!file.try_exists()?)?;
+        let options = Options { clock: Clock::system(), grace: settings.tuning.grace_period };
+        let catalog = Catalog::sqlite(file.clone(), options)
+            .await
+            .with_context(|| format!("cannot open {}", file.display()))?;
+        let setup = Setup {
+            nodes: nodes(&settings, &catalog).await?,
+            catalog,
+            connector: Arc::new(Connector::new(secrets.node_secret.clone())),
+            master_key: secrets.master_key.clone(),
+            seed: rand::random(),
+            tuning: settings.tuning.clone(),
+            accounts: [&secrets.root].into_iter().chain(&settings.accounts).cloned().collect(),
+        };
+        let engine = Engine::start(setup).await?;
+        Ok(Self { settings, secrets, engine, listener, admin_listener, _data_lock: data_lock })
+    }
+
+    /// Answers until `stop`, then finishes the requests in flight and shuts the engine down.
+    pub async fn serve(self, stop: CancellationToken) -> Result<()> {
+        let front = Front::new(self.engine.clone(), &self.settings);
+        let admin = AdminPort::new(self.engine.clone(), &self.settings, &self.secrets);
+        let limits = ConnectionLimits { connections: self.settings.max_connections, ..S3_LIMITS };
+        tracing::info!(s3 = %self.settings.listen, admin = %self.settings.admin_listen, "the gateway is listening");
+        let s3 = self.listener.serve(limits, stop.clone(), move |request, peer| {
+            let front = front.clone();
+            async move { front.handle(request, peer).await }
+        });
+        let admin = self
+            .admin_listener
+            .serve(ADMIN_LIMITS, stop, move |request, peer| admin.clone().handle(request, peer));
+        tokio::join!(s3, admin);
+        self.engine.shutdown().await?;
+        tracing::info!("the gateway has stopped");
+        Ok(())
+    }
+}
+
+impl From<Storage> for Overrides {
+    fn from(Storage { config, data, nodes }: Storage) -> Self {
+        Self { config, data, nodes, ..Self::default() }
+    }
+}
+
+/// The named nodes, and the default one if the pool would be empty or has it already. It is named
+/// again at each start so that it moves with the data directory.
+async fn nodes(settings: &Settings, catalog: &Catalog) -> Result<Vec<NodeSpec>> {
+    let (known, mut nodes) = (catalog.nodes().await?, settings.nodes.clone());
+    let default = NodeSpec { name: DEFAULT_NODE.into(), ..NodeSpec::at("node", &settings.data)? };
+    let is_first = known.is_empty() && nodes.is_empty();
+    let is_here = settings.data.join("node").exists()
+        && known.iter().any(|node| node.name == default.name && node.location.ends_with("/node"))
+        && nodes.iter().all(|node| node.name != default.name && node.location != default.location);
+    nodes.extend((is_first || is_here).then_some(default));
+    Ok(nodes)
+}
