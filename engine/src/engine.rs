@@ -86,9 +86,14 @@ pub(crate) struct Count(AtomicU64);
 impl Engine {
     /// Brings the catalog up to date with the settings, meets the nodes, and starts the jobs.
     pub async fn start(setup: Setup) -> Result<Self> {
-        let engine = Self::open(setup).await?;
-        jobs::start(&engine);
-        Ok(engine)
+        let catalog = setup.catalog.clone();
+        match Self::open(setup).await {
+            Ok(engine) => {
+                jobs::start(&engine);
+                Ok(engine)
+            }
+            Err(error) => catalog.close().await.map_err(Error::from).and(Err(error)),
+        }
     }
 
     /// Stops the jobs, saves what was learnt, snapshots the catalog and closes it.

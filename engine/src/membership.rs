@@ -36,7 +36,10 @@ impl Engine {
             }
             Ok(Some(found)) if is_removed(found.node) => Some(found.node),
             Ok(Some(found)) => {
-                return refused(format!("it is node {} of this pool", self.0.pool.view().name_of(found.node)));
+                return refused(format!(
+                    "it is node {} of this pool",
+                    self.0.pool.view().name_of(found.node)
+                ));
             }
             Err(error) => return refused(error.to_string()),
         };

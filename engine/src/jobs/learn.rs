@@ -177,7 +177,7 @@ fn set_concurrency(engine: &Engine) {
     let view = engine.0.pool.view();
     let replicas = view.cluster.replicas.values().map(|replicas| replicas.count).max().unwrap_or(1);
     let fastest = view.up().map(|member| member.estimate(Direction::Read).rate).fold(1.0, f64::max);
-    let ratio = None::<u64>.map(|link| link as f64 / fastest);
+    let ratio = engine.0.tuning.link_rate.map(|link| link as f64 / fastest);
     let mut concurrency = engine.0.control.concurrency.lock();
     if engine.is_paused(HEDGING) {
         *concurrency = Concurrency::default();

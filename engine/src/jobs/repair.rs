@@ -1,12 +1,13 @@
-//! Brings queued blocks to their replica count: finishes or gives up unfinished copies, makes new ones, and only
-//! then drops those that are damaged, surplus or on a node that is leaving.
+//! Brings queued blocks to their replica count: makes new copies, and only then drops those that are damaged,
+//! surplus or on a node that is leaving.
+//!
+//! A copy that was begun and never acknowledged is made again even if it reads back whole: its fsync may have failed.
 
 use std::collections::BTreeSet;
 use std::time::Duration;
 
 use anabranch_catalog::{Block, BlockId, Catalog, NodeState, Replica, ReplicaState};
 use anabranch_nodes::block::Shape;
-use anabranch_nodes::{ReplicaName, StoreError};
 use anabranch_placement::rebalance::Destinations;
 use async_trait::async_trait;
 use futures::{StreamExt, TryStreamExt, stream};
@@ -75,7 +76,7 @@ impl Job for Repair {
 async fn reconcile(engine: &Engine, catalog: &Catalog, id: BlockId) -> Result<Option<Duration>> {
     let Some(_working) = engine.0.board.work_on(id) else { return Ok(Some(SOON)) };
     let Some(mut block) = catalog.blocks(vec![id]).await?.pop() else { return Ok(None) };
-    let mut fresh = settle_intended(engine, catalog, &mut block).await?;
+    let mut fresh = Vec::new();
     let (view, wanted) = (engine.0.pool.view(), engine.wanted(&block));
     let mut sorted = Sorted::new(&block, &view, wanted);
     let class = if sorted.keepers.len() <= 1 { Class::DEFAULT } else { Class::BACKGROUND };
@@ -123,37 +124,6 @@ async fn reconcile(engine: &Engine, catalog: &Catalog, id: BlockId) -> Result<Op
     let is_done = sorted.going.is_empty()
         || engine.retire(catalog, &block, &sorted.going, &sorted.keepers, &fresh).await?;
     Ok((!is_done).then_some(SOON))
-}
-
-/// Finds out what became of copies that were begun and never recorded, and returns those that are sound.
-async fn settle_intended(engine: &Engine, catalog: &Catalog, block: &mut Block) -> Result<Vec<Replica>> {
-    let (view, mut sound) = (engine.0.pool.view(), Vec::new());
-    for intended in
-        block.replicas.clone().into_iter().filter(|replica| replica.state == ReplicaState::Intended)
-    {
-        let Some(member) = view.members.get(&intended.node).filter(|member| member.is_up()) else { continue };
-        let state =
-            match member.verify(ReplicaName { block: block.id, generation: intended.generation }).await {
-                Ok(()) => ReplicaState::Present,
-                Err(StoreError::Missing) => {
-                    if catalog.drop_replica(block.id, intended, Vec::new(), 0, engine.now()).await? {
-                        block.replicas.retain(|replica| !replica.is(&intended));
-                    }
-                    continue;
-                }
-                Err(StoreError::Damaged(_)) => ReplicaState::Damaged,
-                Err(_) => continue,
-            };
-        let settled = Replica { state, ..intended };
-        catalog.settle_replicas(block.id, vec![settled], engine.wanted(block)).await?;
-        block
-            .replicas
-            .iter_mut()
-            .filter(|replica| replica.is(&intended))
-            .for_each(|replica| *replica = settled);
-        sound.extend((state == ReplicaState::Present).then_some(settled));
-    }
-    Ok(sound)
 }
 
 impl Sorted {

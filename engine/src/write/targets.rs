@@ -131,7 +131,7 @@ impl Targets {
         }
         let candidates: Vec<_> = members.iter().map(|member| member.candidate(self.room(member))).collect();
         let single_block = self.size.is_some_and(|size| size <= LEAST_BLOCK);
-        let gateway_rate = None::<u64>.map(|rate| rate as f64);
+        let gateway_rate = self.engine.0.tuning.link_rate.map(|rate| rate as f64);
         Ok(Deal::new(&candidates, self.wanted, gateway_rate, single_block, &mut *self.engine.0.rng.lock()))
     }
 

@@ -1,0 +1,199 @@
+//! Each known race, forced by parking a call or holding a step back. Time is virtual.
+
+use anabranch_catalog::{Error as CatalogError, NewObject, Part};
+use anabranch_engine::{Error, ReadOptions, Staged, WriteOptions};
+use futures::{StreamExt, TryStreamExt, stream};
+use tokio::time::sleep;
+
+use crate::rig::node::Call;
+use crate::rig::{GRACE, MIB, PAST_THE_HORIZON, Rig, body, data, spec};
+
+/// Lets collection and the sweeper do all that they are allowed to.
+async fn collect_and_sweep(rig: &Rig) {
+    for _ in 0..2 {
+        sleep(PAST_THE_HORIZON).await;
+        rig.engine().run_now("check").await.unwrap();
+    }
+    sleep(5 * GRACE).await;
+}
+
+fn expired<T>(outcome: Result<T, Error>) -> bool {
+    matches!(outcome, Err(Error::Catalog(CatalogError::BlocksExpired)))
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_slow_upload_outlives_collection() {
+    let (rig, whole) = (Rig::start(3).await, data(1, 5 * MIB));
+    let pause = stream::once(collect_and_sweep(&rig)).filter_map(async |()| None);
+    let slow = body(&whole.slice(..3 * MIB + 5)).chain(pause).chain(body(&whole.slice(3 * MIB + 5..)));
+    let staged = rig.engine().write(slow, WriteOptions::default()).await.unwrap();
+    rig.publish("slow", "", staged).await.unwrap();
+    rig.settle().await;
+    rig.assert_holds("slow", &whole).await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_commit_behind_the_horizon_is_refused() {
+    let (rig, old) = (Rig::start(3).await, data(1, MIB));
+    rig.put("key", &old).await.unwrap();
+    let staged = rig.stage(&data(2, MIB)).await.unwrap();
+    collect_and_sweep(&rig).await;
+    assert!(expired(rig.publish("key", "", staged).await));
+    rig.settle().await;
+    rig.assert_holds("key", &old).await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_slow_read_outlives_a_delete_and_a_drain() {
+    let (rig, whole) = (Rig::start_with(2, 0, |rig| rig.tuning.replicas = Some(1)).await, data(1, 12 * MIB));
+    rig.put("key", &whole).await.unwrap();
+    let content = rig.content("key").await;
+    let last_holder = rig.holders(&content)[11][0];
+    let reading = rig.engine().read(content.clone(), ReadOptions::default()).await.unwrap();
+    rig.delete("key").await.unwrap();
+    rig.engine().drain_node(&spec(last_holder).name).await.unwrap();
+    collect_and_sweep(&rig).await;
+    assert_eq!(rig.holders(&content)[11], [1 - last_holder]);
+    assert!(reading.try_collect::<Vec<_>>().await.unwrap().concat() == whole);
+    rig.settle().await;
+    assert!(rig.holders(&content).iter().all(Vec::is_empty));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_copy_keeps_the_blocks_of_a_deleted_source_or_is_refused() {
+    let (rig, whole) = (Rig::start(3).await, data(1, 2 * MIB));
+    rig.put("source", &whole).await.unwrap();
+    let content = rig.content("source").await;
+    rig.delete("source").await.unwrap();
+    rig.publish("in time", "", Staged::shared(&content)).await.unwrap();
+    collect_and_sweep(&rig).await;
+    rig.assert_holds("in time", &whole).await;
+
+    rig.delete("in time").await.unwrap();
+    collect_and_sweep(&rig).await;
+    assert!(expired(rig.publish("too late", "", Staged::shared(&content)).await));
+    rig.settle().await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_move_that_lands_after_a_delete_leaves_nothing() {
+    let rig = Rig::start_with(2, 0, |rig| rig.tuning.replicas = Some(1)).await;
+    rig.put("key", &data(1, MIB)).await.unwrap();
+    let content = rig.content("key").await;
+    let from = rig.holders(&content)[0][0];
+    let to = &rig.nodes[1 - from];
+    to.set(|link| link.parks = Some(Call::Put));
+    rig.engine().drain_node(&spec(from).name).await.unwrap();
+    to.until_parked().await;
+    rig.delete("key").await.unwrap();
+    rig.eventually(async || {
+        rig.holders(&content)[0].is_empty().then_some(()).ok_or("it is not collected".into())
+    })
+    .await;
+    to.set(|link| link.parks = None);
+    sleep(GRACE).await;
+    rig.settle().await;
+    assert!(rig.holders(&content)[0].is_empty());
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_late_delete_spares_a_replica_made_since() {
+    let (rig, whole) = (Rig::start(3).await, data(1, MIB));
+    rig.put("key", &whole).await.unwrap();
+    let (engine, content) = (rig.engine(), rig.content("key").await);
+    let copies = async || engine.explain("b", "key", None).await.unwrap().blocks[0].replicas.len();
+    rig.nodes.iter().for_each(|node| node.set(|link| link.parks = Some(Call::Delete)));
+    for count in [1, 3] {
+        engine.set_replicas("STANDARD", count).await.unwrap();
+        rig.eventually(async || (copies().await == count).then_some(()).ok_or(format!("not {count} copies")))
+            .await;
+        futures::future::select_all(rig.nodes.iter().map(|node| Box::pin(node.until_parked()))).await;
+    }
+    rig.nodes.iter().for_each(|node| node.set(|link| link.parks = None));
+    sleep(GRACE).await;
+    assert_eq!(rig.holders(&content), [[0, 1, 2]]);
+    rig.settle().await;
+    assert_eq!(engine.status().await.unwrap().activity.damaged_replicas, 0);
+}
+
+#[tokio::test(start_paused = true)]
+async fn of_two_completions_of_one_upload_one_decides() {
+    let rig = Rig::start(3).await;
+    let (engine, bucket) = (rig.engine(), rig.bucket);
+    let (catalog, new) = (engine.catalog(), NewObject { key: "key".into(), ..NewObject::default() });
+    let upload = catalog.create_upload(bucket, new.clone()).await.unwrap();
+    let mut parts = Vec::new();
+    for number in [1, 2] {
+        let options = WriteOptions { part_number: Some(number), ..WriteOptions::default() };
+        let staged = engine.write(body(&data(number.into(), MIB)), options).await.unwrap();
+        let part = Part { number, size: staged.size(), ..Part::default() };
+        parts.push(
+            staged
+                .commit(|content| catalog.put_part(bucket, "key".into(), upload, part, content))
+                .await
+                .unwrap(),
+        );
+    }
+    // All three have read the parts before any of them commits.
+    let with = |part: &Part| NewObject {
+        size: part.size,
+        etag: part.number.to_string(),
+        parts: vec![part.clone()],
+        ..new.clone()
+    };
+    let complete = |part| catalog.complete_upload(bucket, upload, with(part));
+    let first = complete(&parts[1]).await;
+    let (rival, repeated) = tokio::join!(complete(&parts[0]), complete(&parts[1]));
+    assert_eq!((rival, repeated), (Err(CatalogError::NoSuchUpload), Ok(first.unwrap())));
+    rig.settle().await;
+    rig.assert_holds("key", &data(2, MIB)).await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_outdated_catalog_deletes_nothing_until_told() {
+    let (rig, newer) = (Rig::on_sqlite(3).await, data(2, MIB));
+    let (current, copy) = (rig.directory.path().join("current.db"), rig.directory.path().join("copy.db"));
+    rig.put("old", &data(1, MIB)).await.unwrap();
+    rig.engine().shutdown().await.unwrap();
+    std::fs::copy(rig.catalog_file(), &copy).unwrap();
+    rig.boot().await;
+    rig.put("new", &newer).await.unwrap();
+    let contents = [rig.content("old").await, rig.content("new").await];
+    rig.engine().halt().await.unwrap();
+    std::fs::rename(rig.catalog_file(), &current).unwrap();
+    std::fs::rename(&copy, rig.catalog_file()).unwrap();
+
+    // The nodes are away at first, so that the old catalog runs on before it meets them.
+    rig.nodes.iter().for_each(|node| node.set(|link| link.down = true));
+    rig.boot().await;
+    rig.delete("old").await.unwrap();
+    sleep(5 * GRACE).await;
+    rig.nodes.iter().for_each(|node| node.set(|link| link.down = false));
+    collect_and_sweep(&rig).await;
+    let holders = || contents.each_ref().map(|content| rig.holders(content)[0].len());
+    assert!(rig.engine().status().await.unwrap().deletes_held);
+    assert_eq!(holders(), [3, 3]);
+
+    rig.engine().resume_deletes().await.unwrap();
+    collect_and_sweep(&rig).await;
+    assert_eq!(holders(), [0, 3]);
+    assert!(rig.engine().status().await.unwrap().quarantined_bytes > 3 * MIB as u64);
+    rig.engine().release_quarantine().await.unwrap();
+    rig.settle().await;
+    assert_eq!(holders(), [0, 0]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_empty_catalog_touches_no_node() {
+    let rig = Rig::on_sqlite(3).await;
+    rig.put("key", &data(1, MIB)).await.unwrap();
+    rig.engine().shutdown().await.unwrap();
+    let files = || rig.nodes.iter().map(|node| node.disk.lock().replicas()).collect::<Vec<_>>();
+    let before = files();
+    std::fs::remove_file(rig.catalog_file()).unwrap();
+    rig.boot().await;
+    collect_and_sweep(&rig).await;
+    assert!(matches!(rig.stage(&data(2, MIB)).await, Err(Error::Unavailable(_))));
+    assert!(rig.engine().nodes().await.unwrap().nodes.iter().all(|node| node.health == "foreign"));
+    assert_eq!(files(), before);
+}
