@@ -32,7 +32,7 @@ pub(crate) fn load(path: &Path) -> Result<Settings, ConfigError> {
     };
     let document = toml::Deserializer::parse(&text).map_err(|error| {
         let refusal = refusal(&error, String::new());
-        let remedy = "write settings as key = \"value\", with straight quotes";
+        let remedy = "write settings as key = \"value\", with straight quotes and plain spaces";
         ConfigError { problem: format!("{}; {remedy}", refusal.problem), ..refusal }
     })?;
     let file: File = serde_path_to_error::deserialize(document)

@@ -90,7 +90,8 @@ pub(crate) fn resolve(path: &Path, base: &Path) -> PathBuf {
 }
 
 fn is_name_character(c: char) -> bool {
-    c.is_alphanumeric() || matches!(c, '.' | '_' | '-')
+    // macOS writes an accent as a mark after its letter.
+    c.is_alphanumeric() || matches!(c, '.' | '_' | '-' | '\u{300}'..='\u{36f}')
 }
 
 fn node_path(text: &str, base: &Path) -> Result<String, Invalid> {

@@ -70,12 +70,14 @@ fn a_file_saved_on_windows_reads_the_same() {
 fn flags_override_the_file_and_add_to_its_nodes() {
     let directory = tempfile::tempdir().unwrap();
     let listen = "127.0.0.1:7".parse().ok();
-    let nodes = ["http://attic.example:9100", "/mnt/old disk/", "http://[::1]:9100"].map(String::from).into();
+    let nodes = ["http://attic.example:9100", "/mnt/e\u{301}te\u{301} 1/", "http://[::1]:9100"]
+        .map(String::from)
+        .into();
     let settings =
         load(directory.path(), SAMPLE, Overrides { listen, nodes, ..Overrides::default() }).unwrap();
     assert_eq!((Some(settings.listen), settings.admin_listen.port()), (listen, 8001));
     let names: Vec<_> = settings.nodes.iter().map(|node| &node.name).collect();
-    assert_eq!(names, ["grenier-à-blé", "ssd", "mnt-old-disk", "1-9100"]);
+    assert_eq!(names, ["grenier-à-blé", "ssd", "mnt-e\u{301}te\u{301}-1", "1-9100"]);
 
     let forgot_scheme = Overrides { nodes: vec!["attic:9100".into()], ..Overrides::default() };
     assert!(Settings::load(forgot_scheme).unwrap_err().problem.contains("http://attic:9100"));

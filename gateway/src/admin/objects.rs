@@ -103,8 +103,13 @@ async fn share_object(
         Url::parse(&endpoint).ok().filter(|url| url.scheme().starts_with("http") && url.path() == "/");
     let origin =
         origin.ok_or_else(|| Code::Invalid.because("endpoint: write it like \"https://s3.example.com\""))?;
-    let url = presign(name.url(&origin), credentials, &admin.settings.region, now.into(), lifetime);
-    Ok(Json(Link { url: url.map_err(|error| Code::Internal.because(error))? }))
+    let query = presign(&name.url(&origin, "/"), credentials, &admin.settings.region, now.into(), lifetime)
+        .map_err(|error| Code::Internal.because(error))?;
+    // Browsers resolve `.` and `..` between plain slashes, which would name another key.
+    let has_dots = name.key.split('/').any(|part| matches!(part, "." | ".."));
+    let url = name.url(&origin, if has_dots { "%2F" } else { "/" });
+    let separator = if name.version.is_some() { '&' } else { '?' };
+    Ok(Json(Link { url: format!("{url}{separator}{query}") }))
 }
 
 impl ObjectName {
@@ -123,18 +128,17 @@ impl ObjectName {
         if found.object.delete_marker { Err(Error::NoSuchKey.into()) } else { Ok(found) }
     }
 
-    fn url(&self, origin: &Url) -> String {
+    fn url(&self, origin: &Url, slash: &str) -> String {
         let encode = |text| utf8_percent_encode(text, RESERVED).to_string();
-        // Browsers resolve `.` and `..` between plain slashes, which would name another key.
-        let has_dots = self.key.split('/').any(|part| matches!(part, "." | ".."));
-        let key = if has_dots { encode(&self.key) } else { encode(&self.key).replace("%2F", "/") };
+        let key = encode(&self.key).replace("%2F", slash);
         let version = self.version.as_ref().map(|version| format!("?versionId={}", encode(version)));
         format!("{origin}{}/{key}{}", self.bucket, version.unwrap_or_default())
     }
 }
 
+/// The parameters that sign a GET of `url`.
 fn presign(
-    mut url: String,
+    url: &str,
     credentials: Credentials,
     region: &str,
     now: SystemTime,
@@ -147,11 +151,12 @@ fn presign(
     settings.uri_path_normalization_mode = UriPathNormalizationMode::Disabled;
     let identity = credentials.into();
     let parameters = SigningParams::builder().identity(&identity).region(region).name("s3").time(now);
-    let request =
-        SignableRequest::new("GET", url.clone(), std::iter::empty(), SignableBody::UnsignedPayload)?;
-    for (name, value) in sign(request, &parameters.settings(settings).build()?.into())?.output().params() {
-        let separator = if url.contains('?') { '&' } else { '?' };
-        url += &format!("{separator}{name}={}", utf8_percent_encode(value, RESERVED));
-    }
-    Ok(url)
+    let request = SignableRequest::new("GET", url, std::iter::empty(), SignableBody::UnsignedPayload)?;
+    let signed = sign(request, &parameters.settings(settings).build()?.into())?;
+    let pairs = signed
+        .output()
+        .params()
+        .iter()
+        .map(|(name, value)| format!("{name}={}", utf8_percent_encode(value, RESERVED)));
+    Ok(pairs.collect::<Vec<_>>().join("&"))
 }
