@@ -78,6 +78,11 @@ impl Head {
         self.parameter(name).map(|text| parse_argument(name, text)).transpose()
     }
 
+    /// `x-amz-copy-source`, still escaped. As on AWS, `+` stands for a space in it.
+    pub fn copy_source(&self) -> Option<String> {
+        self.header("x-amz-copy-source").map(|source| source.replace('+', "%20"))
+    }
+
     /// Presigners move headers into the query. This moves those that `wanted` picks back, so that the rest
     /// of the front looks in one place.
     pub fn hoist(&mut self, wanted: impl Fn(&str) -> bool) -> Result<()> {
@@ -85,7 +90,7 @@ impl Head {
         for (name, value) in self.query.extract_if(.., |(name, _)| wanted(&name.to_ascii_lowercase())) {
             let invalid = || refusal!(InvalidArgument, "The query parameter {name} is not a valid header.");
             let header = HeaderName::try_from(&name).map_err(|_| invalid())?;
-            let value = HeaderValue::try_from(value).map_err(|_| invalid())?;
+            let value = HeaderValue::from_bytes(value.as_bytes()).map_err(|_| invalid())?;
             if [&self.headers, &moved].iter().any(|map| map.get(&header).is_some_and(|sent| *sent != value)) {
                 return Err(refusal!(InvalidArgument, "{name} is given twice, with different values."));
             }

@@ -32,7 +32,7 @@ impl Reply {
     }
 
     pub fn document(content_type: &'static str, text: Vec<u8>) -> Self {
-        Self(Response::new(text.into())).header(CONTENT_TYPE, HeaderValue::from_static(content_type))
+        Self(Response::new(text.into())).header(CONTENT_TYPE, content_type)
     }
 
     pub fn status(mut self, status: StatusCode) -> Self {
@@ -41,14 +41,15 @@ impl Reply {
     }
 
     /// Callers pass only what was checked on its way in, so a value that no header can hold does not occur.
-    pub fn header(mut self, name: impl IntoHeaderName, value: impl TryInto<HeaderValue>) -> Self {
-        if let Ok(value) = value.try_into() {
+    pub fn header(mut self, name: impl IntoHeaderName, value: impl AsRef<[u8]>) -> Self {
+        // Unlike the conversions from text, this one takes UTF-8.
+        if let Ok(value) = HeaderValue::from_bytes(value.as_ref()) {
             self.0.headers_mut().insert(name, value);
         }
         self
     }
 
-    pub fn optional(self, name: impl IntoHeaderName, value: Option<impl TryInto<HeaderValue>>) -> Self {
+    pub fn optional(self, name: impl IntoHeaderName, value: Option<impl AsRef<[u8]>>) -> Self {
         match value {
             Some(value) => self.header(name, value),
             None => self,

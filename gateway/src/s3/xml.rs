@@ -30,6 +30,10 @@ pub fn render(value: &impl Serialize) -> Result<Vec<u8>> {
     let mut document = Vec::with_capacity(512);
     let mut writer = Serializer::new(&mut document);
     writer.decl().and_then(|()| value.serialize(&mut writer)).map_err(Error::internal)?;
+    // A parser would read a bare carriage return in a key as a line feed.
+    if document.contains(&b'\r') {
+        document = document.split(|byte| *byte == b'\r').collect::<Vec<_>>().join(&b"&#13;"[..]);
+    }
     Ok(document)
 }
 

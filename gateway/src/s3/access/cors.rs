@@ -56,7 +56,7 @@ impl Authoriser {
                     ACCESS_CONTROL_EXPOSE_HEADERS,
                     (!rule.exposed.is_empty()).then(|| rule.exposed.join(", ")),
                 )
-                .optional(ACCESS_CONTROL_MAX_AGE, rule.max_age_seconds);
+                .optional(ACCESS_CONTROL_MAX_AGE, rule.max_age_seconds.map(|seconds| seconds.to_string()));
         }
         Some(reply.0.into_parts().0.headers)
     }

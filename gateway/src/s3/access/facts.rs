@@ -42,8 +42,8 @@ impl Facts for RequestFacts<'_> {
                 return question.written.iter().flat_map(|written| written.tags.keys().cloned()).collect();
             }
             // In one spelling, or escaping a letter would slip past a Deny.
-            Fact::CopySource => head.header("x-amz-copy-source").and_then(|source| {
-                head::decode(source).ok().map(|source| source.trim_start_matches('/').to_owned())
+            Fact::CopySource => head.copy_source().and_then(|source| {
+                head::decode(&source).ok().map(|source| source.trim_start_matches('/').to_owned())
             }),
             Fact::LockMode => retention.map(|retention| retention.mode.name().into()),
             Fact::RetainUntil => retention.map(|retention| dates::format_iso(retention.until.into())),

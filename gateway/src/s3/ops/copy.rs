@@ -215,7 +215,7 @@ impl<'a> Source<'a> {
 }
 
 fn parse_source(head: &Head) -> Result<(Box<str>, Box<str>, Option<VersionId>)> {
-    match dto::CopySource::parse(head.header("x-amz-copy-source").unwrap_or("")) {
+    match dto::CopySource::parse(&head.copy_source().unwrap_or_default()) {
         Ok(dto::CopySource::Bucket { bucket, key, version_id }) if !key.is_empty() => {
             Ok((bucket, key, version_id.as_deref().map(parse_version).transpose()?))
         }

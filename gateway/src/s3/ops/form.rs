@@ -103,8 +103,10 @@ fn as_put(post: &Head, fields: &Fields) -> Result<Head> {
             _ => continue,
         };
         let invalid = || refusal!(InvalidArgument, "The field {name} is not valid as a header.");
-        let (header, value) =
-            HeaderName::try_from(header).ok().zip(HeaderValue::try_from(value).ok()).ok_or_else(invalid)?;
+        let (header, value) = HeaderName::try_from(header)
+            .ok()
+            .zip(HeaderValue::from_bytes(value.as_bytes()).ok())
+            .ok_or_else(invalid)?;
         headers.try_insert(header, value).map_err(|_| invalid())?;
     }
     let (method, uri, bucket) = (http::Method::PUT, post.uri.clone(), post.bucket.clone());

@@ -52,8 +52,8 @@ pub async fn get(request: &Request<'_>) -> Result<Reply> {
         };
     }
     reply = describe(reply, &gate, question, lookup, &object)
-        .optional("x-amz-mp-parts-count", part.and(object.attributes.parts))
-        .header(CONTENT_LENGTH, range.end - range.start);
+        .optional("x-amz-mp-parts-count", part.and(object.attributes.parts).map(|count| count.to_string()))
+        .header(CONTENT_LENGTH, (range.end - range.start).to_string());
     if let Some(content) = content {
         let reading =
             permit.engine().read(content, ReadOptions { key, profile: request.profile(&permit) }).await?;
@@ -87,7 +87,7 @@ fn unsatisfiable(selection: Selection, object: &Object) -> Error {
 }
 
 fn content_headers(mut reply: Reply, request: &Request, object: &Object) -> Result<Reply> {
-    reply = reply.header(CONTENT_TYPE, HeaderValue::from_static("binary/octet-stream"));
+    reply = reply.header(CONTENT_TYPE, "binary/octet-stream");
     for name in CONTENT_HEADERS {
         let asked = request
             .head
@@ -102,7 +102,7 @@ fn content_headers(mut reply: Reply, request: &Request, object: &Object) -> Resu
             }
             Some((parameter, value)) => {
                 let invalid = |_| refusal!(InvalidArgument, "{parameter} is not a valid header value.");
-                reply.header(name, HeaderValue::try_from(value).map_err(invalid)?)
+                reply.header(name, HeaderValue::from_bytes(value.as_bytes()).map_err(invalid)?)
             }
         };
     }
@@ -120,7 +120,7 @@ fn describe(mut reply: Reply, gate: &Gate, question: Question, lookup: Lookup, o
     let shows_tags = !attributes.tags.is_empty()
         && gate.permit(Question { action: Action::GetObjectTagging, ..question }.on(lookup.version)).is_ok();
     lock::describe(reply, gate, question.on(lookup.version), attributes)
-        .header(ACCEPT_RANGES, HeaderValue::from_static("bytes"))
-        .optional("x-amz-tagging-count", shows_tags.then_some(attributes.tags.len()))
+        .header(ACCEPT_RANGES, "bytes")
+        .optional("x-amz-tagging-count", shows_tags.then(|| attributes.tags.len().to_string()))
         .optional("x-amz-storage-class", (object.tier != STANDARD_TIER).then_some(&object.tier))
 }
