@@ -93,17 +93,24 @@ pub(crate) fn insert(tx: &mut Tx<'_>, fresh: &[Fresh], refs: i64, keep_until: Ti
 }
 
 pub(crate) fn get(tx: &mut Tx<'_>, id: BlockId) -> Result<Option<Block>> {
-    let one = "SELECT length, encrypted, tier, formula, bound FROM blocks WHERE id = ?1";
-    let block = tx.first(one, values![id], |row| {
-        Ok(Block {
-            id,
-            length: row.take()?,
-            encrypted: row.take()?,
-            tier: row.take()?,
-            formula: row.take()?,
-            bound: row.take()?,
-            replicas: Vec::new(),
-        })
-    })?;
-    block.map(|block| Ok(Block { replicas: replicas::of(tx, id)?, ..block })).transpose()
+    let rows = tx.all(
+        "SELECT b.id, b.length, b.encrypted, b.tier, b.formula, b.bound, r.node, r.generation, r.state, r.spare
+         FROM blocks b LEFT JOIN replicas r ON r.block = b.id WHERE b.id = ?1 ORDER BY r.node, r.generation",
+        values![id],
+        read,
+    )?;
+    Ok(rows.into_iter().reduce(|mut block, row| {
+        block.replicas.extend(row.replicas);
+        block
+    }))
+}
+
+/// Reads a block that is joined with one of its replicas, or with none.
+pub(crate) fn read(row: &mut Row) -> Result<Block> {
+    let (id, length, encrypted, tier) = (row.take()?, row.take()?, row.take()?, row.take()?);
+    let (formula, bound, mut replicas) = (row.take()?, row.take()?, Vec::new());
+    if let Some(node) = row.take()? {
+        replicas.push(Replica { node, generation: row.take()?, state: row.take()?, spare: row.take()? });
+    }
+    Ok(Block { id, length, encrypted, tier, formula, bound, replicas })
 }

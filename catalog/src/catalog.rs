@@ -10,7 +10,7 @@ use tokio::sync::oneshot;
 use crate::cache::Cache;
 use crate::lane::{Lane, Operation, contained};
 use crate::sql::{Sql, Tx};
-use crate::{Bucket, Clock, Error, KeyHolder, Lease, Result, Timestamp, schema, sqlite};
+use crate::{Bucket, Clock, Error, KeyHolder, Lease, Result, Timestamp, postgres, schema, sqlite};
 
 /// Cheap to clone. An operation whose future is dropped may still take effect.
 #[derive(Clone)]
@@ -69,6 +69,12 @@ impl Catalog {
         Self::over(reads, writes, Some(file), options).await
     }
 
+    /// Connects, and brings the database up to the present format.
+    pub async fn postgres(url: String, options: Options) -> Result<Self> {
+        let (reads, writes) = blocking(move || postgres::open(&url)).await?;
+        Self::over(reads, writes, None, options).await
+    }
+
     pub fn now(&self) -> Timestamp {
         self.shared.options.clock.now()
     }
@@ -103,7 +109,7 @@ impl Catalog {
         .await
     }
 
-    pub(crate) async fn over(
+    async fn over(
         reads: Arc<Lane>,
         writes: Arc<Lane>,
         file: Option<PathBuf>,

@@ -8,7 +8,7 @@ use crate::sql::{Row, Tx, values};
 use crate::{Block, BlockId, Error, Fresh, Result, Timestamp, blocks};
 
 /// No block is longer, which bounds the search for a range's last extent.
-const LONGEST_EXTENT: u64 = 1 << 30;
+const LONGEST_EXTENT: u64 = 64 << 20;
 
 pub type ContentId = i64;
 
@@ -75,26 +75,30 @@ pub(crate) fn load(tx: &mut Tx<'_>, id: ContentId, inline: bool, range: Range<u6
         let stored = stored.ok_or_else(|| Error::Corrupt("an object's bytes are missing".into()))?;
         return Ok(Content::Inline { stored: stored.into(), range });
     }
-    let extents = tx.all(
-        "SELECT stop, length, block, skip FROM extents
-         WHERE content = ?1 AND stop > ?2 AND stop < ?4 AND stop - length < ?3 ORDER BY stop",
+    let rows = tx.sql.query(
+        "SELECT e.stop, e.length, e.skip, b.id, b.length, b.encrypted, b.tier, b.formula, b.bound,
+                r.node, r.generation, r.state, r.spare
+         FROM extents e JOIN blocks b ON b.id = e.block LEFT JOIN replicas r ON r.block = e.block
+         WHERE e.content = ?1 AND e.stop > ?2 AND e.stop < ?4 AND e.stop - e.length < ?3 ORDER BY e.stop",
         values![id, range.start, range.end, range.end + LONGEST_EXTENT],
-        |row| {
-            let (stop, length): (u64, u64) = (row.take()?, row.take()?);
+    )?;
+    let (mut extents, mut last_stop) = (Vec::<(Extent, Block)>::new(), 0);
+    for mut row in rows {
+        let (stop, length, skip): (u64, u64, u64) = (row.take()?, row.take()?, row.take()?);
+        let block = blocks::read(&mut row)?;
+        if std::mem::replace(&mut last_stop, stop) != stop {
             let start = stop.saturating_sub(length);
             let cut = start.max(range.start)..stop.min(range.end);
             let length = cut.end.saturating_sub(cut.start);
-            Ok(Extent { block: row.take()?, skip: row.take::<u64>()? + (cut.start - start), length })
-        },
-    )?;
-    if extents.iter().map(|extent| extent.length).sum::<u64>() != range.end - range.start {
-        return Err(Error::Corrupt("an object's extents do not add up to its size".into()));
+            extents.push((Extent { block: block.id, skip: skip + (cut.start - start), length }, block));
+        } else if let Some((_, known)) = extents.last_mut() {
+            known.replicas.extend(block.replicas);
+        }
     }
-    let located = extents.into_iter().map(|extent| {
-        let block = blocks::get(tx, extent.block)?;
-        Ok((extent, block.ok_or_else(|| Error::Corrupt(format!("block {} is not recorded", extent.block)))?))
-    });
-    Ok(Content::Extents(located.collect::<Result<_>>()?))
+    if extents.iter().map(|(extent, _)| extent.length).sum::<u64>() != range.end - range.start {
+        return Err(Error::Corrupt("an object's blocks do not add up to its size".into()));
+    }
+    Ok(Content::Extents(extents))
 }
 
 /// Drops content. Blocks that nothing else refers to are kept for the grace period, and for as

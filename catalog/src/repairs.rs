@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use crate::catalog::Effect;
 use crate::sql::{Row, Tx, values};
-use crate::{BlockId, Catalog, ReplicaState, Result, Timestamp, replicas};
+use crate::{Block, BlockId, Catalog, ReplicaState, Result, Timestamp, blocks};
 
 /// How long whoever is making a copy has to record it, before repair looks into it.
 pub(crate) const COPY_PATIENCE: Duration = Duration::from_secs(30);
@@ -117,18 +117,16 @@ pub(crate) fn watch(tx: &mut Tx<'_>, block: BlockId) -> Result<()> {
 
 /// Queues a block now, or takes it off the queue if it has just the copies that it should have.
 pub(crate) fn review(tx: &mut Tx<'_>, block: BlockId, wanted: usize) -> Result<()> {
-    let replicas = replicas::of(tx, block)?;
-    let mut in_order = replicas.iter().all(|replica| replica.state == ReplicaState::Present)
+    let Some(Block { length, replicas, .. }) = blocks::get(tx, block)? else { return Ok(()) };
+    let leaving = "SELECT 1 FROM replicas r JOIN nodes n ON n.id = r.node JOIN blocks b ON b.id = r.block
+                   WHERE r.block = ?1 AND (n.lost = 1 OR n.state <> 1 OR n.tier <> b.tier)";
+    let in_order = replicas.iter().all(|replica| replica.state == ReplicaState::Present)
         && replicas.iter().filter(|replica| !replica.spare).count() == wanted
-        && replicas.windows(2).all(|pair| pair[0].node != pair[1].node);
-    let leaving = "SELECT 1 FROM replicas r JOIN nodes n ON n.id = r.node
-                   WHERE r.block = ?1 AND (n.lost = 1 OR n.state <> 1)";
-    in_order = in_order && !tx.exists(leaving, values![block])?;
+        && replicas.windows(2).all(|pair| pair[0].node != pair[1].node)
+        && !tx.exists(leaving, values![block])?;
     if in_order {
-        tx.execute("DELETE FROM repairs WHERE block = ?1", values![block]).map(drop)
-    } else {
-        let owed = replicas.iter().any(|replica| replica.state == ReplicaState::Intended);
-        let length = tx.first("SELECT length FROM blocks WHERE id = ?1", values![block], Row::take)?;
-        enqueue(tx, block, tx.now, length.filter(|_| owed).unwrap_or(0))
+        return tx.execute("DELETE FROM repairs WHERE block = ?1", values![block]).map(drop);
     }
+    let is_owed = replicas.iter().any(|replica| replica.state == ReplicaState::Intended);
+    enqueue(tx, block, tx.now, if is_owed { length } else { 0 })
 }

@@ -163,14 +163,6 @@ impl Replica {
     }
 }
 
-pub(crate) fn of(tx: &mut Tx<'_>, block: BlockId) -> Result<Vec<Replica>> {
-    let all =
-        "SELECT node, generation, state, spare FROM replicas WHERE block = ?1 ORDER BY node, generation";
-    tx.all(all, values![block], |row| {
-        Ok(Replica { node: row.take()?, generation: row.take()?, state: row.take()?, spare: row.take()? })
-    })
-}
-
 pub(crate) fn insert(tx: &mut Tx<'_>, block: BlockId, length: u64, replica: &Replica) -> Result<()> {
     let Replica { node, generation, state, spare } = replica;
     let insert = "INSERT INTO replicas SELECT ?1, id, ?3, ?4, ?5 FROM nodes WHERE id = ?2 AND state <> 4";

@@ -81,7 +81,7 @@ impl Catalog {
     }
 }
 
-fn drop_all(tx: &mut Tx<'_>, select: &str, parameters: &[Value<'_>]) -> Result<()> {
+pub(crate) fn drop_all(tx: &mut Tx<'_>, select: &str, parameters: &[Value<'_>]) -> Result<()> {
     for id in tx.all(select, parameters, Row::take::<i64>)? {
         // No snapshot needs another's blocks, so none pins them.
         content::release_extents(tx, id, 0, tx.now)?;

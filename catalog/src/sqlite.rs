@@ -14,6 +14,7 @@ use crate::lane::{Connection, Lane, Operation};
 use crate::sql::{Row, Sql, Value, values};
 use crate::{Error, Result, Timestamp, schema};
 
+const LAST_ID: &str = "SELECT id FROM last_id";
 const READERS: usize = 4;
 /// Disk space held back for the day when the disk fills: deleting needs room in the log too.
 const RESERVE: u64 = 32 << 20;
@@ -35,7 +36,7 @@ pub(crate) fn open(path: &Path) -> Result<(Arc<Lane>, Arc<Lane>)> {
          PRAGMA temp_store = MEMORY; CREATE TABLE IF NOT EXISTS last_id (id INTEGER NOT NULL);
          INSERT INTO last_id SELECT 0 WHERE NOT EXISTS (SELECT 1 FROM last_id)",
     )?;
-    session.last_id = session.connection.query_row("SELECT id FROM last_id", [], |row| row.get(0))?;
+    session.last_id = session.connection.query_row(LAST_ID, [], |row| row.get(0))?;
     let reserve = path.with_extension("reserve");
     let full_since = hold(&reserve, RESERVE).is_err().then(Instant::now);
     let writer = Writer { session, reserve, full_since, broken: None };
@@ -73,7 +74,20 @@ struct Writer {
 }
 
 impl Session {
-    pub fn open(path: &Path) -> Result<Self> {
+    /// Sees the file as it is now for as long as it lives.
+    pub fn read_only(path: &Path) -> Result<Self> {
+        let connection = rusqlite::Connection::open_with_flags(path, OpenFlags::SQLITE_OPEN_READ_ONLY)?;
+        connection.execute_batch("BEGIN")?;
+        let last_id = connection.query_row(LAST_ID, [], |row| row.get(0))?;
+        Ok(Self { connection, last_id })
+    }
+
+    /// Streams a result that may not fit in memory.
+    pub fn each_row(&self, statement: &str, mut each: impl FnMut(Row) -> Result<()>) -> Result<()> {
+        self.connection.prepare(statement)?.query_map([], read)?.try_for_each(|row| each(row?))
+    }
+
+    fn open(path: &Path) -> Result<Self> {
         let flags = OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_NO_MUTEX;
         let connection = rusqlite::Connection::open_with_flags(path, flags)?;
         connection.set_prepared_statement_cache_capacity(256);
@@ -192,20 +206,7 @@ impl Sql for Session {
 
     fn query(&mut self, statement: &str, parameters: &[Value<'_>]) -> Result<Vec<Row>> {
         let mut statement = self.connection.prepare_cached(statement)?;
-        let columns = statement.column_count();
-        let rows = statement.query_map(params_from_iter(parameters), |row| {
-            let mut values = Vec::with_capacity(columns);
-            for column in 0..columns {
-                values.push(match row.get_ref(column)? {
-                    ValueRef::Integer(number) => Value::Int(number),
-                    ValueRef::Text(text) => Value::Text(String::from_utf8_lossy(text).into_owned().into()),
-                    ValueRef::Blob(bytes) => Value::Blob(bytes.to_vec().into()),
-                    ValueRef::Null | ValueRef::Real(_) => Value::Null,
-                });
-            }
-            Ok(Row(values.into_iter()))
-        })?;
-        Ok(rows.collect::<Result<_, _>>()?)
+        Ok(statement.query_map(params_from_iter(parameters), read)?.collect::<Result<_, _>>()?)
     }
 
     fn script(&mut self, statements: &str) -> Result<()> {
@@ -221,6 +222,20 @@ impl Sql for Session {
     fn shard(&self) -> i64 {
         0
     }
+}
+
+fn read(row: &rusqlite::Row<'_>) -> rusqlite::Result<Row> {
+    let columns = row.as_ref().column_count();
+    let mut values = Vec::with_capacity(columns);
+    for column in 0..columns {
+        values.push(match row.get_ref(column)? {
+            ValueRef::Integer(number) => Value::Int(number),
+            ValueRef::Text(text) => Value::Text(String::from_utf8_lossy(text).into_owned().into()),
+            ValueRef::Blob(bytes) => Value::Blob(bytes.to_vec().into()),
+            ValueRef::Null | ValueRef::Real(_) => Value::Null,
+        });
+    }
+    Ok(Row(values.into_iter()))
 }
 
 impl ToSql for Value<'_> {
@@ -254,3 +269,7 @@ impl From<std::io::Error> for Error {
         }
     }
 }
+
+#[cfg(test)]
+#[path = "sqlite_tests.rs"]
+mod tests;

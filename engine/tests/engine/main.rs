@@ -1,6 +1,8 @@
 //! The real engine, catalog and disk store, on simulated disks and links and in virtual time.
 #![allow(clippy::unwrap_used)]
 
+#[path = "../../../catalog/tests/catalog/database.rs"]
+mod database;
 mod faults;
 mod history;
 mod membership;

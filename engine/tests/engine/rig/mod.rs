@@ -9,7 +9,7 @@ use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use anabranch_catalog::{
-    self as catalog, BlockId, BucketId, BucketSettings, Catalog, Clock, Content, Deletion, Found, ListQuery,
+    self as catalog, BlockId, BucketId, BucketSettings, Clock, Content, Deletion, Found, ListQuery,
     NewObject, ReplicaState, Selection, Timestamp,
 };
 use anabranch_config::{MasterKey, NodeSpec, STANDARD_TIER, Tuning};
@@ -23,6 +23,7 @@ use rand_pcg::Pcg64Mcg;
 use tempfile::TempDir;
 use tokio::time::{Instant, sleep};
 
+use crate::database;
 use node::{Network, Node};
 
 pub const GRACE: Duration = Duration::from_secs(2);
@@ -97,7 +98,7 @@ impl Rig {
             },
             master_key: MasterKey { bytes: [7; 32], supplied: false },
             directory: tempfile::tempdir().unwrap(),
-            postgres: None,
+            postgres: database::fresh_postgres().await,
             bucket: 0,
             clock: Clock::new(move || Timestamp(1_800_000_000_000) + origin.elapsed()),
             rng: Mutex::new(Pcg64Mcg::seed_from_u64(seed)),
@@ -129,7 +130,7 @@ impl Rig {
 
     /// Starts a gateway, which the rig's own operations do not use.
     pub async fn gateway(&self) -> Result<Engine> {
-        let catalog = Catalog::sqlite(self.catalog_file(), self.options()).await?;
+        let catalog = database::open(self.postgres.clone(), self.catalog_file(), self.options()).await?;
         let seed = self.rng.lock().random();
         let (connector, master_key) = (Arc::new(Network(self.nodes.clone())), self.master_key.clone());
         let (tuning, nodes) = (self.tuning.clone(), self.specs.clone());

@@ -1,9 +1,11 @@
-//! The catalog's operations on buckets, versions, uploads and listings.
+//! The catalog's conformance suite, which runs on both databases.
 
 #![allow(clippy::unwrap_used)]
 
 mod ageing;
+mod database;
 mod listing;
+mod storage;
 mod versions;
 
 use std::sync::Arc;
@@ -32,7 +34,9 @@ async fn fixture(settings: BucketSettings) -> Fixture {
         clock: Clock::new(move || Timestamp(time.load(Ordering::Relaxed))),
         grace: Duration::from_secs(60),
     };
-    let catalog = Catalog::sqlite(directory.path().join("catalog"), options).await.unwrap();
+    let catalog = database::open(database::fresh_postgres().await, directory.path().join("catalog"), options)
+        .await
+        .unwrap();
     let bucket = catalog.create_bucket("bucket".into(), "owner".into(), settings).await.unwrap().id;
     Fixture { catalog, bucket, now, _directory: directory }
 }

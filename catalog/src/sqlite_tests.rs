@@ -1,0 +1,33 @@
+use bytes::Bytes;
+
+use super::*;
+use crate::catalog::Effect;
+use crate::{BucketSettings, Catalog, Clock, Deletion, NewContent, NewObject, Options, Selection};
+
+/// SQLite reports its page limit exactly as it does a full disk.
+#[tokio::test]
+async fn a_full_catalog_refuses_new_data_and_takes_deletes() {
+    let directory = tempfile::tempdir().unwrap();
+    let options = Options { clock: Clock::system(), grace: Duration::ZERO };
+    let catalog = Catalog::sqlite(directory.path().join("catalog.db"), options).await.unwrap();
+    let bucket = catalog.create_bucket("b".into(), "o".into(), BucketSettings::default()).await.unwrap().id;
+    catalog.write(Effect::Upkeep, |tx| tx.exists("PRAGMA max_page_count = 1500", &[])).await.unwrap();
+    let put = |key: u32| {
+        let new = NewObject { key: key.to_string(), size: 1 << 18, ..NewObject::default() };
+        catalog.put_object(bucket, new, NewContent::Inline(Bytes::from(vec![1; 1 << 18])))
+    };
+    let mut stored = 0;
+    let refusal = loop {
+        match put(stored).await {
+            Ok(_) => stored += 1,
+            Err(error) => break error,
+        }
+    };
+    assert_eq!((refusal, catalog.check_writable().await), (Error::Full, Err(Error::Full)));
+    assert!(!directory.path().join("catalog.reserve").exists());
+    assert!(catalog.object(bucket, "0".into(), None, Selection::All, true).await.is_ok());
+
+    let all = (0..stored).map(|key| Deletion { key: key.to_string(), ..Deletion::default() }).collect();
+    assert!(catalog.delete_objects(bucket, all).await.unwrap().iter().all(Result::is_ok));
+    put(0).await.unwrap();
+}

@@ -1,0 +1,190 @@
+//! The guards on blocks and replicas, leases, keys and the format.
+
+use std::time::Duration;
+
+use anabranch_catalog::{
+    AccessKey, Account, Block, BlockId, BucketSettings, Error, Extent, Fresh, NewContent, Node, NodeState,
+    Options, Replica, ReplicaState, SizeReason, Stray, Timestamp,
+};
+
+use crate::{Fixture, database, fixture, new};
+
+const MINUTE: Duration = Duration::from_secs(60);
+
+async fn with_nodes() -> Fixture {
+    let fixture = fixture(BucketSettings::default()).await;
+    let node = |name: u8| Node {
+        name: name.to_string(),
+        tier: "STANDARD".into(),
+        state: NodeState::Active,
+        ..Node::default()
+    };
+    let add = fixture.catalog.change_nodes(move |nodes| {
+        nodes.extend((1..=4).map(node));
+        Ok(())
+    });
+    add.await.unwrap();
+    fixture
+}
+
+fn on(node: i64) -> Replica {
+    Replica { node, generation: 0, state: ReplicaState::Present, spare: false }
+}
+
+impl Fixture {
+    fn block_id(&self, number: u128) -> BlockId {
+        BlockId::from_parts(self.catalog.now().0 as u64, number)
+    }
+
+    async fn put_block(&self, key: &str, id: BlockId, nodes: &[i64]) -> Result<(), Error> {
+        let (tier, replicas) = ("STANDARD".into(), nodes.iter().copied().map(on).collect());
+        let block =
+            Block { id, length: 10, encrypted: false, tier, formula: 0, bound: SizeReason::Floor, replicas };
+        let content = NewContent::Extents {
+            extents: vec![Extent { block: id, skip: 0, length: 10 }],
+            fresh: vec![Fresh { block, wanted: 3 }],
+        };
+        self.catalog.put_object(self.bucket, new(key, 10), content).await.map(drop)
+    }
+}
+
+#[tokio::test]
+async fn a_replica_goes_only_beside_enough_recorded_keepers() {
+    let fixture = with_nodes().await;
+    let (catalog, block) = (&fixture.catalog, fixture.block_id(1));
+    fixture.put_block("key", block, &[1, 2, 3]).await.unwrap();
+    let drop = async |node, keepers: &[Replica]| {
+        catalog.drop_replica(block, on(node), keepers.to_vec(), 3, catalog.now()).await.unwrap()
+    };
+    let intended = catalog.intend_replica(block, 4, false).await.unwrap().unwrap();
+    let all = [on(1), on(2), on(3), intended];
+    assert!(!drop(1, &all).await);
+    catalog
+        .settle_replicas(block, vec![Replica { state: ReplicaState::Present, ..intended }], 3)
+        .await
+        .unwrap();
+    assert!(!drop(1, &all[..3]).await);
+    // Two that each count on the other's replica.
+    let (first, second) = tokio::join!(drop(1, &all), drop(2, &all));
+    assert!(first != second);
+    assert_eq!(catalog.due_removals(if first { 1 } else { 2 }, 10).await.unwrap().len(), 1);
+    assert_eq!(catalog.nodes().await.unwrap().iter().map(|node| node.usage.bytes).sum::<u64>(), 30);
+}
+
+#[tokio::test]
+async fn repairs_come_fewest_copies_first_and_a_new_call_is_not_lost() {
+    let fixture = with_nodes().await;
+    let (catalog, blocks) = (&fixture.catalog, [1, 2, 3].map(|number| fixture.block_id(number)));
+    for (block, nodes) in blocks.iter().zip([&[1, 2][..], &[1, 2, 3], &[1]]) {
+        fixture.put_block(&block.to_string(), *block, nodes).await.unwrap();
+    }
+    let due = catalog.due_repairs(10).await.unwrap();
+    assert_eq!(due.iter().map(|repair| repair.block).collect::<Vec<_>>(), [blocks[2], blocks[0]]);
+    catalog.queue_repairs(vec![blocks[0]]).await.unwrap();
+    for repair in due {
+        catalog.finish_repair(repair, None).await.unwrap();
+    }
+    assert_eq!(catalog.backlog().await.unwrap().by_copies, [0, 0, 1, 0]);
+}
+
+#[tokio::test]
+async fn a_block_is_collected_after_its_grace_and_its_hold() {
+    let fixture = with_nodes().await;
+    let (catalog, [first, held]) = (&fixture.catalog, [1, 2].map(|number| fixture.block_id(number)));
+    for block in [first, held] {
+        fixture.put_block("key", block, &[1, 2, 3]).await.unwrap();
+    }
+    catalog.hold_blocks(vec![held], catalog.now() + 5 * MINUTE).await.unwrap();
+    fixture.put_block("key", fixture.block_id(3), &[1, 2, 3]).await.unwrap();
+    for (wait, collected) in [(MINUTE / 2, 0), (MINUTE, 1), (MINUTE, 0), (5 * MINUTE, 1), (60 * MINUTE, 0)] {
+        fixture.advance(wait.as_millis() as i64);
+        assert_eq!(catalog.collect(10).await.unwrap(), collected);
+    }
+}
+
+#[tokio::test]
+async fn of_a_commit_and_a_sweep_of_its_block_only_one_succeeds() {
+    let fixture = with_nodes().await;
+    for round in 0..20 {
+        let (catalog, block) = (&fixture.catalog, fixture.block_id(round));
+        fixture.advance(MINUTE.as_millis() as i64);
+        let sweep = async {
+            catalog.advance_horizon(catalog.now()).await.unwrap();
+            catalog.sweep(1, vec![Stray { block, generation: 0, size: 58 }]).await.unwrap().removed
+        };
+        let commit = fixture.put_block("key", block, &[1, 2, 3]);
+        let (swept, committed) = if round % 2 == 0 {
+            tokio::join!(biased; sweep, commit)
+        } else {
+            let (committed, swept) = tokio::join!(biased; commit, sweep);
+            (swept, committed)
+        };
+        assert!(
+            matches!((swept, &committed), (0, Ok(())) | (1, Err(Error::BlocksExpired))),
+            "{swept} {committed:?}"
+        );
+    }
+}
+
+#[tokio::test]
+async fn a_holder_that_lost_its_lease_cannot_write() {
+    let fixture = fixture(BucketSettings::default()).await;
+    let claim = async |holder| fixture.catalog.claim("jobs", holder, MINUTE).await.unwrap();
+    let paused = fixture.catalog.fenced(claim("first").await.unwrap());
+    assert_eq!(claim("second").await, None);
+    paused.remember("note", 1).await.unwrap();
+    fixture.advance((2 * MINUTE).as_millis() as i64);
+    assert!(claim("second").await.is_some());
+    assert_eq!(paused.remember("note", 2).await, Err(Error::LeaseLost));
+    assert_eq!((claim("first").await, fixture.catalog.value("note").await.unwrap()), (None, Some(1)));
+}
+
+#[tokio::test]
+async fn the_settings_replace_a_key_but_never_revive_one() {
+    let fixture = fixture(BucketSettings::default()).await;
+    let catalog = &fixture.catalog;
+    let account =
+        Account { id: "id".into(), name: "root".into(), email: None, sla: None, created: Timestamp(0) };
+    let configure = async |id: &str| {
+        let (id, wrapped_secret, created) = (id.into(), vec![1], Timestamp(0));
+        let key = AccessKey {
+            id,
+            account: "id".into(),
+            wrapped_secret,
+            policy: None,
+            sla: None,
+            expires: None,
+            created,
+            configured: true,
+            revoked: false,
+        };
+        catalog.configure_account(account.clone(), key).await.unwrap()
+    };
+    let works = async |id| catalog.key_holder(id).await.unwrap().is_some();
+    assert!(configure("old").await && configure("new").await);
+    assert_eq!((works("old").await, works("nul\0").await), (false, false));
+    catalog.revoke_key("new".into()).await.unwrap();
+    assert!(!configure("new").await && !works("new").await);
+}
+
+#[tokio::test]
+async fn a_newer_format_is_refused_untouched() {
+    let (directory, postgres) = (tempfile::tempdir().unwrap(), database::fresh_postgres().await);
+    let file = directory.path().join("catalog.db");
+    let options = Options { clock: anabranch_catalog::Clock::system(), grace: MINUTE };
+    let open = || database::open(postgres.clone(), file.clone(), options.clone());
+    // Two that start at once on an empty database.
+    let (first, second) =
+        if postgres.is_some() { tokio::join!(open(), open()) } else { (open().await, open().await) };
+    for catalog in [first, second] {
+        catalog.unwrap().close().await.unwrap();
+    }
+    let upgrade = "INSERT INTO migrations VALUES (999)";
+    match &postgres {
+        Some(url) => database::execute(url, upgrade).await,
+        None => rusqlite::Connection::open(&file).unwrap().execute_batch(upgrade).unwrap(),
+    }
+    let before = std::fs::read(&file).ok();
+    assert!(matches!(open().await, Err(Error::NewerFormat { found: 999, .. })));
+    assert!(std::fs::read(&file).ok() == before);
+}
