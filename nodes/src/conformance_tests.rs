@@ -8,10 +8,14 @@ use anabranch_config::{NodeSpec, Secret};
 use bytes::Bytes;
 use futures::TryStreamExt;
 use futures::future::try_join_all;
+use object_store::memory::InMemory;
+use object_store::path::Path as ObjectPath;
+use object_store::{ObjectStore, ObjectStoreExt};
 use tempfile::TempDir;
 use tokio_util::sync::CancellationToken;
 
 use crate::block::{BlockBuilder, FRAME, Shape};
+use crate::cloud::CloudStore;
 use crate::*;
 
 macro_rules! conformance {
@@ -21,6 +25,9 @@ macro_rules! conformance {
         }
         mod on_node_server {
             $(#[tokio::test] async fn $case() { super::$case(super::Site::server()).await })*
+        }
+        mod on_bucket {
+            $(#[tokio::test] async fn $case() { super::$case(super::Site::bucket()).await })*
         }
     };
 }
@@ -32,7 +39,6 @@ conformance!(
     a_delete_hits_only_its_own_generation,
     notes_are_replaced_whole,
     verify_finds_damage,
-    a_stated_capacity_is_kept,
     another_node_is_refused,
     a_node_that_lost_its_identity_is_left_alone,
 );
@@ -42,13 +48,14 @@ pub(crate) struct Site {
     pub(crate) directory: TempDir,
     pub(crate) spec: NodeSpec,
     connector: Connector,
+    bucket: Option<(Arc<dyn ObjectStore>, ObjectPath)>,
 }
 
 impl Site {
     pub(crate) fn disk() -> Self {
         let directory = tempfile::tempdir().unwrap();
         let spec = NodeSpec::at(directory.path().to_str().unwrap(), Path::new("/")).unwrap();
-        Self { directory, spec, connector: Connector::new(Secret::new("secret")) }
+        Self { directory, spec, connector: Connector::new(Secret::new("secret")), bucket: None }
     }
 
     fn server() -> Self {
@@ -60,7 +67,24 @@ impl Site {
         site
     }
 
+    /// A prefix of the bucket `test` at the endpoint in `ANABRANCH_TEST_S3`, or else a bucket in memory.
+    fn bucket() -> Self {
+        let mut site = Self::disk();
+        let Ok(endpoint) = std::env::var("ANABRANCH_TEST_S3") else {
+            return Self { bucket: Some((Arc::new(InMemory::new()), "prefix".into())), ..site };
+        };
+        site.spec.location = format!("s3://test/{:x}", rand::random::<u64>());
+        let options = [("endpoint", &*endpoint), ("access_key_id", "test"), ("secret_access_key", "test")];
+        site.spec.options = options.map(|(name, value)| (name.into(), Secret::new(value))).into();
+        Self { bucket: Some(crate::cloud::service::open(&site.spec).unwrap()), ..site }
+    }
+
     async fn connect(&self, node: i64) -> Arc<dyn BlockStore> {
+        if let Some((bucket, prefix)) =
+            self.bucket.clone().filter(|_| !self.spec.location.starts_with("s3://"))
+        {
+            return Arc::new(CloudStore::over(bucket, prefix, Some(identity(node))));
+        }
         self.connector.connect(&self.spec, Some(&identity(node))).await.unwrap()
     }
 
@@ -70,9 +94,34 @@ impl Site {
         store
     }
 
-    fn file(&self, replica: ReplicaName) -> std::path::PathBuf {
+    fn file(&self, replica: ReplicaName) -> String {
         let name = replica.to_string();
-        self.directory.path().join(format!("blocks/{}/{}/{name}", &name[..4], &name[4..6]))
+        if self.bucket.is_some() {
+            format!("blocks/{name}")
+        } else {
+            format!("blocks/{}/{}/{name}", &name[..4], &name[4..6])
+        }
+    }
+
+    /// Replaces or removes a file.
+    async fn tamper(&self, file: &str, content: Option<Vec<u8>>) {
+        match (&self.bucket, content) {
+            (None, Some(content)) => std::fs::write(self.directory.path().join(file), content).unwrap(),
+            (None, None) => std::fs::remove_file(self.directory.path().join(file)).unwrap(),
+            (Some((bucket, prefix)), Some(content)) => {
+                drop(bucket.put(&format!("{prefix}/{file}").into(), content.into()).await.unwrap())
+            }
+            (Some((bucket, prefix)), None) => {
+                bucket.delete(&format!("{prefix}/{file}").into()).await.unwrap()
+            }
+        }
+    }
+
+    async fn is_empty(&self) -> bool {
+        match &self.bucket {
+            Some((bucket, prefix)) => bucket.list(Some(prefix)).try_next().await.unwrap().is_none(),
+            None => self.directory.path().read_dir().unwrap().count() == 0,
+        }
     }
 }
 
@@ -117,7 +166,7 @@ async fn an_empty_store_takes_only_its_identity(site: Site) {
     let store = site.connect(1).await;
     assert_eq!(store.status().await.unwrap().identity, None);
     assert_refuses_replicas(&*store).await;
-    assert_eq!(site.directory.path().read_dir().unwrap().count(), 0);
+    assert!(site.is_empty().await);
     adopt(&*store).await.unwrap();
     assert_eq!(store.status().await.unwrap().identity, Some(identity(1)));
     assert_eq!(store.list(None, 10).await, Ok(vec![]));
@@ -180,12 +229,19 @@ async fn verify_finds_damage(site: Site) {
     let mut flipped = bytes.to_vec();
     flipped[300_000] ^= 1;
     for damaged in [flipped, bytes[..bytes.len() - 1].to_vec(), vec![], block(2, 5 * FRAME).1.to_vec()] {
-        std::fs::write(site.file(name), damaged).unwrap();
+        site.tamper(&site.file(name), Some(damaged)).await;
         assert!(matches!(store.verify(name).await, Err(StoreError::Damaged(_))));
     }
 }
 
-async fn a_stated_capacity_is_kept(mut site: Site) {
+/// A bucket cannot tell how full it is, so there the gateway keeps the count.
+#[tokio::test]
+async fn a_disk_keeps_a_stated_capacity() {
+    keeps_a_stated_capacity(Site::disk()).await;
+    keeps_a_stated_capacity(Site::server()).await;
+}
+
+async fn keeps_a_stated_capacity(mut site: Site) {
     let [first, second, third] = [1, 2, 3].map(|number| block(number, 400_000));
     let size = first.1.len() as u64;
     site.adopted().await.put(first.0, first.1).await.unwrap();
@@ -211,15 +267,35 @@ async fn a_node_that_lost_its_identity_is_left_alone(site: Site) {
     let store = site.adopted().await;
     let (name, bytes) = block(1, 10);
     store.put(name, bytes).await.unwrap();
-    let note = site.directory.path().join("identity.json");
-    std::fs::remove_file(&note).unwrap();
-    assert_refuses_replicas(&*store).await;
-
-    std::fs::write(&note, serde_json::to_vec(&Identity { format: NODE_FORMAT + 1, ..identity(1) }).unwrap())
-        .unwrap();
-    assert_refuses_replicas(&*store).await;
+    let with_format = |format| Some(serde_json::to_vec(&Identity { format, ..identity(1) }).unwrap());
+    for note in [None, with_format(NODE_FORMAT + 1)] {
+        site.tamper("identity.json", note).await;
+        assert!(matches!(store.delete(&[name]).await, Err(StoreError::WrongNode(_))));
+        assert_refuses_replicas(&*store).await;
+    }
     assert!(matches!(adopt(&*store).await, Err(StoreError::WrongNode(_))));
-    assert!(site.file(name).exists());
+    site.tamper("identity.json", with_format(NODE_FORMAT)).await;
+    assert_eq!(store.verify(name).await, Ok(()));
+}
+
+#[tokio::test]
+async fn a_cloud_node_needs_credentials_and_known_options() {
+    let connect = async |location: &str, options: &[(&str, &str)]| {
+        let options = options.iter().map(|(name, value)| ((*name).into(), Secret::new(*value))).collect();
+        let spec = NodeSpec { location: location.into(), options, ..Site::disk().spec };
+        Connector::new(Secret::new(""))
+            .connect(&spec, None)
+            .await
+            .map(|store| store.is_metered())
+            .map_err(|error| error.to_string())
+    };
+    for location in ["s3://bucket", "gs://bucket/prefix", "az://container"] {
+        assert!(connect(location, &[]).await.unwrap_err().contains("no credentials"));
+        assert!(
+            connect(location, &[("tokne_token", "")]).await.unwrap_err().contains("no option tokne_token")
+        );
+    }
+    assert_eq!(connect("az://container", &[("account_name", "a"), ("account_key", "a2V5")]).await, Ok(true));
 }
 
 #[tokio::test]
@@ -238,5 +314,5 @@ async fn a_node_server_tells_a_gateway_with_another_secret_the_remedy() {
     let site = Site { connector: Connector::new(Secret::new("another")), ..Site::server() };
     let refusal = adopt(&*site.connect(1).await).await.unwrap_err();
     assert!(refusal.to_string().contains("ANABRANCH_NODE_SECRET"), "{refusal}");
-    assert_eq!(site.directory.path().read_dir().unwrap().count(), 0);
+    assert!(site.is_empty().await);
 }

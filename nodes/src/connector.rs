@@ -1,25 +1,36 @@
 //! Picks the back end for a node's location.
 
 use std::collections::HashMap;
+use std::io;
+use std::path::Path;
 use std::sync::Arc;
 
 use anabranch_config::{NodeSpec, Secret};
 use async_trait::async_trait;
 use parking_lot::Mutex;
+use rustls::ClientConfig;
+use tokio::sync::OnceCell;
 
+use crate::cloud::CloudStore;
 use crate::remote::RemoteStore;
 use crate::signature::Signer;
-use crate::{BlockStore, Connect, DiskStore, Identity, LocalFilesystem, StoreError};
+use crate::{BlockStore, Connect, DiskStore, Identity, LocalFilesystem, StoreError, client_tls};
 
 pub struct Connector {
     signer: Arc<Signer>,
+    tls: OnceCell<ClientConfig>,
     /// A directory is locked once, however often it is connected to.
     disks: Mutex<HashMap<String, DiskStore>>,
 }
 
 impl Connector {
     pub fn new(node_secret: Secret) -> Self {
-        Self { signer: Arc::new(Signer::new(node_secret)), disks: Mutex::default() }
+        Self { signer: Arc::new(Signer::new(node_secret)), tls: OnceCell::new(), disks: Mutex::default() }
+    }
+
+    /// Also trusts the certificates in a PEM file, for node servers. It reads files, so it blocks.
+    pub fn with_ca(self, ca: &Path) -> io::Result<Self> {
+        Ok(Self { tls: client_tls(Some(ca))?.into(), ..self })
     }
 
     fn disk(&self, path: &str) -> DiskStore {
@@ -40,10 +51,20 @@ impl Connect for Connector {
     ) -> Result<Arc<dyn BlockStore>, StoreError> {
         match spec.location.split_once("://") {
             None => Ok(Arc::new(self.disk(&spec.location).as_node(expected.cloned(), spec.capacity))),
-            Some(("http", _)) => Ok(Arc::new(RemoteStore::new(spec, expected, self.signer.clone())?)),
-            Some((scheme, _)) => {
-                Err(StoreError::Unavailable(format!("there is no back end for {scheme}://")))
+            Some(("http" | "https", _)) => {
+                let tls = self.tls.get_or_try_init(|| blocking(|| Ok(client_tls(None)?))).await?;
+                Ok(Arc::new(RemoteStore::new(spec, expected, self.signer.clone(), tls.clone())?))
+            }
+            Some(_) => {
+                let (spec, expected) = (spec.clone(), expected.cloned());
+                Ok(Arc::new(blocking(move || CloudStore::open(&spec, expected)).await?))
             }
         }
     }
+}
+
+async fn blocking<T: Send + 'static>(
+    work: impl FnOnce() -> Result<T, StoreError> + Send + 'static,
+) -> Result<T, StoreError> {
+    tokio::task::spawn_blocking(work).await.map_err(|error| StoreError::Unavailable(error.to_string()))?
 }

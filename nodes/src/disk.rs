@@ -20,7 +20,8 @@ use tokio::sync::Semaphore;
 pub use self::filesystem::{Filesystem, Load, OpenFile, Space};
 pub use self::local::LocalFilesystem;
 use self::replicas::Replicas;
-use self::volume::{Volume, admit};
+use self::volume::Volume;
+use crate::store::admit;
 use crate::{
     BlockStore, ByteStream, Identity, Listed, NODE_FORMAT, NodeStatus, Note, ReplicaName, StoreError,
 };

@@ -1,6 +1,7 @@
 //! The block format, block stores and the node server.
 
 pub mod block;
+mod cloud;
 mod connector;
 mod disk;
 mod listener;
@@ -9,6 +10,7 @@ mod remote;
 mod server;
 mod signature;
 mod store;
+mod tls;
 
 pub use block::BlockId;
 pub use connector::Connector;
@@ -16,8 +18,10 @@ pub use disk::{DiskStore, Filesystem, Load, LocalFilesystem, OpenFile, Space};
 pub use listener::{ConnectionLimits, Listener, Peer};
 pub use server::NodeServer;
 pub use store::{
-    BlockStore, ByteStream, Connect, Identity, Listed, NODE_FORMAT, NodeStatus, Note, ReplicaName, StoreError,
+    BlockStore, ByteStream, Connect, Identity, Listed, NODE_FORMAT, NodeStatus, Note, ReplicaName,
+    StoreError, admit,
 };
+pub use tls::{Certificate, client_tls, install_tls_provider};
 
 #[cfg(test)]
 mod conformance_tests;

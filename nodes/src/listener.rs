@@ -15,12 +15,15 @@ use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use socket2::{SockRef, TcpKeepalive};
-use tokio::io::AsyncWriteExt;
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::sync::Semaphore;
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
+use tokio_util::task::AbortOnDropHandle;
+
+use crate::Certificate;
 
 /// How long a peer may leave what we send untaken, or be silent when asked whether it lives.
 const STALL: Duration = Duration::from_secs(60);
@@ -35,6 +38,7 @@ const HEADER_LINES: usize = 256;
 
 pub struct Listener {
     socket: TcpListener,
+    tls: Option<Certificate>,
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -55,12 +59,20 @@ pub struct Peer {
     pub tls: bool,
 }
 
+trait Transport: AsyncRead + AsyncWrite + Send + Unpin {}
+
+impl<T: AsyncRead + AsyncWrite + Send + Unpin> Transport for T {}
+
 impl Listener {
     pub fn bind(address: SocketAddr) -> io::Result<Self> {
         let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
         socket.set_reuseaddr(true)?;
         socket.bind(address)?;
-        Ok(Self { socket: socket.listen(BACKLOG)? })
+        Ok(Self { socket: socket.listen(BACKLOG)?, tls: None })
+    }
+
+    pub fn with_tls(self, certificate: Certificate) -> Self {
+        Self { tls: Some(certificate), ..self }
     }
 
     pub fn address(&self) -> io::Result<SocketAddr> {
@@ -75,6 +87,7 @@ impl Listener {
         B: Body<Data: Send, Error: Into<Box<dyn Error + Send + Sync>>> + Send + 'static,
     {
         let handle = Arc::new(handle);
+        let _reloading = self.tls.clone().map(|tls| AbortOnDropHandle::new(tokio::spawn(tls.follow_files())));
         let slots = Arc::new(Semaphore::new(limits.connections));
         let refusals = Arc::new(Semaphore::new(REFUSALS));
         let mut connections = JoinSet::new();
@@ -93,15 +106,33 @@ impl Listener {
                     continue;
                 }
             };
-            if let Ok(slot) = slots.clone().try_acquire_owned() {
-                let peer = Peer { address: (address.ip().to_canonical(), address.port()).into(), tls: false };
-                let handle = handle.clone();
-                let conversation =
-                    converse(stream, limits, stop.child_token(), move |request| handle(request, peer));
-                connections.spawn(conversation.map(|()| drop(slot)));
-            } else if let Ok(slot) = refusals.clone().try_acquire_owned() {
-                connections.spawn(refuse(stream, limits).map(|()| drop(slot)));
+            let (slot, is_refused) = match slots.clone().try_acquire_owned() {
+                Ok(slot) => (slot, false),
+                Err(_) => match refusals.clone().try_acquire_owned() {
+                    Ok(slot) => (slot, true),
+                    Err(_) => continue,
+                },
+            };
+            if let Err(error) = tune(&stream) {
+                tracing::debug!(%error, "cannot set socket options");
             }
+            let peer = Peer {
+                address: (address.ip().to_canonical(), address.port()).into(),
+                tls: self.tls.is_some(),
+            };
+            let (handle, stop, tls) = (handle.clone(), stop.child_token(), self.tls.clone());
+            connections.spawn(async move {
+                let patience = if is_refused { LINGER } else { limits.head_timeout };
+                match stop.run_until_cancelled(timeout(patience, secure(stream, tls))).await {
+                    Some(Ok(Ok(stream))) if is_refused => refuse(stream, limits).await,
+                    Some(Ok(Ok(stream))) => {
+                        converse(stream, limits, stop, |request| handle(request, peer)).await
+                    }
+                    Some(Ok(Err(error))) => tracing::debug!(%error, "a TLS handshake failed"),
+                    _ => {}
+                }
+                drop(slot);
+            });
         }
         drop(self);
         if timeout(DRAIN, async { while connections.join_next().await.is_some() {} }).await.is_err() {
@@ -114,8 +145,15 @@ impl Listener {
     }
 }
 
+async fn secure(stream: TcpStream, tls: Option<Certificate>) -> io::Result<Box<dyn Transport>> {
+    Ok(match tls {
+        Some(certificate) => Box::new(certificate.acceptor.accept(stream).await?),
+        None => Box::new(stream),
+    })
+}
+
 async fn converse<F, B>(
-    mut stream: TcpStream,
+    mut stream: Box<dyn Transport>,
     limits: ConnectionLimits,
     stop: CancellationToken,
     handle: impl Fn(Request<Incoming>) -> F,
@@ -123,9 +161,6 @@ async fn converse<F, B>(
     F: Future<Output = Response<B>>,
     B: Body<Error: Into<Box<dyn Error + Send + Sync>>> + 'static,
 {
-    if let Err(error) = tune(&stream) {
-        tracing::debug!(%error, "cannot set socket options");
-    }
     let outcome = {
         let service = service_fn(|request| handle(request).map(Ok::<_, Infallible>));
         let mut connection = pin!(
@@ -150,7 +185,7 @@ async fn converse<F, B>(
     stop.run_until_cancelled(linger(stream)).await;
 }
 
-async fn refuse(mut stream: TcpStream, limits: ConnectionLimits) {
+async fn refuse(mut stream: Box<dyn Transport>, limits: ConnectionLimits) {
     let (content_type, body) = limits.busy;
     let answer = format!(
         "HTTP/1.1 503 Service Unavailable\r\nconnection: close\r\nretry-after: 1\r\n\
@@ -158,15 +193,15 @@ async fn refuse(mut stream: TcpStream, limits: ConnectionLimits) {
         body.len()
     );
     // Clients take an answer that comes before their request for a broken connection.
-    let answering = async { stream.readable().await.and(stream.write_all(answer.as_bytes()).await) };
+    let answering = async { stream.read_u8().await.and(stream.write_all(answer.as_bytes()).await) };
     if let Ok(Ok(())) = timeout(LINGER, answering).await {
         linger(stream).await;
     }
 }
 
-async fn linger(mut stream: TcpStream) {
+async fn linger(mut stream: Box<dyn Transport>) {
     // The peer has its answer or is gone, so failures no longer matter.
-    let _ = stream.shutdown().await;
+    let _ = timeout(LINGER, stream.shutdown()).await;
     let _ = timeout(LINGER, tokio::io::copy(&mut stream, &mut tokio::io::sink())).await;
 }
 

@@ -14,9 +14,11 @@ use http::uri::{Authority, Scheme};
 use http::{HeaderMap, Request, Uri};
 use http_body_util::{BodyExt, Full, Limited};
 use hyper::body::Incoming;
+use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder};
 use hyper_util::client::legacy::Client;
 use hyper_util::client::legacy::connect::HttpConnector;
 use hyper_util::rt::{TokioExecutor, TokioTimer};
+use rustls::ClientConfig;
 use serde::de::DeserializeOwned;
 
 use crate::protocol::{CAPACITY, Call, MAX_BATCH, MAX_MESSAGE, NODE, OUTCOME, SUCCESS, decode_error};
@@ -29,7 +31,8 @@ const IDLE_CONNECTIONS: usize = 64;
 const READ_BUFFER: usize = 272 << 10;
 
 pub(crate) struct RemoteStore {
-    client: Client<HttpConnector, Full<Bytes>>,
+    client: Client<HttpsConnector<HttpConnector>, Full<Bytes>>,
+    scheme: Scheme,
     authority: Authority,
     /// Those that every request carries.
     headers: HeaderMap,
@@ -41,6 +44,7 @@ impl RemoteStore {
         spec: &NodeSpec,
         expected: Option<&Identity>,
         signer: Arc<Signer>,
+        tls: ClientConfig,
     ) -> Result<Self, StoreError> {
         let url: Uri = spec.location.parse().map_err(unavailable)?;
         let authority = url.authority().ok_or_else(|| unavailable("the node's URL has no host"))?.clone();
@@ -55,13 +59,19 @@ impl RemoteStore {
         let mut connector = HttpConnector::new();
         connector.set_nodelay(true);
         connector.set_keepalive(Some(IDLE));
+        connector.enforce_http(false);
+        let connector = HttpsConnectorBuilder::new()
+            .with_tls_config(tls)
+            .https_or_http()
+            .enable_http1()
+            .wrap_connector(connector);
         let client = Client::builder(TokioExecutor::new())
             .pool_timer(TokioTimer::new())
             .pool_idle_timeout(IDLE)
             .pool_max_idle_per_host(IDLE_CONNECTIONS)
             .http1_max_buf_size(READ_BUFFER)
             .build(connector);
-        Ok(Self { client, authority, headers, signer })
+        Ok(Self { client, scheme: url.scheme().cloned().unwrap_or(Scheme::HTTP), authority, headers, signer })
     }
 
     async fn send(&self, call: Call, body: Bytes) -> Result<Incoming, StoreError> {
@@ -89,8 +99,10 @@ impl RemoteStore {
 
     fn request(&self, call: &Call, body: &Bytes) -> Result<Request<Full<Bytes>>, StoreError> {
         let (method, target) = call.encode();
-        let uri =
-            Uri::builder().scheme(Scheme::HTTP).authority(self.authority.clone()).path_and_query(target);
+        let uri = Uri::builder()
+            .scheme(self.scheme.clone())
+            .authority(self.authority.clone())
+            .path_and_query(target);
         let (mut head, ()) = Request::new(()).into_parts();
         (head.method, head.uri, head.headers) =
             (method, uri.build().map_err(unavailable)?, self.headers.clone());

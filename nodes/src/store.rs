@@ -143,6 +143,23 @@ pub enum StoreError {
     Unavailable(String),
 }
 
+/// Whether a store that is `found` may serve a caller who means `expected`.
+pub fn admit(found: Option<&Identity>, expected: Option<&Identity>) -> Result<(), StoreError> {
+    Err(StoreError::WrongNode(match (found, expected) {
+        (None, _) => "it has no identity file: the disk is empty or not mounted".into(),
+        (Some(found), _) if found.format > NODE_FORMAT => {
+            format!("it has format {}, which needs a newer release", found.format)
+        }
+        (Some(found), Some(meant)) if (&found.cluster, found.node) != (&meant.cluster, meant.node) => {
+            format!(
+                "it is node {} of cluster {}, not node {} of cluster {}",
+                found.node, found.cluster, meant.node, meant.cluster
+            )
+        }
+        _ => return Ok(()),
+    }))
+}
+
 impl Note {
     pub const ALL: [Self; 4] = [Self::Identity, Self::Progress, Self::Snapshot, Self::Probe];
 

@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use anabranch_catalog::NodeState;
-use anabranch_nodes::{BlockStore, Identity, NODE_FORMAT, Note, StoreError};
+use anabranch_nodes::{BlockStore, Identity, Note, StoreError, admit};
 use anabranch_placement::sla::Direction;
 use futures::future::join_all;
 use serde::{Deserialize, Serialize};
@@ -94,7 +94,7 @@ impl Engine {
                 .into_iter()
                 .for_each(|way| member.meter(way).lock().ping(took));
         }
-        check_identity(status.identity.as_ref(), &expected)?;
+        admit(status.identity.as_ref(), Some(&expected))?;
         let is_up = {
             let mut state = member.state.lock();
             state.written = state.written.saturating_sub(written);
@@ -127,7 +127,7 @@ impl Engine {
             None => {
                 store.write_note(Note::Identity, serde_json::to_vec(identity).map_err(away)?.into()).await?
             }
-            found => check_identity(found.as_ref(), identity)?,
+            found => admit(found.as_ref(), Some(identity))?,
         }
         let id = identity.node;
         let activate = self.0.catalog.change_nodes(move |nodes| {
@@ -140,20 +140,6 @@ impl Engine {
         self.0.board.nodes_changed();
         Ok(())
     }
-}
-
-fn check_identity(found: Option<&Identity>, expected: &Identity) -> Result<(), StoreError> {
-    Err(StoreError::WrongNode(match found {
-        None => "it has no identity file, so its disk is unmounted or wiped".into(),
-        Some(found) if found.format > NODE_FORMAT => {
-            format!("it has format {}, which is newer than this release", found.format)
-        }
-        Some(found) if found.cluster != expected.cluster => {
-            format!("it belongs to another cluster ({})", found.cluster)
-        }
-        Some(found) if found.node != expected.node => "it is another node of this cluster".into(),
-        Some(_) => return Ok(()),
-    }))
 }
 
 async fn within<T>(

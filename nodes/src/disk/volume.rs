@@ -12,7 +12,8 @@ use super::durable::{Durable, allow};
 use super::replicas::{BLOCKS, Replicas};
 use super::{Filesystem, Space};
 use crate::protocol::MAX_MESSAGE;
-use crate::{Identity, NODE_FORMAT, NodeStatus, Note, ReplicaName, StoreError};
+use crate::store::admit;
+use crate::{Identity, NodeStatus, Note, ReplicaName, StoreError};
 
 pub(super) struct Volume {
     pub(super) files: Arc<dyn Filesystem>,
@@ -138,23 +139,6 @@ impl Volume {
         };
         std::thread::Builder::new().name("count-replicas".into()).spawn(count).map(drop)
     }
-}
-
-/// Whether a store that is `found` may serve a caller who means `expected`.
-pub(super) fn admit(found: Option<&Identity>, expected: Option<&Identity>) -> Result<(), StoreError> {
-    Err(StoreError::WrongNode(match (found, expected) {
-        (None, _) => "it has no identity file: the disk is empty or not mounted".into(),
-        (Some(found), _) if found.format > NODE_FORMAT => {
-            format!("it has format {}, which needs a newer release", found.format)
-        }
-        (Some(found), Some(meant)) if (&found.cluster, found.node) != (&meant.cluster, meant.node) => {
-            format!(
-                "it is node {} of cluster {}, not node {} of cluster {}",
-                found.node, found.cluster, meant.node, meant.cluster
-            )
-        }
-        _ => return Ok(()),
-    }))
 }
 
 impl From<io::Error> for StoreError {
