@@ -6,7 +6,7 @@ import re
 import pytest
 from botocore import UNSIGNED
 from cluster import OTHER, ROOT, THIRD, wait_until
-from s3_wire import keys, new_key, read, refused, send, signed, upload_parts
+from s3_wire import keys, new_key, post_form, read, refused, send, signed, upload_parts
 
 BLOCKS = ["BlockPublicAcls", "IgnorePublicAcls", "BlockPublicPolicy", "RestrictPublicBuckets"]
 
@@ -255,6 +255,8 @@ def test_the_access_log_has_request_ids_and_no_secrets(new_cluster):
         )
         secrets.append(max(re.split("%..", re.search("Signature=([^&]+)", url)[1]), key=len))
         request_id = send(gateway, "GET", url).headers["x-amz-request-id"]
+    post_form(gateway, gateway.client().generate_presigned_post("logged", "posted"), b"")
+    wait_until(lambda: re.search(f"PostObject.*posted.*{ROOT.access_key}", gateway.log()), "the form's line")
     line = wait_until(lambda: re.search(f".*{request_id}.*", gateway.log()), "the log line")[0]
     assert all(
         word in line for word in ["GetObject", "logged", "404", "NoSuchKey", ROOT.access_key, "127.0.0.1"]

@@ -1,10 +1,13 @@
 """Buckets and single objects: put, get, ranges, conditions, copy and delete."""
 
+import sqlite3
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 from datetime import UTC, timedelta
 from email.utils import format_datetime
 
 import pytest
+from cluster import Gateway
 from s3_wire import KIB, MIB, crc32, etag, keys, noise, read, refused, signed
 
 CONTENT = {
@@ -164,6 +167,18 @@ def test_conditional_writes_and_deletes(s3, bucket):
     s3.delete_object(**where)
     with refused(404, "NoSuchKey"):
         s3.get_object(**where)
+
+
+def test_a_condition_is_not_guessed_while_the_catalog_cannot_be_read(started, tmp_path):
+    gateway = started(Gateway(tmp_path))
+    gateway.client().create_bucket(Bucket="unread")
+    gateway.client().put_object(Bucket="unread", Key="k", Body=b"old")
+    with closing(sqlite3.connect(gateway.data / "catalog.db", timeout=60, isolation_level=None)) as database:
+        database.execute("ALTER TABLE versions RENAME TO hidden")
+        for condition in [{"if-none-match": "*"}, {"if-match": etag(b"old")}]:
+            assert signed(gateway, "PUT", "/unread/k", condition, b"new").status in {500, 503}
+        database.execute("ALTER TABLE hidden RENAME TO versions")
+    assert read(gateway.client(), "unread", "k") == b"old"
 
 
 @pytest.mark.parametrize("size", [10, 300 * KIB])

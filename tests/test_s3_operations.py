@@ -115,7 +115,7 @@ def is_let_through(gateway, client, operation, arguments):
         ).status
     else:
         try:
-            status = 403 if "Errors" in getattr(client, xform_name(operation))(**arguments) else 200
+            status = getattr(client, xform_name(operation))(**arguments)["ResponseMetadata"]["HTTPStatusCode"]
         except ClientError as error:
             status = error.response["ResponseMetadata"]["HTTPStatusCode"]
     # A setting that was never made is 404, and a bucket that is not empty is 409.

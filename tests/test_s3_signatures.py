@@ -101,6 +101,7 @@ def test_any_region_may_be_signed_for(gateway):
         (", Signature=.*", "", (400, "AuthorizationHeaderMalformed")),
         ("Signature=.*", "Signature=", (403, "SignatureDoesNotMatch")),
         ("host;", "", (403, "AccessDenied")),
+        ("host;", "host;host;", (400, "AuthorizationHeaderMalformed")),
         (".+", "Bearer token", (400, "InvalidArgument")),
     ],
 )

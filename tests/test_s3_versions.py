@@ -58,7 +58,7 @@ def test_suspension_replaces_only_the_null_version(s3, bucket):
     kept = s3.put_object(Bucket=bucket, Key="k", Body=b"kept")["VersionId"]
     set_versioning(s3, bucket, "Suspended")
     for body in [b"one", b"two"]:
-        s3.put_object(Bucket=bucket, Key="k", Body=body)
+        assert "VersionId" not in s3.put_object(Bucket=bucket, Key="k", Body=body)
     assert (versions(s3, bucket), read(s3, bucket, "k")) == (["null", kept], b"two")
     assert s3.delete_object(Bucket=bucket, Key="k")["VersionId"] == "null"
     assert versions(s3, bucket) == [kept]

@@ -19,7 +19,8 @@ pub fn parse_http(text: &str) -> Option<SystemTime> {
 
 /// Reads `2013-05-24T00:00:00Z`, with or without a fraction.
 pub fn parse_iso(text: &str) -> Option<SystemTime> {
-    since_epoch(OffsetDateTime::parse(text, &Rfc3339).ok()?)
+    // RFC 3339, unlike ISO 8601, also allows a space before the time.
+    since_epoch(OffsetDateTime::parse(text, &Rfc3339).ok().filter(|_| !text.contains(' '))?)
 }
 
 pub fn from_seconds(seconds: i64) -> Option<SystemTime> {

@@ -1,7 +1,7 @@
 //! The way of every request through the front, and what is recorded of it.
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, OnceLock};
 use std::time::Instant;
 
 use anabranch_catalog::Account;
@@ -71,6 +71,7 @@ struct Trace {
     operation: &'static str,
     caller: Caller,
     origin: Origin,
+    form: OnceLock<(Caller, String)>,
 }
 
 impl Shared {
@@ -80,8 +81,12 @@ impl Shared {
         let (parts, body) = request.into_parts();
         let is_head = parts.method == Method::HEAD;
         let mut payload = Payload::new(body, &parts.headers);
-        let mut trace =
-            Trace { operation: "Unknown", caller, origin: Origin::of(peer, &parts.headers, &self.proxies) };
+        let mut trace = Trace {
+            operation: "Unknown",
+            caller,
+            origin: Origin::of(peer, &parts.headers, &self.proxies),
+            form: OnceLock::new(),
+        };
         let (head, outcome) = match Head::parse(parts, &self.domains) {
             Ok(mut head) => {
                 let outcome = self.answer(&mut head, &mut payload, &mut trace).await;
@@ -102,17 +107,21 @@ impl Shared {
         let stated = || reply.0.headers().get(CONTENT_LENGTH)?.to_str().ok()?.parse().ok();
         let sent = if is_head { 0 } else { reply.0.body().size_hint().exact().or_else(stated).unwrap_or(0) };
         self.engine.metrics().request(trace.operation, status, took, received, sent);
+        let (caller, key) = match trace.form.get() {
+            Some((signer, key)) => (signer, Some(key)),
+            None => (&trace.caller, head.as_ref().map(|head| &head.key)),
+        };
         // Neither the query nor any header is logged: they hold signatures and encryption keys.
         tracing::info!(
             target: "anabranch::access",
             request_id = %id,
             operation = %trace.operation,
             bucket = head.as_ref().map(|head| head.bucket.as_str()).filter(|bucket| !bucket.is_empty()),
-            key = head.as_ref().map(|head| head.key.as_str()).filter(|key| !key.is_empty()),
+            key = key.filter(|key| !key.is_empty()),
             status,
             error = code,
-            account = trace.caller.account().map(|account| account.name.as_str()),
-            access_key = trace.caller.key().map(|key| key.id.as_str()),
+            account = caller.account().map(|account| account.name.as_str()),
+            access_key = caller.key().map(|key| key.id.as_str()),
             client = %trace.origin.address,
             received,
             sent,
@@ -138,7 +147,14 @@ impl Shared {
         let (chain, route) = (chain?, route?);
         vetting::vet(head, route)?;
         payload.prepare(head, trace.caller.account().is_some(), chain)?;
-        let request = Request { front: self, head, caller: &trace.caller, origin: trace.origin, now };
+        let request = Request {
+            front: self,
+            head,
+            caller: &trace.caller,
+            origin: trace.origin,
+            now,
+            form: &trace.form,
+        };
         ops::perform(route.operation, &request, payload).await
     }
 }

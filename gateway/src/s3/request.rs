@@ -1,5 +1,7 @@
 //! An authenticated request, as the operations see it.
 
+use std::sync::OnceLock;
+
 use anabranch_catalog::{Selection, Timestamp, UploadId, VersionId};
 use s3s::xml::{Deserialize, Serialize};
 
@@ -20,6 +22,8 @@ pub struct Request<'a> {
     pub origin: Origin,
     /// When it arrived.
     pub now: Timestamp,
+    /// The signer and key of a browser upload, for the log. Only its body tells them.
+    pub form: &'a OnceLock<(Caller, String)>,
 }
 
 impl<'a> Request<'a> {

@@ -10,7 +10,7 @@ pub fn vet(head: &Head, route: &Route) -> Result<()> {
             if head.query[..index].iter().any(|(earlier, _)| earlier == name) {
                 return Err(refusal!(InvalidArgument, "The query parameter {name} is given twice."));
             }
-        } else if !is_inert(name, value, route.operation) {
+        } else if !is_inert(name, value, route) {
             let operation = route.name;
             return Err(refusal!(
                 NotImplemented,
@@ -37,10 +37,10 @@ pub fn vet(head: &Head, route: &Route) -> Result<()> {
     Ok(())
 }
 
-/// AWS reserves `x-` parameters for callers' own logs, and links to objects often carry a cache buster.
-fn is_inert(name: &str, value: &str, operation: Operation) -> bool {
-    let reads = matches!(operation, Operation::GetObject | Operation::HeadObject);
-    name.starts_with("x-") || (reads && !value.is_empty() && name != "uploadId")
+/// AWS reserves `x-` parameters for callers' own logs, and links often carry a cache buster. A sub-resource
+/// has no value.
+fn is_inert(name: &str, value: &str, route: &Route) -> bool {
+    name.starts_with("x-") || (route.method.is_safe() && !value.is_empty() && name != "uploadId")
 }
 
 /// `None` for a header that means nothing to S3.

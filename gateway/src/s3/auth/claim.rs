@@ -140,7 +140,8 @@ fn parse_v4_header<'a>(head: &'a Head, fields: &'a str) -> Result<V4Claim<'a>> {
         let value = fields.split(',').find_map(|field| field.trim().strip_prefix(name)?.strip_prefix('='));
         value.ok_or_else(|| refusal!(AuthorizationHeaderMalformed, "The Authorization header has no {name}."))
     };
-    let (credential, signed_headers) = (field("Credential")?, field("SignedHeaders")?);
+    let credential = field("Credential")?;
+    let signed_headers = distinct(field("SignedHeaders")?, Code::AuthorizationHeaderMalformed)?;
     let signature = field("Signature")?;
     let time = request_time(head)?;
     let scope = Scope::parse(credential, time, Code::AuthorizationHeaderMalformed)?;
@@ -161,7 +162,7 @@ fn parse_v4_query(head: &Head) -> Result<V4Claim<'_>> {
     })?;
     Ok(V4Claim {
         scope: Scope::parse(field("X-Amz-Credential")?, start, Code::AuthorizationQueryParametersError)?,
-        signed_headers: field("X-Amz-SignedHeaders")?,
+        signed_headers: distinct(field("X-Amz-SignedHeaders")?, Code::AuthorizationQueryParametersError)?,
         signature: field("X-Amz-Signature")?,
         validity: Validity::Between(start, start + life),
     })
@@ -183,6 +184,16 @@ fn parse_v2_query(head: &Head) -> Result<V2Claim<'_>> {
         signature: field("Signature")?,
         validity: Validity::Between(SystemTime::UNIX_EPOCH, end),
     })
+}
+
+/// Naming one header many times would make a small request into a huge canonical one.
+fn distinct(names: &str, code: Code) -> Result<&str> {
+    let mut sorted: Vec<_> = names.split(';').collect();
+    sorted.sort_unstable();
+    if sorted.windows(2).any(|pair| pair[0] == pair[1]) || names.contains(char::is_uppercase) {
+        return Err(Error::new(code, "Each signed header must be named once, in lower case."));
+    }
+    Ok(names)
 }
 
 fn request_time(head: &Head) -> Result<SystemTime> {

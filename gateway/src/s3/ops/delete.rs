@@ -49,6 +49,9 @@ pub async fn batch(request: &Request<'_>, payload: &mut Payload) -> Result<Reply
     }
     let outcomes = match permit {
         Some(permit) => permit.catalog().delete_objects(permit.id(), deletions).await?,
+        None if errors.iter().all(|error| error.code.as_deref() == Some("AccessDenied")) => {
+            return Err(refusal!(AccessDenied, "Access Denied"));
+        }
         None => Vec::new(),
     };
     let mut deleted = Vec::new();

@@ -93,8 +93,10 @@ pub fn unlock(
     attributes: &Attributes,
     side: Side,
 ) -> Result<Option<Key>> {
-    if request.head.method.is_safe() && request.head.headers.contains_key(MANAGED) {
-        return Err(refusal!(InvalidArgument, "{MANAGED} does not go with a read."));
+    let repeats_choice =
+        matches!(attributes.encryption, Some(Encryption::Managed(_))) && !request.head.method.is_safe();
+    if side == Side::Object && request.head.headers.contains_key(MANAGED) && !repeats_choice {
+        return Err(refusal!(InvalidArgument, "{MANAGED} goes only with a request that starts an object."));
     }
     match (&attributes.encryption, customer_key(request, side)?) {
         (None, None) => Ok(None),

@@ -9,6 +9,7 @@ use s3s::dto;
 
 use super::draft::{self, CONTENT_HEADERS, Draft};
 use super::{form_policy, tagging, write};
+use crate::s3::auth::Caller;
 use crate::s3::body::form::{self, Fields};
 use crate::s3::body::{Payload, Promises};
 use crate::s3::error::{Result, refusal};
@@ -34,14 +35,15 @@ pub async fn post(request: &Request<'_>, payload: &mut Payload) -> Result<Reply>
         key.ok_or_else(|| refusal!(InvalidArgument, "The form needs a field named key, before the file."))?;
     head::check_key(&key)?;
     fields.extend([("key".to_owned(), key), ("bucket".to_owned(), request.head.bucket.clone())]);
-    let (mut signer, mut sizes) = (None, 0..=u64::MAX);
+    let (mut signer, mut sizes) = (Caller::Anonymous, 0..=u64::MAX);
     if SIGNATURE_FIELDS.iter().any(|name| fields.contains_key(*name)) {
-        signer = Some(request.front.authenticator.authenticate_form(&fields, request.now).await?);
+        signer = request.front.authenticator.authenticate_form(&fields, request.now).await?;
         sizes = form_policy::check(&fields["policy"], &fields, request.now)?;
     }
 
     let head = as_put(request.head, &fields)?;
-    let request = &Request { head: &head, caller: signer.as_ref().unwrap_or(request.caller), ..*request };
+    let (caller, _) = request.form.get_or_init(|| (signer, head.key.clone()));
+    let request = &Request { head: &head, caller, ..*request };
     let tags =
         fields.get("tagging").map(|tagging| xml::parse::<dto::Tagging>(tagging.as_bytes())).transpose()?;
     let tags = tagging::from_list(tags.map(|tags| tags.tag_set).unwrap_or_default(), limits::OBJECT_TAGS)?;
@@ -95,7 +97,7 @@ fn as_put(post: &Head, fields: &Fields) -> Result<Head> {
             }
             name if SIGNATURE_FIELDS.contains(&name) => continue,
             name if name.starts_with("x-amz-")
-                || name == "content-md5"
+                || ["content-md5", "if-match", "if-none-match"].contains(&name)
                 || CONTENT_HEADERS.contains(&name) =>
             {
                 name

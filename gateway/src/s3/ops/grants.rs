@@ -67,7 +67,10 @@ pub fn from_document(document: dto::AccessControlPolicy, owners: &Owners, owner:
 }
 
 pub fn to_document(acl: &Acl, owners: &Owners, owner: &str) -> dto::GetBucketAclOutput {
-    let grants = acl.clone().unwrap_or_else(|| vec![full_control(owner)]).into_iter().map(|grant| {
+    let mut grants = acl.clone().unwrap_or_else(|| vec![full_control(owner)]);
+    // What is public comes first, where a reader sees it.
+    grants.sort_by_key(|grant| matches!(grant.grantee, Grantee::Account(_)));
+    let grants = grants.into_iter().map(|grant| {
         let (kind, account, uri) = match grant.grantee {
             Grantee::Account(id) => (dto::Type::CANONICAL_USER, owners.owner(&id), None),
             Grantee::AllUsers => (dto::Type::GROUP, dto::Owner::default(), Some(ALL_USERS.into())),

@@ -1,17 +1,18 @@
 //! PutObject, and the steps that it shares with the other writes.
 
-use anabranch_catalog::Object;
+use anabranch_catalog::{Object, VersionId};
 use anabranch_engine::{Staged, WriteOptions};
 use bytes::Bytes;
 use futures::{Stream, TryStreamExt};
 use http::header::HOST;
+use percent_encoding::utf8_percent_encode;
 
 use super::draft::Draft;
 use super::{encryption, lifecycle};
 use crate::s3::access::Permit;
 use crate::s3::body::{Digests, Hashing, Payload, Promises};
 use crate::s3::error::{Error, Result, refusal};
-use crate::s3::head::Head;
+use crate::s3::head::{Head, PATH_ESCAPES};
 use crate::s3::reply::Reply;
 use crate::s3::{Request, limits};
 
@@ -80,8 +81,10 @@ pub async fn publish<'a>(
 
 /// Adds the headers that both the writer and the readers of a version get.
 pub fn describe(reply: Reply, request: &Request, permit: &Permit, object: &Object) -> Reply {
-    let reply =
-        encryption::describe(reply.version(permit.shown_version(object)), request.head, &object.attributes);
+    // Only a reader is told of a null version.
+    let is_told = |version: &VersionId| *version != VersionId::Null || request.head.method.is_safe();
+    let reply = reply.version(permit.shown_version(object).filter(is_told));
+    let reply = encryption::describe(reply, request.head, &object.attributes);
     lifecycle::describe(reply, permit, object)
 }
 
@@ -89,6 +92,6 @@ pub fn describe(reply: Reply, request: &Request, permit: &Permit, object: &Objec
 pub fn location(request: &Request) -> String {
     let (head, scheme) = (request.head, if request.origin.secure { "https" } else { "http" });
     let bucket = if head.virtual_host { String::new() } else { format!("/{}", head.bucket) };
-    let key = percent_encoding::utf8_percent_encode(&head.key, crate::s3::head::PATH_ESCAPES);
+    let key = utf8_percent_encode(&head.key, PATH_ESCAPES);
     format!("{scheme}://{}{bucket}/{key}", head.header(HOST).unwrap_or("localhost"))
 }
