@@ -1,23 +1,27 @@
 """Runs the built binary as gateway and node processes on loopback, and hands out clients for them."""
 
+import http.client
 import json
 import os
-import random
 import signal
 import socket
 import subprocess
 import sys
-import time
-import urllib.error
-import urllib.request
+from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
 
 import boto3
+from authority import authority
 from botocore.config import Config
+from postgres import new_database
+from processes import free_port, wait_until
 
 REPOSITORY = Path(__file__).resolve().parent.parent
 BINARY = Path(os.environ.get("ANABRANCH_TEST_BINARY", REPOSITORY / "target/debug/anabranch"))
+# With these, every cluster that does not say otherwise runs on that PostgreSQL server, and over HTTPS.
+POSTGRES = os.environ.get("ANABRANCH_TEST_POSTGRES")
+TLS = bool(os.environ.get("ANABRANCH_TEST_TLS"))
 REGION = "us-east-1"
 ADMIN_TOKEN = "admin-token-of-the-tests"
 NODE_SECRET = "node-secret-of-the-tests"
@@ -43,27 +47,6 @@ SECRETS = {
     "ANABRANCH_NODE_SECRET": NODE_SECRET,
     "ANABRANCH_MASTER_KEY": MASTER_KEY,
 }
-
-
-def free_port():
-    """A port below the ephemeral range, so that no outgoing connection takes it during a restart."""
-    for port in random.SystemRandom().sample(range(10000, 32000), 100):
-        with socket.socket() as probe:
-            try:
-                probe.bind(("127.0.0.1", port))
-            except OSError:
-                continue
-            return port
-    raise RuntimeError("no free port")
-
-
-def wait_until(condition, what, timeout=60):
-    """Returns the first true value of `condition()`."""
-    deadline = time.monotonic() + timeout
-    while not (value := condition()):
-        assert time.monotonic() < deadline, f"gave up waiting for {what}"
-        time.sleep(0.05)
-    return value
 
 
 def environment(extra=None):
@@ -131,9 +114,11 @@ class Server:
 class Node(Server):
     """An `anabranch node`."""
 
-    def __init__(self, parent, name, args=()):
+    def __init__(self, parent, name, args=(), tls=False):
         self.name, self.dir, port = name, parent / name, free_port()
-        self.url = f"http://127.0.0.1:{port}"
+        self.url = f"{'https' if tls else 'http'}://127.0.0.1:{port}"
+        if tls:
+            args = ["--tls-certificate", authority().certificate, "--tls-key", authority().key, *args]
         args = ["node", "--dir", self.dir, "--listen", f"127.0.0.1:{port}", *args]
         super().__init__(args, {"ANABRANCH_NODE_SECRET": NODE_SECRET}, port, parent / f"{name}.log")
 
@@ -144,12 +129,20 @@ class Node(Server):
 class Gateway(Server):
     """An `anabranch serve`. `config` is the text of its file; `env` is laid over SECRETS."""
 
-    def __init__(self, parent, name="gateway", config="", env=None, args=()):
+    def __init__(self, parent, name="gateway", config="", env=None, args=(), tls=False):
+        self.tls, scheme = tls, "https" if tls else "http"
+        if tls:
+            files = {
+                "certificate": authority().certificate,
+                "key": authority().key,
+                "node_ca": authority().ca,
+            }
+            config += "\n[tls]\n" + "".join(f'{key} = "{path}"\n' for key, path in files.items())
         self.data, self.config_path = parent / name, parent / f"{name}.toml"
         self.config_path.write_text(config)
         port, self.admin_port = free_port(), free_port()
-        self.endpoint = f"http://127.0.0.1:{port}"
-        self.admin_url = f"http://127.0.0.1:{self.admin_port}"
+        self.endpoint = f"{scheme}://127.0.0.1:{port}"
+        self.admin_url = f"{scheme}://127.0.0.1:{self.admin_port}"
         args = ["serve", "--config", self.config_path, "--data", self.data, *args]
         args += ["--listen", f"127.0.0.1:{port}", "--admin-listen", f"127.0.0.1:{self.admin_port}"]
         super().__init__(args, SECRETS | (env or {}), port, parent / f"{name}.log")
@@ -167,10 +160,25 @@ class Gateway(Server):
             "s3",
             endpoint_url=self.endpoint,
             region_name=REGION,
+            verify=str(authority().ca) if self.tls else None,
             aws_access_key_id=account.access_key,
             aws_secret_access_key=account.secret_key,
             config=Config(**({"max_pool_connections": 64} | defaults | options)),
         )
+
+    def connect(self, port=None):
+        """A raw connection, by default to the S3 port."""
+        address = {"host": "127.0.0.1", "port": port or self.port, "timeout": 120}
+        if self.tls:
+            return http.client.HTTPSConnection(**address, context=authority().context())
+        return http.client.HTTPConnection(**address)
+
+    def command(self, *args, code=0, **options):
+        """The output of `anabranch admin`, which must exit with `code`."""
+        env = {"ANABRANCH_ADMIN_TOKEN": ADMIN_TOKEN} | (authority().environment() if self.tls else {})
+        done = anabranch("admin", "--url", self.admin_url, *args, env=env, **options)
+        assert done.returncode == code, done.stdout + done.stderr
+        return done.stdout if code == 0 else done.stdout + done.stderr
 
     def aws_environment(self, account=ROOT):
         """Variables that point any AWS tool at this gateway and nowhere else."""
@@ -181,7 +189,7 @@ class Gateway(Server):
             "AWS_DEFAULT_REGION": REGION,
             "AWS_CONFIG_FILE": os.devnull,
             "AWS_SHARED_CREDENTIALS_FILE": os.devnull,
-        }
+        } | (authority().environment() if self.tls else {})
 
     def aws(self, *args, account=ROOT, env=None, check=True):
         """Runs the aws cli."""
@@ -197,17 +205,11 @@ class Gateway(Server):
         if body is not None:
             headers.setdefault("Content-Type", "application/json")
             body = body if isinstance(body, bytes) else json.dumps(body).encode()
-        request = urllib.request.Request(self.admin_url + path, body, headers, method=method)
-        try:
-            response = urllib.request.build_opener(urllib.request.ProxyHandler({})).open(request, timeout=60)
-        except urllib.error.HTTPError as refusal:
-            response = refusal
-        with response:
-            text, is_json = (
-                response.read().decode(),
-                response.headers.get_content_type() == "application/json",
-            )
-            return response.status, json.loads(text) if is_json else text
+        with closing(self.connect(self.admin_port)) as connection:
+            connection.request(method, path, body, headers)
+            response = connection.getresponse()
+            text, kind = response.read().decode(), response.headers.get_content_type()
+            return response.status, json.loads(text) if kind == "application/json" else text
 
     def api(self, path, method="GET", body=None):
         """The answer of a request under /api/v1 that must succeed."""
@@ -218,23 +220,34 @@ class Gateway(Server):
     def _answers(self, path):
         try:
             return self.admin(path)[0] == 200
-        except OSError:
+        except (OSError, http.client.HTTPException):
             return False
 
 
 class Cluster:
-    """A gateway with node processes and the three accounts. `config` opens the gateway's file."""
+    """A gateway with node processes and the three accounts. `config` opens the gateway's file.
 
-    def __init__(self, parent, nodes=3, config="", env=None, args=()):
-        self.dir = parent
-        self.nodes = [Node(parent, f"node{number}") for number in range(1, nodes + 1)]
+    `postgres` is the URL of a server on which to make a database, or None for SQLite.
+    """
+
+    def __init__(self, parent, nodes=3, config="", env=None, args=(), postgres=POSTGRES, tls=TLS):
+        self.dir, self.gateways = parent, []
+        self.catalog = postgres and new_database(postgres)
+        self.nodes = [Node(parent, f"node{number}", tls=tls) for number in range(1, nodes + 1)]
         for node in self.nodes:
             config += f'\n[[nodes]]\nname = "{node.name}"\nurl = "{node.url}"\n'
         for account in (OTHER, THIRD):
-            config += "\n[[accounts]]\n" + "".join(
-                f'{key} = "{value}"\n' for key, value in vars(account).items()
-            )
-        self.gateway = Gateway(parent, config=config, env=env, args=args)
+            config += "\n[[accounts]]\n"
+            config += "".join(f'{key} = "{value}"\n' for key, value in vars(account).items())
+        args = [*args, "--catalog", self.catalog] if self.catalog else args
+        self._options = {"config": config, "env": env, "args": args, "tls": tls}
+        self.gateway = self.add_gateway()
+
+    def add_gateway(self, **options):
+        """One more gateway with the same settings, yet to be started."""
+        name = f"gateway{len(self.gateways) + 1}"
+        self.gateways.append(Gateway(self.dir, name, **(self._options | options)))
+        return self.gateways[-1]
 
     def __enter__(self):
         try:
@@ -246,6 +259,8 @@ class Cluster:
         return self
 
     def __exit__(self, *_):
-        for server in [self.gateway, *self.nodes]:
+        servers = [*self.gateways, *self.nodes]
+        for server in servers:
             server.kill()
+        for server in servers:
             assert "panicked at" not in server.log(), server.log()

@@ -1,6 +1,5 @@
 """Real processes that die, and disks that lie, under real clients."""
 
-import http.client
 import random
 import signal
 
@@ -44,7 +43,7 @@ def test_losing_a_node_in_the_middle_of_a_put_is_invisible(new_cluster, body, fa
         busiest(cluster, "write").process.send_signal(fault)
         yield body[SIZE // 2 :]
 
-    upload = http.client.HTTPConnection("127.0.0.1", gateway.port, timeout=120)
+    upload = gateway.connect()
     upload.request("PUT", url.removeprefix(gateway.endpoint), halves(), {"Content-Length": SIZE})
     assert upload.getresponse().status == 200
     assert s3.get_object(Bucket="bucket", Key="key")["Body"].read() == body

@@ -1,7 +1,6 @@
 """Starting, refusing to start, and stopping."""
 
 import filecmp
-import http.client
 import os
 import random
 import re
@@ -152,7 +151,7 @@ def test_sigterm_finishes_the_requests_in_flight(new_cluster):
     s3, body = gateway.client(signature_version="s3v4"), os.urandom(3 << 20)
     s3.create_bucket(Bucket="bucket")
     url = s3.generate_presigned_url("put_object", {"Bucket": "bucket", "Key": "key"})
-    upload = http.client.HTTPConnection("127.0.0.1", gateway.port)
+    upload = gateway.connect()
     upload.putrequest("PUT", url.removeprefix(gateway.endpoint))
     upload.putheader("Content-Length", len(body))
     upload.putheader("Expect", "100-continue")
