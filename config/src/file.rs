@@ -16,8 +16,8 @@ use crate::secrets::read_secret;
 use crate::settings::check_catalog;
 use crate::units::parse_rate;
 use crate::{
-    AccountSpec, ConfigError, Invalid, NodeSpec, ProfileSpec, Secret, Settings, Tuning, parse_address,
-    parse_duration, parse_size, read_text,
+    AccountSpec, ConfigError, Invalid, NodeSpec, ProfileSpec, Secret, Settings, TlsFiles, Tuning,
+    parse_address, parse_duration, parse_size, read_text,
 };
 
 const LEAST_MEMORY_BUDGET: u64 = 64 << 20;
@@ -64,9 +64,18 @@ struct File {
     forecast_period: Option<Value>,
     rebalance_period: Option<Value>,
     weight_orderings: Vec<String>,
+    tls: Tls,
     nodes: Vec<Node>,
     accounts: Vec<Account>,
     profiles: Vec<Profile>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a section that starts with [tls]")]
+struct Tls {
+    certificate: Option<PathBuf>,
+    key: Option<PathBuf>,
+    node_ca: Option<PathBuf>,
 }
 
 #[derive(Deserialize)]
@@ -129,7 +138,17 @@ impl File {
             accounts.iter().map(|account| account.id.as_ref().unwrap_or(&account.name)),
         )?;
 
+        let tls = match (self.tls.certificate, self.tls.key) {
+            (Some(certificate), Some(key)) => {
+                Some(TlsFiles { certificate: resolve(&certificate, base), key: resolve(&key, base) })
+            }
+            (None, None) => None,
+            _ => return Err(Invalid::new("tls", "give both `certificate` and `key`, or neither")),
+        };
+
         Ok(Settings {
+            tls,
+            node_ca: self.tls.node_ca.map(|file| resolve(&file, base)),
             data: self.data.map_or(default.data, |data| resolve(&data, base)),
             listen: parsed("listen", &self.listen, parse_address)?.unwrap_or(default.listen),
             admin_listen: parsed("admin_listen", &self.admin_listen, parse_address)?

@@ -11,7 +11,7 @@ mod units;
 
 pub use error::{ConfigError, Invalid};
 pub use secrets::{Environment, SecretName, SecretSource, Secrets};
-pub use settings::{LogFormat, Overrides, Settings};
+pub use settings::{LogFormat, Overrides, Settings, TlsFiles};
 pub use specs::{AccountSpec, MasterKey, NodeSpec, ProfileSpec, STANDARD_TIER, Secret, Tuning};
 pub use text::read_text;
 pub use units::{parse_address, parse_duration, parse_size};

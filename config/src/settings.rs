@@ -25,12 +25,23 @@ pub struct Settings {
     pub trusted_proxies: Vec<IpNet>,
     /// Open connections to the S3 port.
     pub max_connections: usize,
+    /// With it, the S3 and admin ports speak HTTPS.
+    pub tls: Option<TlsFiles>,
+    /// A PEM file that `https` nodes are checked against, beside the system's roots.
+    pub node_ca: Option<PathBuf>,
     pub log_format: LogFormat,
     pub access_log: bool,
     pub nodes: Vec<NodeSpec>,
     /// Without the root account, whose keys are among the [`Secrets`](crate::Secrets).
     pub accounts: Vec<AccountSpec>,
     pub tuning: Tuning,
+}
+
+/// In PEM.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct TlsFiles {
+    pub certificate: PathBuf,
+    pub key: PathBuf,
 }
 
 /// What flags and their environment variables set.
@@ -95,6 +106,8 @@ impl Default for Settings {
             signature_v2: true,
             trusted_proxies: Vec::new(),
             max_connections: 4096,
+            tls: None,
+            node_ca: None,
             log_format: LogFormat::Plain,
             access_log: true,
             nodes: Vec::new(),

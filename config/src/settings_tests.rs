@@ -89,6 +89,7 @@ fn a_mistake_names_the_file_the_key_and_the_remedy() {
     for (good, bad, key, remedy) in [
         ("\nlisten", "\nlisen", "line 2: lisen", "`listen`"),
         ("\":8000\"", "8000", "listen", "127.0.0.1:9000"),
+        ("[[profiles]]", "[tls]\nkey = \"a\"\n[[profiles]]", "tls", "`certificate`"),
         ("capacity", "size", "nodes[0].size", "`capacity`"),
         ("1.5 TB", "1,5 TB", "nodes[0].capacity", "4 TB"),
         ("\"1.5 TB\"", "4", "nodes[0].capacity", "unit"),

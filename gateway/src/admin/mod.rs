@@ -1,8 +1,9 @@
-//! The admin port: health, metrics, and the API under `/api/v1`.
+//! The admin port: health, metrics, the API under `/api/v1`, and the console.
 
 pub mod accounts;
 pub mod buckets;
 pub mod cluster;
+mod console;
 pub mod error;
 mod health;
 pub mod jobs;
@@ -28,6 +29,7 @@ use utoipa_axum::routes;
 
 use self::error::Failure;
 use self::session::Sessions;
+use crate::s3::Front;
 
 /// Answers requests to the admin port. Cheap to clone.
 #[derive(Clone)]
@@ -36,6 +38,7 @@ pub struct AdminPort(Router);
 /// What the handlers share.
 struct Admin {
     engine: Engine,
+    front: Front,
     settings: Settings,
     sessions: Sessions,
 }
@@ -52,9 +55,9 @@ type Routes = OpenApiRouter<Arc<Admin>>;
 struct Document;
 
 impl AdminPort {
-    pub fn new(engine: Engine, settings: &Settings, secrets: &Secrets) -> Self {
+    pub fn new(engine: Engine, front: Front, settings: &Settings, secrets: &Secrets) -> Self {
         let sessions = Sessions::new(secrets.admin_token.clone(), settings.admin_listen.port());
-        let admin = Arc::new(Admin { engine, settings: settings.clone(), sessions });
+        let admin = Arc::new(Admin { engine, front, settings: settings.clone(), sessions });
         let api = [
             cluster::routes,
             nodes::routes,
@@ -70,7 +73,7 @@ impl AdminPort {
             .nest("/api/v1", api.merge(session::routes()).routes(routes!(openapi)))
             .merge(health::routes())
             .split_for_parts();
-        let router = router.layer(Extension(Arc::new(complete(document))));
+        let router = router.merge(console::routes()).layer(Extension(Arc::new(complete(document))));
         Self(router.layer(middleware::map_response(error::reshape)).with_state(admin))
     }
 

@@ -98,7 +98,9 @@ async fn share_object(
 
     let host = headers.get(HOST).and_then(|host| Authority::try_from(host.as_bytes()).ok());
     let host = host.as_ref().map_or("localhost", Authority::host);
-    let endpoint = new.endpoint.unwrap_or_else(|| format!("http://{host}:{}", admin.settings.listen.port()));
+    let scheme = if admin.settings.tls.is_some() { "https" } else { "http" };
+    let endpoint =
+        new.endpoint.unwrap_or_else(|| format!("{scheme}://{host}:{}", admin.settings.listen.port()));
     let origin =
         Url::parse(&endpoint).ok().filter(|url| url.scheme().starts_with("http") && url.path() == "/");
     let origin =

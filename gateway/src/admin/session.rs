@@ -49,7 +49,7 @@ impl Sessions {
         self.cookies(headers).any(is_open)
     }
 
-    fn admits(&self, headers: &HeaderMap) -> bool {
+    pub fn admits(&self, headers: &HeaderMap) -> bool {
         match headers.get(AUTHORIZATION).and_then(|value| value.to_str().ok()?.split_once(' ')) {
             Some((scheme, token)) => {
                 scheme.eq_ignore_ascii_case("bearer") && matches(&self.token, token.trim())

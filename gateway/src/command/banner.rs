@@ -8,11 +8,11 @@ use super::process::local_url;
 
 /// Shows a secret only if this start generated it. It goes to standard output, apart from the log.
 pub fn print(settings: &Settings, secrets: &Secrets, source: &SecretSource) -> io::Result<()> {
-    let (mut out, endpoint) = (io::stdout().lock(), local_url(settings.listen));
+    let (mut out, endpoint) = (io::stdout().lock(), local_url(settings.listen, settings.tls.as_ref()));
     let is_new = |name| secrets.generated.contains(&name);
     writeln!(out, "Anabranch {} is running.\n", env!("CARGO_PKG_VERSION"))?;
     writeln!(out, "  S3 endpoint  {endpoint}")?;
-    writeln!(out, "  Console      {}", local_url(settings.admin_listen))?;
+    writeln!(out, "  Console      {}", local_url(settings.admin_listen, settings.tls.as_ref()))?;
     writeln!(out, "  Data         {}", settings.data.display())?;
     let (access_key, secret_key) = (&secrets.root.access_key, secrets.root.secret_key.expose());
     writeln!(out, "  Access key   {access_key}")?;

@@ -25,6 +25,7 @@ pub fn run(Command::Check { file }: Command) -> Result<()> {
     line("listen", &settings.listen)?;
     line("admin_listen", &settings.admin_listen)?;
     line("catalog", &if settings.catalog.is_some() { "PostgreSQL" } else { "SQLite" })?;
+    line("tls", &if settings.tls.is_some() { "on" } else { "off" })?;
     line("region", &settings.region)?;
     line("domains", &settings.domains.join(", "))?;
     line(

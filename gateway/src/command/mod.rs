@@ -1,16 +1,20 @@
 //! The command line.
 
+mod admin;
 mod banner;
+mod catalog;
 mod check;
+mod demo;
 mod node;
 mod process;
+mod restore;
 mod serve;
 
-use std::io::{self, ErrorKind};
+use std::io::{self, ErrorKind, Write};
 use std::process::ExitCode;
 
 use anyhow::Result;
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 
 /// Runs the command that the process was started with.
 pub fn run() -> ExitCode {
@@ -22,7 +26,7 @@ pub fn run() -> ExitCode {
         }
         Err(error) => {
             eprintln!("error: {error:#}");
-            ExitCode::FAILURE
+            if error.is::<admin::Unreachable>() { admin::UNREACHABLE.into() } else { ExitCode::FAILURE }
         }
     }
 }
@@ -40,9 +44,20 @@ enum Command {
     Serve(serve::Arguments),
     /// Serve one directory to gateways
     Node(node::Arguments),
+    /// Inspect and change a running gateway
+    Admin(admin::Arguments),
+    /// Rebuild a lost data directory from the snapshot on the nodes
+    Restore(restore::Arguments),
+    /// Work with a stopped gateway's catalog
+    #[command(subcommand)]
+    Catalog(catalog::Command),
     /// Work with a config file
     #[command(subcommand)]
     Config(check::Command),
+    /// Run a throwaway cluster with unequal links and some traffic, to look at in the console
+    Demo(demo::Arguments),
+    /// Print a shell's completion script
+    Completions { shell: clap_complete::Shell },
 }
 
 fn execute(command: Command) -> Result<ExitCode> {
@@ -51,7 +66,16 @@ fn execute(command: Command) -> Result<ExitCode> {
         match command {
             Command::Serve(arguments) => serve::run(arguments).await?,
             Command::Node(arguments) => node::run(arguments).await?,
+            Command::Admin(arguments) => return admin::run(arguments).await,
+            Command::Restore(arguments) => restore::run(arguments).await?,
+            Command::Catalog(command) => catalog::run(command).await?,
             Command::Config(command) => check::run(command)?,
+            Command::Demo(arguments) => demo::run(arguments).await?,
+            Command::Completions { shell } => {
+                let mut script = Vec::new();
+                clap_complete::generate(shell, &mut CommandLine::command(), "anabranch", &mut script);
+                io::stdout().write_all(&script)?;
+            }
         }
         Ok(ExitCode::SUCCESS)
     });

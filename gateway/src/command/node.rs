@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use anabranch_config::{LogFormat, SecretName, parse_address};
+use anabranch_config::{LogFormat, SecretName, TlsFiles, parse_address};
 use anabranch_nodes::{DiskStore, LocalFilesystem, NodeServer};
 use anyhow::{Context, Result};
 
@@ -18,6 +18,12 @@ pub struct Arguments {
     /// Where gateways connect
     #[arg(long, env = "ANABRANCH_NODE_LISTEN", value_name = "ADDRESS", default_value = "127.0.0.1:9100", value_parser = parse_address)]
     listen: SocketAddr,
+    /// A PEM certificate chain, with which the node speaks HTTPS
+    #[arg(long, env = "ANABRANCH_NODE_TLS_CERTIFICATE", value_name = "FILE", requires = "tls_key")]
+    tls_certificate: Option<PathBuf>,
+    /// The certificate's PEM key
+    #[arg(long, env = "ANABRANCH_NODE_TLS_KEY", value_name = "FILE", requires = "tls_certificate")]
+    tls_key: Option<PathBuf>,
     /// `plain` or `json`
     #[arg(long, env = "ANABRANCH_LOG_FORMAT", value_name = "FORMAT", default_value = "plain")]
     log_format: LogFormat,
@@ -35,7 +41,11 @@ pub async fn run(arguments: Arguments) -> Result<()> {
     process::writable_directory(&directory, "--dir")?;
     let store = DiskStore::new(Arc::new(LocalFilesystem::new(&directory)));
     store.open().await.with_context(|| format!("cannot serve {}", directory.display()))?;
-    let listener = process::listen(arguments.listen, "--listen")?;
+    let tls = arguments
+        .tls_certificate
+        .zip(arguments.tls_key)
+        .map(|(certificate, key)| TlsFiles { certificate, key });
+    let listener = process::listen(arguments.listen, "--listen", tls.as_ref())?;
     tracing::info!(address = %listener.address()?, directory = %directory.display(), "the node is listening");
     NodeServer::new(store, secret).serve(listener, stop).await;
     Ok(())

@@ -6,8 +6,8 @@ use std::net::SocketAddr;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::Path;
 
-use anabranch_config::{LogFormat, SecretSource};
-use anabranch_nodes::Listener;
+use anabranch_config::{LogFormat, SecretSource, TlsFiles};
+use anabranch_nodes::{Certificate, Listener};
 use anyhow::{Context, Result, anyhow, bail};
 use rustix::fs::Access;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
@@ -73,8 +73,8 @@ pub fn raise_descriptor_limit() {
 }
 
 /// `flag` is the one that sets the address.
-pub fn listen(address: SocketAddr, flag: &str) -> Result<Listener> {
-    Listener::bind(address).map_err(|error| {
+pub fn listen(address: SocketAddr, flag: &str, tls: Option<&TlsFiles>) -> Result<Listener> {
+    let listener = Listener::bind(address).map_err(|error| {
         let cause = match error.kind() {
             ErrorKind::AddrInUse => "the port is in use; stop the program that has it, or".into(),
             ErrorKind::AddrNotAvailable => "this machine has no such address;".into(),
@@ -82,7 +82,9 @@ pub fn listen(address: SocketAddr, flag: &str) -> Result<Listener> {
             _ => format!("{error};"),
         };
         anyhow!("cannot listen on {address}: {cause} choose another with {flag}")
-    })
+    })?;
+    let Some(TlsFiles { certificate, key }) = tls else { return Ok(listener) };
+    Ok(listener.with_tls(Certificate::load(certificate, key).context("cannot serve HTTPS")?))
 }
 
 /// Makes the directory if need be. `flag` is the one that names it.
@@ -123,9 +125,9 @@ pub fn secret_source(data: &Path) -> SecretSource {
 }
 
 /// The URL at which this machine reaches a listener of its own.
-pub fn local_url(mut address: SocketAddr) -> String {
+pub fn local_url(mut address: SocketAddr, tls: Option<&TlsFiles>) -> String {
     if address.ip().is_unspecified() {
         address.set_ip([127, 0, 0, 1].into());
     }
-    format!("http://{address}")
+    format!("{}://{address}", if tls.is_some() { "https" } else { "http" })
 }

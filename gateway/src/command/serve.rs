@@ -12,7 +12,7 @@ use anabranch_config::{
 };
 use anabranch_engine::{Engine, Setup};
 use anabranch_nodes::{ConnectionLimits, Connector, Listener};
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result};
 use tokio_util::sync::CancellationToken;
 
 use super::{banner, check, process};
@@ -20,7 +20,8 @@ use crate::admin::AdminPort;
 use crate::s3::Front;
 
 pub const CATALOG_FILE: &str = "catalog.db";
-const DEFAULT_NODE: &str = "local";
+/// Tells `anabranch admin` where the gateway of a data directory listens.
+pub const ADMIN_URL_FILE: &str = "admin_url";
 const S3_LIMITS: ConnectionLimits = ConnectionLimits {
     connections: 0,
     head_timeout: Duration::from_secs(30),
@@ -100,22 +101,17 @@ impl Gateway {
     /// Whatever can be refused cheaply is, before anything is generated.
     pub async fn start(mut settings: Settings, source: &SecretSource) -> Result<Self> {
         let data_lock = process::lock_data(&settings.data)?;
-        let listener = process::listen(settings.listen, "--listen")?;
-        let admin_listener = process::listen(settings.admin_listen, "--admin-listen")?;
+        let listener = process::listen(settings.listen, "--listen", settings.tls.as_ref())?;
+        let admin_listener = process::listen(settings.admin_listen, "--admin-listen", settings.tls.as_ref())?;
         (settings.listen, settings.admin_listen) = (listener.address()?, admin_listener.address()?);
-        if settings.catalog.is_some() {
-            bail!("this release has no PostgreSQL catalog; remove the setting");
-        }
-        let file = settings.data.join(CATALOG_FILE);
-        let secrets = source.provide(!file.try_exists()?)?;
-        let options = Options { clock: Clock::system(), grace: settings.tuning.grace_period };
-        let catalog = Catalog::sqlite(file.clone(), options)
-            .await
-            .with_context(|| format!("cannot open {}", file.display()))?;
+        let admin_url = process::local_url(settings.admin_listen, settings.tls.as_ref());
+        // A full disk must not keep the gateway from serving reads and deletes.
+        let _ = tokio::fs::write(settings.data.join(ADMIN_URL_FILE), admin_url + "\n").await;
+        let (catalog, secrets) = open_catalog(&settings, source).await?;
         let setup = Setup {
             nodes: nodes(&settings, &catalog).await?,
             catalog,
-            connector: Arc::new(Connector::new(secrets.node_secret.clone())),
+            connector: connector(&settings, &secrets.node_secret)?,
             master_key: secrets.master_key.clone(),
             seed: rand::random(),
             tuning: settings.tuning.clone(),
@@ -128,7 +124,7 @@ impl Gateway {
     /// Answers until `stop`, then finishes the requests in flight and shuts the engine down.
     pub async fn serve(self, stop: CancellationToken) -> Result<()> {
         let front = Front::new(self.engine.clone(), &self.settings);
-        let admin = AdminPort::new(self.engine.clone(), &self.settings, &self.secrets);
+        let admin = AdminPort::new(self.engine.clone(), front.clone(), &self.settings, &self.secrets);
         let limits = ConnectionLimits { connections: self.settings.max_connections, ..S3_LIMITS };
         tracing::info!(s3 = %self.settings.listen, admin = %self.settings.admin_listen, "the gateway is listening");
         let s3 = self.listener.serve(limits, stop.clone(), move |request, peer| {
@@ -151,11 +147,46 @@ impl From<Storage> for Overrides {
     }
 }
 
+pub fn connector(settings: &Settings, node_secret: &Secret) -> Result<Arc<Connector>> {
+    let connector = Connector::new(node_secret.clone());
+    Ok(Arc::new(match &settings.node_ca {
+        Some(file) => connector.with_ca(file).context("tls.node_ca")?,
+        None => connector,
+    }))
+}
+
+pub fn default_node(settings: &Settings) -> Result<NodeSpec> {
+    Ok(NodeSpec { name: "local".into(), ..NodeSpec::at("node", &settings.data)? })
+}
+
+pub fn catalog_options(settings: &Settings) -> Options {
+    Options { clock: Clock::system(), grace: settings.tuning.grace_period }
+}
+
+pub async fn open_postgres(url: &Secret, settings: &Settings) -> Result<Catalog> {
+    Catalog::postgres(url.expose().into(), catalog_options(settings))
+        .await
+        .context("cannot open the PostgreSQL catalog")
+}
+
+/// A new master key is on disk before any catalog depends on it.
+async fn open_catalog(settings: &Settings, source: &SecretSource) -> Result<(Catalog, Secrets)> {
+    if let Some(url) = &settings.catalog {
+        let catalog = open_postgres(url, settings).await?;
+        let secrets = source.provide(catalog.nodes().await?.is_empty())?;
+        return Ok((catalog, secrets));
+    }
+    let file = settings.data.join(CATALOG_FILE);
+    let secrets = source.provide(!file.try_exists()?)?;
+    let catalog = Catalog::sqlite(file.clone(), catalog_options(settings)).await;
+    Ok((catalog.with_context(|| format!("cannot open {}", file.display()))?, secrets))
+}
+
 /// The named nodes, and the default one if the pool would be empty or has it already. It is named
 /// again at each start so that it moves with the data directory.
 async fn nodes(settings: &Settings, catalog: &Catalog) -> Result<Vec<NodeSpec>> {
     let (known, mut nodes) = (catalog.nodes().await?, settings.nodes.clone());
-    let default = NodeSpec { name: DEFAULT_NODE.into(), ..NodeSpec::at("node", &settings.data)? };
+    let default = default_node(settings)?;
     let is_first = known.is_empty() && nodes.is_empty();
     let is_here = settings.data.join("node").exists()
         && known.iter().any(|node| node.name == default.name && node.location.ends_with("/node"))

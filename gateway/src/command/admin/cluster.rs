@@ -1,0 +1,178 @@
+//! Commands about the store as a whole.
+
+use std::io::{self, Write};
+use std::process::ExitCode;
+
+use anabranch_config::STANDARD_TIER;
+use anabranch_engine::{Fault, Finding, Severity, Status, VerifyCursor, VerifyPage};
+use anyhow::Result;
+use http::Method;
+use serde::Serialize;
+
+use super::terminal::{fields, known, millis, progress, size, span, table};
+use super::{Api, FOUND_PROBLEMS, Terminal};
+use crate::admin::cluster::{ExportedKey, Replicas, Traffic};
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// Say whether the data is safe, and name each problem and its remedy
+    Status,
+    /// Read every replica, and name each object that is damaged or short of copies
+    Verify,
+    /// Count the S3 requests that this gateway has answered
+    Traffic,
+    /// Set how many copies are kept
+    Replicas {
+        count: usize,
+        #[arg(long, default_value = STANDARD_TIER)]
+        tier: String,
+    },
+    /// Take a copy of the master key
+    #[command(subcommand)]
+    MasterKey(MasterKey),
+    /// Let deletes go on that an outdated catalog has stopped
+    #[command(subcommand)]
+    Deletes(Deletes),
+    /// Give up the blocks that the catalog has lost
+    #[command(subcommand)]
+    Quarantine(Quarantine),
+}
+
+#[derive(clap::Subcommand)]
+pub enum MasterKey {
+    /// Print it; from then on snapshots are encrypted, and a restore needs it
+    Export,
+}
+
+#[derive(clap::Subcommand)]
+pub enum Deletes {
+    /// Accept this catalog as the newest there is
+    Resume,
+}
+
+#[derive(clap::Subcommand)]
+pub enum Quarantine {
+    /// Delete the quarantined blocks from the nodes
+    Release,
+}
+
+#[derive(Default, Serialize)]
+struct Verified {
+    objects: u64,
+    bytes: u64,
+    findings: Vec<Finding>,
+}
+
+pub async fn run(command: Command, api: &Api, terminal: Terminal) -> Result<ExitCode> {
+    let mut is_sound = true;
+    match command {
+        Command::Status => {
+            let status: Status = api.get(&["status"]).await?;
+            is_sound = status.problems.iter().all(|problem| problem.severity == Severity::Notice);
+            terminal.show(&status, describe)?;
+        }
+        Command::Verify => {
+            let verified = verify(api).await?;
+            is_sound = verified.findings.is_empty();
+            terminal.show(&verified, Verified::describe)?;
+        }
+        Command::Traffic => terminal.show(&api.get(&["traffic"]).await?, |traffic: &Traffic| {
+            fields([
+                ("Requests", traffic.requests.to_string()),
+                ("Mean latency", millis(traffic.seconds / traffic.requests.max(1) as f64)),
+                ("Received", size(traffic.received_bytes)),
+                ("Sent", size(traffic.sent_bytes)),
+            ])
+        })?,
+        Command::Replicas { count, tier } => {
+            let (status, tier): (Status, _) = (api.get(&["status"]).await?, tier.to_ascii_uppercase());
+            if let Some(now) = status.replicas.get(&tier).filter(|&&now| (1..now).contains(&count)) {
+                terminal
+                    .confirm(&format!("This deletes {} of the {now} copies of each block.", now - count))?;
+            }
+            () = api
+                .call(Method::PUT, &["replicas"], &[], Replicas { tier: Some(tier.clone()), count })
+                .await?;
+            terminal
+                .done(format!("The replica count of {tier} is {count}. Copies follow in the background."))?;
+        }
+        Command::MasterKey(MasterKey::Export) => {
+            let exported: ExportedKey = api.post(&["master-key", "export"], ()).await?;
+            terminal.show(&exported, |exported| exported.master_key.expose().into())?;
+            writeln!(io::stderr(), "Keep this key away from the gateway's disk. A restore now needs it.")?;
+        }
+        Command::Deletes(Deletes::Resume) => {
+            terminal.confirm("Blocks that only a newer catalog still needs may then be deleted.")?;
+            () = api.post(&["deletes", "resume"], ()).await?;
+            terminal.done("Deletes are resumed.")?;
+        }
+        Command::Quarantine(Quarantine::Release) => {
+            let held = size(api.get::<Status>(&["status"]).await?.quarantined_bytes);
+            terminal.confirm(&format!("This deletes {held} of quarantined blocks for good."))?;
+            () = api.post(&["quarantine", "release"], ()).await?;
+            terminal.done("The quarantined blocks are given up.")?;
+        }
+    }
+    Ok(if is_sound { ExitCode::SUCCESS } else { FOUND_PROBLEMS.into() })
+}
+
+fn describe(status: &Status) -> String {
+    let replicas: Vec<_> = status.replicas.iter().map(|(tier, count)| format!("{count} in {tier}")).collect();
+    let figures = fields([
+        ("Nodes", format!("{} of {} up", status.nodes_up, status.nodes)),
+        ("Replicas", replicas.join(", ")),
+        ("Buckets", status.buckets.to_string()),
+        ("Objects", format!("{} ({})", status.objects, size(status.object_bytes))),
+        ("Room for", size(status.available_bytes)),
+        ("Short of copies", format!("{} blocks", status.blocks_short_of_copies)),
+        ("Catalog", status.catalog.clone()),
+        ("Snapshot age", known(status.snapshot_age_seconds, span)),
+    ]);
+    let problems = status
+        .problems
+        .iter()
+        .map(|problem| format!("{:?}: {}\n    {}\n", problem.severity, problem.message, problem.remedy));
+    format!("{}\n\n{figures}\n\n{}", status.summary, problems.collect::<String>())
+}
+
+async fn verify(api: &Api) -> Result<Verified> {
+    let bar = progress(api.get::<Status>(&["status"]).await?.object_bytes)?;
+    let (mut verified, mut next) = (Verified::default(), Some(VerifyCursor::default()));
+    while let Some(cursor) = next {
+        let page: VerifyPage = api.post(&["verify"], cursor).await?;
+        for finding in page.findings {
+            let name = |f: &Finding| (f.bucket.clone(), f.key.clone(), f.version.clone());
+            // A large object spans pages, and is named once, for its worst fault.
+            let earlier = verified.findings.pop_if(|last| name(last) == name(&finding));
+            verified
+                .findings
+                .push(earlier.filter(|earlier| earlier.fault >= finding.fault).unwrap_or(finding));
+        }
+        (verified.objects, verified.bytes, next) =
+            (verified.objects + page.objects, verified.bytes + page.bytes, page.next);
+        bar.set_message(format!("({} findings)", verified.findings.len()));
+        bar.inc(page.bytes);
+    }
+    bar.finish_and_clear();
+    Ok(verified)
+}
+
+impl Verified {
+    fn describe(&self) -> String {
+        let read = format!("Verified {} objects ({})", self.objects, size(self.bytes));
+        if self.findings.is_empty() {
+            return format!("{read}. All have their copies, and every copy is sound.");
+        }
+        let rows = self.findings.iter().map(|finding| {
+            let fault = match finding.fault {
+                Fault::ShortOfCopies => "short of copies",
+                Fault::Unreachable => "unreachable",
+                Fault::Damaged => "DAMAGED",
+            };
+            let object = format!("{}/{}", finding.bucket, finding.key);
+            [fault.into(), object, finding.version.clone(), finding.detail.clone()]
+        });
+        let rows = table(["FAULT", "OBJECT", "VERSION", "DETAIL"], rows);
+        format!("{rows}\n\n{read}, and found fault with {}. Repair mends what it can.", self.findings.len())
+    }
+}

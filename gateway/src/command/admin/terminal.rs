@@ -1,0 +1,106 @@
+//! Tables for people, JSON for scripts, progress bars and confirmations.
+
+use std::io::{self, IsTerminal, Write};
+use std::time::{Duration, SystemTime};
+
+use anabranch_catalog::Timestamp;
+use anyhow::{Result, bail};
+use bytesize::ByteSize;
+use comfy_table::{Table, presets};
+use indicatif::{ProgressBar, ProgressStyle};
+use serde::Serialize;
+
+/// Stands for a value that is unknown or unset.
+pub const NONE: &str = "-";
+
+#[derive(Clone, Copy, clap::Args)]
+pub struct Terminal {
+    /// Print the API's answer as JSON
+    #[arg(long, global = true)]
+    json: bool,
+    /// Do not ask before something destructive
+    #[arg(long, short, global = true)]
+    yes: bool,
+}
+
+impl Terminal {
+    pub fn show<T: Serialize>(self, value: &T, text: impl FnOnce(&T) -> String) -> Result<()> {
+        let text = if self.json { serde_json::to_string_pretty(value)? } else { text(value) };
+        Ok(writeln!(io::stdout(), "{}", text.trim_end())?)
+    }
+
+    /// Reports a change to which the API has no answer.
+    pub fn done(self, message: impl Into<String>) -> Result<()> {
+        self.show(&serde_json::Map::new(), |_| message.into())
+    }
+
+    pub fn confirm(self, consequence: &str) -> Result<()> {
+        if self.yes {
+            return Ok(());
+        }
+        if !io::stdin().is_terminal() {
+            bail!("{consequence} Add --yes to confirm.");
+        }
+        write!(io::stderr(), "{consequence} Go on? [y/N] ")?;
+        let mut answer = String::new();
+        tokio::task::block_in_place(|| io::stdin().read_line(&mut answer))?;
+        if !matches!(answer.trim().to_lowercase().as_str(), "y" | "yes") {
+            bail!("nothing was changed");
+        }
+        Ok(())
+    }
+}
+
+/// Drawn on standard error, if that is a terminal.
+pub fn progress(bytes: u64) -> Result<ProgressBar> {
+    let style =
+        ProgressStyle::with_template("{wide_bar} {decimal_bytes}/{decimal_total_bytes}, {eta} left {msg}")?;
+    Ok(ProgressBar::new(bytes).with_style(style))
+}
+
+pub fn table<const N: usize>(header: [&str; N], rows: impl IntoIterator<Item = [String; N]>) -> String {
+    let mut table = Table::new();
+    table.load_style(presets::NOTHING);
+    if header.iter().any(|name| !name.is_empty()) {
+        table.set_header(header);
+    }
+    // An object key may hold escape sequences, which must not reach the terminal.
+    let tame = |c: char| if c.is_control() { c.escape_default().to_string() } else { c.to_string() };
+    table.add_rows(rows.into_iter().map(|row| row.map(|cell| cell.chars().map(tame).collect::<String>())));
+    table.column_iter_mut().for_each(|column| _ = column.set_padding((0, 2)));
+    table.trim_fmt()
+}
+
+pub fn fields<const N: usize>(rows: [(&str, String); N]) -> String {
+    table(["", ""], rows.map(|(name, value)| [name.into(), value]))
+}
+
+pub fn size(bytes: u64) -> String {
+    ByteSize(bytes).display().si().to_string()
+}
+
+pub fn rate(bytes_a_second: f64) -> String {
+    format!("{}/s", size(bytes_a_second as u64))
+}
+
+pub fn millis(seconds: f64) -> String {
+    format!("{:.1} ms", seconds * 1000.0)
+}
+
+pub fn moment(time_ms: i64) -> String {
+    // The formatter panics past the year 9999.
+    let time = Timestamp(time_ms.min(253_402_300_799_000));
+    humantime::format_rfc3339_seconds(SystemTime::from(time)).to_string()
+}
+
+pub fn span(seconds: f64) -> String {
+    humantime::format_duration(Duration::from_secs(seconds as u64)).to_string()
+}
+
+pub fn known<T>(value: Option<T>, text: impl FnOnce(T) -> String) -> String {
+    value.map_or_else(|| NONE.into(), text)
+}
+
+pub fn text(value: &Option<impl ToString>) -> String {
+    known(value.as_ref(), ToString::to_string)
+}
