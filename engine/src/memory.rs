@@ -13,27 +13,32 @@ const PATIENCE: Duration = Duration::from_secs(10);
 
 pub(crate) struct Budget {
     free: Arc<Semaphore>,
+    /// The part of it that may go to making transfers faster, however many there are.
+    for_speed: Arc<Semaphore>,
     units: usize,
 }
 
 /// Bytes of the budget, given back on drop.
 #[derive(Default)]
-pub(crate) struct Reservation(Option<OwnedSemaphorePermit>);
+pub(crate) struct Reservation {
+    all: Option<OwnedSemaphorePermit>,
+    for_speed: Option<OwnedSemaphorePermit>,
+}
 
-/// Why a transfer wants more than its least. The last quarter of the budget is never given for
-/// either, so that slow clients cannot keep new ones out.
-#[derive(Clone, Copy)]
+/// Why a transfer wants more than its least. The last quarter of the budget is never given for either, so that
+/// slow clients cannot keep new ones out.
+#[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Claim {
-    /// It may turn out to be fast. Granted from the first half.
+    /// To move one whole block at a time. Granted from the first half.
     Hopeful = 2,
-    /// It has shown that memory is what holds it back.
+    /// To keep several on their way. All such claims together get an eighth.
     Proven = 4,
 }
 
 impl Budget {
     pub fn new(bytes: u64) -> Self {
         let units = (bytes / UNIT).min(u32::MAX.into()) as usize;
-        Self { free: Arc::new(Semaphore::new(units)), units }
+        Self { free: Arc::new(Semaphore::new(units)), for_speed: Arc::new(Semaphore::new(units / 8)), units }
     }
 
     pub fn used(&self) -> u64 {
@@ -44,7 +49,7 @@ impl Budget {
     pub async fn reserve(&self, bytes: u64) -> Result<Reservation> {
         let permit = self.free.clone().acquire_many_owned(units(bytes).min(self.units as u32));
         match tokio::time::timeout(PATIENCE, permit).await {
-            Ok(Ok(permit)) => Ok(Reservation(Some(permit))),
+            Ok(Ok(permit)) => Ok(Reservation { all: Some(permit), for_speed: None }),
             _ => Err(Error::Busy),
         }
     }
@@ -58,10 +63,16 @@ impl Budget {
         if self.free.available_permits() < more as usize + self.units / claim as usize {
             return false;
         }
-        let Ok(permit) = self.free.clone().try_acquire_many_owned(more) else { return false };
-        match &mut reservation.0 {
-            Some(held) => held.merge(permit),
-            empty => *empty = Some(permit),
+        let for_speed =
+            self.for_speed.clone().try_acquire_many_owned(if claim == Claim::Proven { more } else { 0 });
+        let (Ok(for_speed), Ok(all)) = (for_speed, self.free.clone().try_acquire_many_owned(more)) else {
+            return false;
+        };
+        for (held, more) in [(&mut reservation.all, all), (&mut reservation.for_speed, for_speed)] {
+            match held {
+                Some(held) => held.merge(more),
+                None => *held = Some(more),
+            }
         }
         true
     }
@@ -69,12 +80,14 @@ impl Budget {
 
 impl Reservation {
     pub fn bytes(&self) -> u64 {
-        self.0.as_ref().map_or(0, |permit| permit.num_permits() as u64 * UNIT)
+        self.all.as_ref().map_or(0, |permit| permit.num_permits() as u64 * UNIT)
     }
 
     pub fn shrink_to(&mut self, bytes: u64) {
-        let excess = self.bytes().saturating_sub(bytes) / UNIT;
-        drop(self.0.as_mut().and_then(|permit| permit.split(excess as usize)));
+        let excess = (self.bytes().saturating_sub(bytes) / UNIT) as usize;
+        for permit in [&mut self.all, &mut self.for_speed].into_iter().flatten().filter(|_| excess > 0) {
+            drop(permit.split(excess.min(permit.num_permits())));
+        }
     }
 }
 

@@ -7,6 +7,7 @@ mod local;
 mod replicas;
 mod volume;
 
+use std::fs::File;
 use std::io::{self, ErrorKind};
 use std::ops::Range;
 use std::sync::Arc;
@@ -82,8 +83,7 @@ impl DiskStore {
         range: Range<u64>,
     ) -> Result<(u64, ByteStream), StoreError> {
         let path = Replicas::path(replica);
-        let is_admitted = admit(self.volume.identity.lock().as_ref(), self.expected.as_ref()).is_ok();
-        let (file, first) = match is_admitted.then(|| self.volume.files.open_cached(&path)).flatten() {
+        let (file, first) = match self.is_admitted().then(|| self.volume.files.open_cached(&path)).flatten() {
             Some(file) => (file, Bytes::new()),
             None => {
                 let wanted = range.clone();
@@ -112,6 +112,16 @@ impl DiskStore {
             });
         let first = stream::iter((!first.is_empty()).then_some(Ok(first)));
         Ok((end.saturating_sub(range.start), first.chain(later).boxed()))
+    }
+
+    /// A replica's file and the part of `range` that it has, if the page cache holds that.
+    pub(crate) fn cached(&self, replica: ReplicaName, range: Range<u64>) -> Option<(File, Range<u64>)> {
+        self.is_admitted().then(|| self.volume.files.cached_range(&Replicas::path(replica), range))?
+    }
+
+    /// By the identity as last read.
+    fn is_admitted(&self) -> bool {
+        admit(self.volume.identity.lock().as_ref(), self.expected.as_ref()).is_ok()
     }
 
     async fn read_chunk(

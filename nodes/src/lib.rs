@@ -7,6 +7,7 @@ mod disk;
 mod listener;
 mod protocol;
 mod remote;
+mod sendfile;
 mod server;
 mod signature;
 mod store;

@@ -24,6 +24,7 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::Certificate;
+use crate::sendfile::{Pending, Socket};
 
 /// How long a peer may leave what we send untaken, or be silent when asked whether it lives.
 const STALL: Duration = Duration::from_secs(60);
@@ -123,10 +124,16 @@ impl Listener {
             let (handle, stop, tls) = (handle.clone(), stop.child_token(), self.tls.clone());
             connections.spawn(async move {
                 let patience = if is_refused { LINGER } else { limits.head_timeout };
-                match stop.run_until_cancelled(timeout(patience, secure(stream, tls))).await {
+                let pending = Pending::default();
+                let note_file = |mut response: Response<B>| {
+                    response.extensions_mut().remove().into_iter().for_each(|range| pending.push(range));
+                    response
+                };
+                match stop.run_until_cancelled(timeout(patience, secure(stream, tls, pending.clone()))).await
+                {
                     Some(Ok(Ok(stream))) if is_refused => refuse(stream, limits).await,
                     Some(Ok(Ok(stream))) => {
-                        converse(stream, limits, stop, |request| handle(request, peer)).await
+                        converse(stream, limits, stop, |request| handle(request, peer).map(note_file)).await
                     }
                     Some(Ok(Err(error))) => tracing::debug!(%error, "a TLS handshake failed"),
                     _ => {}
@@ -145,10 +152,14 @@ impl Listener {
     }
 }
 
-async fn secure(stream: TcpStream, tls: Option<Certificate>) -> io::Result<Box<dyn Transport>> {
+async fn secure(
+    stream: TcpStream,
+    tls: Option<Certificate>,
+    pending: Pending,
+) -> io::Result<Box<dyn Transport>> {
     Ok(match tls {
         Some(certificate) => Box::new(certificate.acceptor.accept(stream).await?),
-        None => Box::new(stream),
+        None => Box::new(Socket { stream, pending }),
     })
 }
 

@@ -19,8 +19,9 @@ use tokio_util::sync::CancellationToken;
 
 use crate::block::{BlockCheck, MAX_STORED};
 use crate::protocol::{CAPACITY, Call, MAX_MESSAGE, NODE, OUTCOME, SUCCESS, encode_error};
+use crate::sendfile::FileRange;
 use crate::signature::{Signer, covers};
-use crate::{BlockStore, ConnectionLimits, DiskStore, Listener, ReplicaName, StoreError};
+use crate::{BlockStore, ConnectionLimits, DiskStore, Listener, Peer, ReplicaName, StoreError};
 
 /// Bytes of request bodies held at once. A block is whole and verified before it is written.
 const MEMORY: usize = 128 << 20;
@@ -54,11 +55,11 @@ impl NodeServer {
     /// Serves until `stop`, and then until the requests in flight are answered.
     pub async fn serve(self, listener: Listener, stop: CancellationToken) {
         let server = Arc::new(self);
-        listener.serve(LIMITS, stop, move |request, _| server.clone().handle(request)).await;
+        listener.serve(LIMITS, stop, move |request, peer| server.clone().handle(request, peer)).await;
     }
 
-    async fn handle(self: Arc<Self>, request: Request<Incoming>) -> Answer {
-        let (status, outcome, mut answer) = match self.answer(request).await {
+    async fn handle(self: Arc<Self>, request: Request<Incoming>, peer: Peer) -> Answer {
+        let (status, outcome, mut answer) = match self.answer(request, peer).await {
             Ok(answer) => (StatusCode::OK, SUCCESS, answer),
             Err(Refusal::Request(status, why)) => (status, "refused", whole(why)),
             Err(Refusal::Store(error)) => {
@@ -74,7 +75,7 @@ impl NodeServer {
         answer
     }
 
-    async fn answer(&self, request: Request<Incoming>) -> Result<Answer, Refusal> {
+    async fn answer(&self, request: Request<Incoming>, peer: Peer) -> Result<Answer, Refusal> {
         let (head, body) = request.into_parts();
         self.signer
             .verify(&head, SystemTime::now())
@@ -84,6 +85,12 @@ impl NodeServer {
         let done = || whole(Bytes::new());
         Ok(match call {
             Call::Get(replica, range) => {
+                let cached = if peer.tls { None } else { store.cached(replica, range.clone()) };
+                if let Some((range, body)) = cached.and_then(|(file, range)| FileRange::new(file, range)) {
+                    let mut answer = whole(body);
+                    answer.extensions_mut().insert(range);
+                    return Ok(answer);
+                }
                 let (length, bytes) = store.read(replica, range).await?;
                 let mut answer = Response::new(StreamBody::new(bytes.map_ok(Frame::data)).boxed_unsync());
                 answer.headers_mut().insert(CONTENT_LENGTH, length.into());

@@ -3,12 +3,13 @@
 use std::time::{Duration, SystemTime};
 
 use anabranch_config::Secret;
-use aws_sigv4::sign::v4::{calculate_signature, generate_signing_key};
+use aws_sigv4::sign::v4::generate_signing_key;
 use http::header::{AUTHORIZATION, HOST};
 use http::request::Parts;
 use http::{HeaderName, HeaderValue};
 use parking_lot::Mutex;
 use ring::digest::{SHA256, digest};
+use ring::hmac;
 use subtle::ConstantTimeEq;
 use time::format_description::BorrowedFormatItem;
 use time::macros::format_description;
@@ -29,7 +30,7 @@ static SIGNED: [HeaderName; 5] = [HOST, BODY_HASH, DATE, CAPACITY, NODE];
 pub(crate) struct Signer {
     secret: Secret,
     /// The key of the latest day, which costs four HMACs to derive.
-    key: Mutex<Option<(time::Date, Vec<u8>)>>,
+    key: Mutex<Option<(time::Date, hmac::Key)>>,
 }
 
 impl Signer {
@@ -82,17 +83,21 @@ impl Signer {
         let timestamp = head.headers.get(DATE)?.to_str().ok()?;
         let scope = [timestamp.get(..8)?, REGION, SERVICE, "aws4_request"].join("/");
         let text = ["AWS4-HMAC-SHA256", timestamp, &scope, &hash(request.as_bytes())].join("\n");
-        let signature = calculate_signature(self.key(at), text.as_bytes());
+        let signature = hex::encode(hmac::sign(&self.key(at), text.as_bytes()));
         Some(format!(
             "AWS4-HMAC-SHA256 Credential=gateway/{scope}, SignedHeaders={names}, Signature={signature}"
         ))
     }
 
-    fn key(&self, at: UtcDateTime) -> Vec<u8> {
+    fn key(&self, at: UtcDateTime) -> hmac::Key {
         let mut cached = self.key.lock();
         cached.take_if(|(day, _)| *day != at.date());
-        let derive =
-            || generate_signing_key(self.secret.expose(), at.into(), REGION, SERVICE).as_ref().to_vec();
+        let derive = || {
+            hmac::Key::new(
+                hmac::HMAC_SHA256,
+                generate_signing_key(self.secret.expose(), at.into(), REGION, SERVICE).as_ref(),
+            )
+        };
         cached.get_or_insert_with(|| (at.date(), derive())).1.clone()
     }
 }

@@ -8,9 +8,10 @@ use std::collections::VecDeque;
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
-use anabranch_catalog::Content;
+use anabranch_catalog::{Block, Content, Extent};
 use bytes::Bytes;
 use futures::Stream;
+use futures::future::BoxFuture;
 use tokio::sync::mpsc;
 
 use crate::control::Class;
@@ -61,20 +62,32 @@ impl Engine {
                 return Ok(Reading::whole(vec![whole.slice_ref(part)], Reservation::default()));
             }
         };
-        if extents.iter().any(|(_, block)| block.encrypted != key.is_some()) {
-            return Err(Error::WrongKey);
-        }
-        let remaining = extents.iter().map(|(extent, _)| extent.length).sum();
-        let driver = Driver::new(self.clone(), extents, key, class).await?;
-        if driver.is_small() {
-            let (bytes, memory) = driver.gather().await?;
-            return Ok(Reading::whole(bytes, memory));
-        }
-        // A task of its own keeps the fetches and the hold going while the client is not reading.
-        let (sender, mut more) = mpsc::channel(1);
-        tokio::spawn(driver.stream(sender));
-        let first = more.recv().await.unwrap_or_else(|| Err(cut_short()))?;
-        Ok(Reading { ready: first.into(), more: Some(more), remaining, _memory: Reservation::default() })
+        self.read_blocks(class, extents, key).await
+    }
+
+    /// Boxed, so that an inline read does not carry its state.
+    fn read_blocks(
+        &self,
+        class: Class,
+        extents: Vec<(Extent, Block)>,
+        key: Option<Key>,
+    ) -> BoxFuture<'_, Result<Reading>> {
+        Box::pin(async move {
+            if extents.iter().any(|(_, block)| block.encrypted != key.is_some()) {
+                return Err(Error::WrongKey);
+            }
+            let remaining = extents.iter().map(|(extent, _)| extent.length).sum();
+            let driver = Driver::new(self.clone(), extents, key, class).await?;
+            if driver.is_small() {
+                let (bytes, memory) = driver.gather().await?;
+                return Ok(Reading::whole(bytes, memory));
+            }
+            // A task of its own keeps the fetches and the hold going while the client is not reading.
+            let (sender, mut more) = mpsc::channel(1);
+            tokio::spawn(driver.stream(sender));
+            let first = more.recv().await.unwrap_or_else(|| Err(cut_short()))?;
+            Ok(Reading { ready: first.into(), more: Some(more), remaining, _memory: Reservation::default() })
+        })
     }
 }
 

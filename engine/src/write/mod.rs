@@ -4,7 +4,7 @@ mod spread;
 mod staged;
 mod targets;
 
-use std::pin::pin;
+use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -85,7 +85,7 @@ impl Engine {
     /// Stores a stream, to its end, on a quorum of nodes. Nothing is visible until the result is committed.
     pub async fn write(
         &self,
-        body: impl Stream<Item = Result<Bytes, BoxError>>,
+        body: impl Stream<Item = Result<Bytes, BoxError>> + Send,
         options: WriteOptions,
     ) -> Result<Staged> {
         self.write_for(Origin::Client, body, options).await
@@ -94,7 +94,7 @@ impl Engine {
     pub(crate) async fn write_for(
         &self,
         origin: Origin,
-        body: impl Stream<Item = Result<Bytes, BoxError>>,
+        body: impl Stream<Item = Result<Bytes, BoxError>> + Send,
         options: WriteOptions,
     ) -> Result<Staged> {
         let mut body = pin!(body.map_err(Error::Body).fuse());
@@ -115,40 +115,61 @@ impl Engine {
                 None => break Bytes::new(),
             }
         };
-        let class =
-            if origin == Origin::Client { self.admit(options.profile.as_deref()) } else { Class::BACKGROUND };
-        let mut writer = Writer {
-            targets: Arc::new(Targets::new(self, &options, class, origin)?),
-            engine: self.clone(),
-            options,
-            class,
-            filling: None,
-            flights: FuturesOrdered::new(),
-            in_flight: 0,
-            taken: 0,
-            written: Written::new(self.clone()),
-            hold: Hold::new(self.0.catalog.grace()),
-        };
-        let (started, mut waited) = (Instant::now(), Duration::ZERO);
-        writer.take(&head).await?;
-        writer.take(&overflow).await?;
-        drop((head, overflow));
-        loop {
-            let asked = Instant::now();
-            let Some(bytes) = writer.meanwhile(body.try_next()).await?? else { break };
-            waited += asked.elapsed();
-            writer.take(&bytes).await?;
-        }
-        let last_byte = Instant::now();
-        writer.send(SizeReason::EndOfData).await?;
-        writer.drain_to(0).await?;
-        let busy = started.elapsed().saturating_sub(waited);
-        self.served(
-            class,
-            &Served { direction: Direction::Write, bytes: writer.taken, latency: last_byte.elapsed(), busy },
-        );
-        self.0.counts.written_bytes.add(writer.taken);
-        Ok(Staged::written(writer.written))
+        self.write_blocks(origin, [head.freeze(), overflow], body, options).await
+    }
+
+    /// Boxed, so that an inline write does not carry its state, and not generic, so that it is compiled once.
+    fn write_blocks<'a>(
+        &'a self,
+        origin: Origin,
+        head: [Bytes; 2],
+        mut body: Pin<&'a mut (dyn Stream<Item = Result<Bytes>> + Send + 'a)>,
+        options: WriteOptions,
+    ) -> BoxFuture<'a, Result<Staged>> {
+        Box::pin(async move {
+            let class = if origin == Origin::Client {
+                self.admit(options.profile.as_deref())
+            } else {
+                Class::BACKGROUND
+            };
+            let mut writer = Writer {
+                targets: Arc::new(Targets::new(self, &options, class, origin)?),
+                engine: self.clone(),
+                options,
+                class,
+                filling: None,
+                flights: FuturesOrdered::new(),
+                in_flight: 0,
+                taken: 0,
+                written: Written::new(self.clone()),
+                hold: Hold::new(self.0.catalog.grace()),
+            };
+            let (started, mut waited) = (Instant::now(), Duration::ZERO);
+            for bytes in head {
+                writer.take(&bytes).await?;
+            }
+            loop {
+                let asked = Instant::now();
+                let Some(bytes) = writer.meanwhile(body.try_next()).await?? else { break };
+                waited += asked.elapsed();
+                writer.take(&bytes).await?;
+            }
+            let last_byte = Instant::now();
+            writer.send(SizeReason::EndOfData).await?;
+            writer.drain_to(0).await?;
+            let busy = started.elapsed().saturating_sub(waited);
+            self.served(
+                class,
+                &Served {
+                    direction: Direction::Write,
+                    bytes: writer.taken,
+                    latency: last_byte.elapsed(),
+                    busy,
+                },
+            );
+            self.0.counts.written_bytes.add(writer.taken);
+            Ok(Staged::written(writer.written))
+        })
     }
 }
 
@@ -163,7 +184,7 @@ impl Writer {
             let (now, later) = bytes.split_at(bytes.len().min((plan.size - filled) as usize));
             // Memory is taken as the bytes come, so that a client that stalls holds only what it sent.
             let needed = (filled + now.len() as u64).next_multiple_of(FRAME);
-            let claim = if self.taken >= plan.size { Claim::Proven } else { Claim::Hopeful };
+            let claim = if self.flights.is_empty() { Claim::Hopeful } else { Claim::Proven };
             let (now, later) =
                 match (self.engine.0.memory.extend(memory, needed, claim), memory.bytes() - filled) {
                     (true, _) => (now, later),

@@ -1,6 +1,8 @@
 //! The file operations that a disk store is built from.
 
+use std::fs::File;
 use std::io;
+use std::ops::Range;
 use std::path::Path;
 
 use bytes::Bytes;
@@ -23,6 +25,11 @@ pub trait Filesystem: Send + Sync + 'static {
 
     /// Opens a file if that needs no wait for the device.
     fn open_cached(&self, _path: &Path) -> Option<Box<dyn OpenFile>> {
+        None
+    }
+
+    /// The system's own file and the part of `range` that it has, if reading that needs no wait for the device.
+    fn cached_range(&self, _path: &Path, _range: Range<u64>) -> Option<(File, Range<u64>)> {
         None
     }
 

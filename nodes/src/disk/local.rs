@@ -2,19 +2,22 @@
 
 use std::fs::{self, File, Metadata, TryLockError};
 use std::io::{self, ErrorKind, IoSlice, Write};
+use std::ops::Range;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use bytes::Bytes;
 use parking_lot::Mutex;
 use rustix::buffer::spare_capacity;
-use rustix::io::retry_on_intr;
+use rustix::fs::{CWD, Mode, OFlags, ResolveFlags, openat2};
+use rustix::io::{ReadWriteFlags, preadv2, retry_on_intr};
 
 use super::gauge::Gauge;
 use super::{Filesystem, Load, OpenFile, Space};
 
 /// Kept back from the free space, so that notes and directories still fit on a full disk.
 const MOST_RESERVED: u64 = 256 << 20;
+const CACHE_SAMPLE: usize = 512 << 10;
 
 /// Finds its root by path on every call, so that it follows a mount or an unmount.
 pub struct LocalFilesystem {
@@ -28,6 +31,11 @@ impl LocalFilesystem {
     /// The directory need not exist yet.
     pub fn new(root: impl Into<PathBuf>) -> Self {
         Self { root: root.into(), lock: Mutex::default(), gauge: Mutex::default() }
+    }
+
+    fn cached_file(&self, path: &Path) -> Option<File> {
+        let flags = OFlags::RDONLY | OFlags::CLOEXEC;
+        openat2(CWD, self.root.join(path), flags, Mode::empty(), ResolveFlags::CACHED).ok().map(File::from)
     }
 }
 
@@ -70,12 +78,16 @@ impl Filesystem for LocalFilesystem {
         Ok(Box::new(File::open(self.root.join(path))?))
     }
 
-    #[cfg(target_os = "linux")]
     fn open_cached(&self, path: &Path) -> Option<Box<dyn OpenFile>> {
-        use rustix::fs::{CWD, Mode, OFlags, ResolveFlags, openat2};
-        let flags = OFlags::RDONLY | OFlags::CLOEXEC;
-        let file = openat2(CWD, self.root.join(path), flags, Mode::empty(), ResolveFlags::CACHED).ok()?;
-        Some(Box::new(File::from(file)))
+        Some(Box::new(self.cached_file(path)?))
+    }
+
+    /// The kernel reads ahead and evicts in long runs, so a few samples tell.
+    fn cached_range(&self, path: &Path, range: Range<u64>) -> Option<(File, Range<u64>)> {
+        let file = self.cached_file(path)?;
+        let range = range.start..range.end.min(file.size().ok()?);
+        let mut samples = range.clone().step_by(CACHE_SAMPLE).chain(range.clone().next_back());
+        samples.all(|offset| file.read_cached(offset, 1).is_some()).then_some((file, range))
     }
 
     fn rename(&self, from: &Path, to: &Path) -> io::Result<()> {
@@ -143,9 +155,7 @@ impl OpenFile for File {
         Ok(buffer.into())
     }
 
-    #[cfg(target_os = "linux")]
     fn read_cached(&self, offset: u64, length: usize) -> Option<Bytes> {
-        use rustix::io::{ReadWriteFlags, preadv2};
         let mut buffer = vec![0; length];
         let read =
             preadv2(self, &mut [io::IoSliceMut::new(&mut buffer)], offset, ReadWriteFlags::NOWAIT).ok()?;
