@@ -20,6 +20,7 @@ use super::window::{self, Window};
 use crate::control::Class;
 use crate::hold::Hold;
 use crate::memory::Reservation;
+use crate::pool::Presence;
 use crate::{Engine, Error, Key, Result, TracedFetch};
 
 /// The pauses before the replicas of a block that none could serve are looked up and tried again.
@@ -329,6 +330,10 @@ impl Driver {
             .map(|block| block.replicas)
             .unwrap_or_default();
         let view = self.engine.refresh().await?;
+        // Another gateway may have added a node that this one has yet to meet.
+        for member in view.members.values().filter(|member| member.presence() == Presence::Unknown) {
+            self.engine.contact(member).await;
+        }
         self.schedule.relocate(span, self.layout.holders(span, &view));
         Ok(())
     }
