@@ -146,6 +146,22 @@ def test_directories_and_node_servers_mix(tmp_path, started):
     assert not (gateway.data / "node").exists()
 
 
+def test_a_log_that_nobody_reads_stalls_no_request(tmp_path):
+    gateway = Gateway(tmp_path)
+    command, pipes = [BINARY, *gateway.args], {"stdout": subprocess.DEVNULL, "stderr": subprocess.PIPE}
+    with subprocess.Popen(command, env=environment(SECRETS), **pipes) as process:
+        try:
+            assert b"listening" in next(line for line in process.stderr if b"INFO" in line and b"s3=" in line)
+            connection = gateway.connect()
+            for _ in range(200):
+                connection.request("GET", f"/absent/{'k' * 1000}")
+                assert connection.getresponse().read()
+            process.terminate()
+            assert process.stderr.read().count(b"k" * 1000) == 200
+        finally:
+            process.kill()
+
+
 def test_sigterm_finishes_the_requests_in_flight(new_cluster):
     gateway = new_cluster(nodes=1).gateway
     s3, body = gateway.client(signature_version="s3v4"), os.urandom(3 << 20)

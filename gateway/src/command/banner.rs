@@ -35,9 +35,8 @@ pub fn print(settings: &Settings, secrets: &Secrets, source: &SecretSource) -> i
             settings.region
         )?;
     }
-    if let Some(directory) =
-        secrets.generated.first().and_then(|&name| Some(source.path(name).parent()?.to_owned()))
-    {
+    if is_new(SecretName::MasterKey) || is_new(SecretName::NodeSecret) {
+        let directory = source.path(SecretName::MasterKey).with_file_name("");
         writeln!(out, "\nThe generated secrets are in {}. Keep a copy elsewhere.", directory.display())?;
     }
     writeln!(out)

@@ -5,6 +5,7 @@ mod banner;
 mod catalog;
 mod check;
 mod demo;
+mod log;
 mod node;
 mod process;
 mod restore;
@@ -81,5 +82,6 @@ fn execute(command: Command) -> Result<ExitCode> {
     });
     // A call into a hung disk must not keep the process alive.
     runtime.shutdown_background();
+    log::finish();
     outcome
 }

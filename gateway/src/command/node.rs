@@ -8,7 +8,7 @@ use anabranch_config::{LogFormat, SecretName, TlsFiles, parse_address};
 use anabranch_nodes::{DiskStore, LocalFilesystem, NodeServer};
 use anyhow::{Context, Result};
 
-use super::process;
+use super::{log, process};
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -34,7 +34,7 @@ pub async fn run(arguments: Arguments) -> Result<()> {
         "a node needs its gateway's secret: set ANABRANCH_NODE_SECRET or ANABRANCH_NODE_SECRET_FILE \
          (a gateway that generated it keeps it in secrets/node_secret, under its data directory)",
     )?;
-    process::start_logging(arguments.log_format, false)?;
+    log::start(arguments.log_format, false)?;
     process::raise_descriptor_limit();
     let stop = process::stop_signal()?;
     let directory = std::path::absolute(&arguments.dir)?;

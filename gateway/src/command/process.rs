@@ -1,47 +1,18 @@
-//! What every server process sets up: logs, signals, descriptors, ports and its directory.
+//! What every server process sets up: signals, descriptors, ports and its directory.
 
 use std::fs::{self, DirBuilder, File, TryLockError};
-use std::io::{self, ErrorKind, IsTerminal};
+use std::io::{self, ErrorKind};
 use std::net::SocketAddr;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::Path;
 
-use anabranch_config::{LogFormat, SecretSource, TlsFiles};
+use anabranch_config::{SecretSource, TlsFiles};
 use anabranch_nodes::{Certificate, Listener};
 use anyhow::{Context, Result, anyhow, bail};
 use rustix::fs::Access;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio_util::sync::CancellationToken;
-use tracing::Level;
-use tracing_subscriber::filter::{LevelFilter, Targets, filter_fn};
-use tracing_subscriber::prelude::*;
-
-const LOG_VARIABLE: &str = "ANABRANCH_LOG";
-
-/// Logs to standard error, at the level that `ANABRANCH_LOG` gives.
-pub fn start_logging(format: LogFormat, access_log: bool) -> Result<()> {
-    let level = match std::env::var(LOG_VARIABLE) {
-        Ok(level) if !level.is_empty() => level.parse().map_err(|_| {
-            anyhow!("{LOG_VARIABLE}: {level:?} is not a level; use error, warn, info or debug")
-        })?,
-        _ => LevelFilter::INFO,
-    };
-    let access = if access_log { level } else { LevelFilter::OFF };
-    let targets = Targets::new().with_default(level).with_target("anabranch::access", access);
-    // Libraries print whole requests, signatures and keys included, so only their warnings pass,
-    // and none of those of s3s.
-    let no_secrets = filter_fn(|event| match event.target() {
-        target if target.starts_with("anabranch") => true,
-        target => *event.level() <= Level::WARN && !target.starts_with("s3s"),
-    });
-    let lines = tracing_subscriber::fmt::layer().with_writer(io::stderr).log_internal_errors(false);
-    let lines = match format {
-        LogFormat::Plain => lines.with_target(false).with_ansi(io::stderr().is_terminal()).boxed(),
-        LogFormat::Json => lines.json().flatten_event(true).boxed(),
-    };
-    Ok(tracing_subscriber::registry().with(lines).with(targets).with(no_secrets).try_init()?)
-}
 
 /// Is cancelled by the first SIGTERM or Ctrl-C. A second one ends the process at once.
 pub fn stop_signal() -> Result<CancellationToken> {

@@ -9,7 +9,7 @@ use anyhow::{Context, Result, bail};
 use indicatif::ProgressBar;
 
 use super::serve::{CATALOG_FILE, Storage, catalog_options, connector, default_node};
-use super::{check, process};
+use super::{check, log, process};
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -44,7 +44,7 @@ pub async fn run(arguments: Arguments) -> Result<()> {
             .find(SecretName::NodeSecret)?
             .context("node servers need their secret; set ANABRANCH_NODE_SECRET")?;
     }
-    process::start_logging(LogFormat::Plain, false)?;
+    log::start(LogFormat::Plain, false)?;
     let _lock = process::lock_data(&settings.data)?;
     let secrets = source.provide(true)?;
     let request = Restore {

@@ -15,7 +15,7 @@ use anabranch_nodes::{ConnectionLimits, Connector, Listener};
 use anyhow::{Context, Result};
 use tokio_util::sync::CancellationToken;
 
-use super::{banner, check, process};
+use super::{banner, check, log, process};
 use crate::admin::AdminPort;
 use crate::s3::Front;
 
@@ -87,7 +87,7 @@ pub async fn run(arguments: Arguments) -> Result<()> {
     let Arguments { storage, listen, admin_listen, catalog, log_format } = arguments;
     let catalog = catalog.map(Secret::new);
     let settings = check::load(Overrides { listen, admin_listen, catalog, log_format, ..storage.into() })?;
-    process::start_logging(settings.log_format, settings.access_log)?;
+    log::start(settings.log_format, settings.access_log)?;
     process::raise_descriptor_limit();
     let stop = process::stop_signal()?;
     let source = process::secret_source(&settings.data);

@@ -14,6 +14,7 @@ use serde::Serialize;
 pub const NONE: &str = "-";
 
 #[derive(Clone, Copy, clap::Args)]
+#[command(next_help_heading = "Output")]
 pub struct Terminal {
     /// Print the API's answer as JSON
     #[arg(long, global = true)]

@@ -16,7 +16,7 @@ use anyhow::Result;
 use tokio_util::sync::CancellationToken;
 
 use super::serve::Gateway;
-use super::{banner, process};
+use super::{banner, log, process};
 
 /// Each node's name, capacity in MB, usual rate in MB/s, and added latency in ms.
 const NODES: [(&str, u64, f64, u64); 5] = [
@@ -38,7 +38,7 @@ pub struct Arguments {
 }
 
 pub async fn run(Arguments { listen, admin_listen }: Arguments) -> Result<()> {
-    process::start_logging(LogFormat::Plain, false)?;
+    log::start(LogFormat::Plain, false)?;
     process::raise_descriptor_limit();
     let stop = process::stop_signal()?;
     let directory = tempfile::Builder::new().prefix("anabranch-demo-").tempdir()?;
