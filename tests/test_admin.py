@@ -108,6 +108,26 @@ def test_an_object_is_explained_traced_and_shared(gateway, s3, bucket):
     assert fetch(gateway.api(f"/object/share{name}", "POST", {"lifetime_seconds": 60})["url"]) == b""
 
 
+def test_the_shipped_rules_and_dashboard_name_only_metrics_that_exist(new_cluster):
+    gateway = new_cluster(nodes=2, config='rebalance_period = "1s"\n', postgres=None).gateway
+    s3 = gateway.client()
+    s3.create_bucket(Bucket="bucket")
+    s3.put_object(Bucket="bucket", Key="key", Body=bytes(1 << 20))
+    gateway.api("/jobs/snapshot/run", "POST")
+    shipped = "".join(path.read_text() for path in (REPOSITORY / "monitoring").iterdir())
+    missing = set(re.findall(r"anabranch_\w+", shipped))
+    assert len(missing) > 20
+
+    def all_seen():
+        s3.get_object(Bucket="bucket", Key="key")["Body"].read()
+        text = gateway.admin("/metrics", token=None)[1]
+        assert "# TYPE anabranch_s3_requests_total counter" in text
+        missing.difference_update(re.findall(r"^\w+", text, re.MULTILINE))
+        return not missing
+
+    wait_until(all_seen, missing)
+
+
 def test_a_key_works_until_it_is_revoked(gateway):
     issued = gateway.api("/accounts", "POST", {"name": "temporary"})
     client = gateway.client(Account("temporary", issued["access_key"], issued["secret_key"]))

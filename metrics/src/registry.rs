@@ -1,5 +1,6 @@
 //! The Prometheus registry: request metrics that are counted here, and others that are read at each scrape.
 
+use std::collections::HashSet;
 use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
@@ -91,7 +92,7 @@ impl Metrics {
         Served { requests, time, received: self.received.get(), sent: self.sent.get() }
     }
 
-    /// The OpenMetrics text of the request metrics and of `samples`.
+    /// The Prometheus text of the request metrics and of `samples`.
     pub fn render(&self, samples: Vec<Sample>) -> Result<String, fmt::Error> {
         let Self { requests, durations, received, sent, .. } = self.clone();
         let mut registry = Registry::with_prefix("anabranch");
@@ -107,8 +108,23 @@ impl Metrics {
         registry.register_collector(Box::new(Samples(samples.into())));
         let mut rendered = String::new();
         text::encode(&mut rendered, &registry)?;
-        Ok(rendered)
+        Ok(classic(&rendered))
     }
+}
+
+/// The encoder writes OpenMetrics, which `promtool` and older scrapers do not read. For our kinds of metric the
+/// classic format differs only in its comments: a counter is described under its full name.
+fn classic(open_metrics: &str) -> String {
+    let counters: HashSet<_> = open_metrics
+        .lines()
+        .filter_map(|line| line.strip_prefix("# TYPE ")?.strip_suffix(" counter"))
+        .collect();
+    let lines = open_metrics.lines().filter_map(|line| match line.splitn(4, ' ').collect::<Vec<_>>()[..] {
+        ["#", "UNIT" | "EOF", ..] => None,
+        ["#", kind, name, rest] if counters.contains(name) => Some(format!("# {kind} {name}_total {rest}\n")),
+        _ => Some(format!("{line}\n")),
+    });
+    lines.collect()
 }
 
 impl Collector for Samples {

@@ -10,7 +10,7 @@ use utoipa_axum::routes;
 use super::error::{Code, Failure};
 use super::{Routes, State, samples};
 
-const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
+const PROMETHEUS_TEXT: &str = "text/plain; version=0.0.4; charset=utf-8";
 /// Under Prometheus's default timeout, so that a hung catalog shows in a scrape and does not fail it.
 const PATIENCE: Duration = Duration::from_secs(5);
 
@@ -40,5 +40,5 @@ async fn metrics(admin: State) -> Result<impl IntoResponse, Failure> {
     let asked = timeout(PATIENCE, async { tokio::try_join!(engine.status(), engine.nodes()) }).await;
     let samples = samples::collect(asked.ok().and_then(Result::ok), &engine.jobs(), &engine.profiles());
     let text = engine.metrics().render(samples).map_err(|error| Code::Internal.because(error))?;
-    Ok(([(CONTENT_TYPE, OPEN_METRICS)], text))
+    Ok(([(CONTENT_TYPE, PROMETHEUS_TEXT)], text))
 }
