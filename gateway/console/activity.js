@@ -12,9 +12,9 @@ async function jobs(refresh) {
   const rows = (await get("jobs")).map((job) => {
     const toggle = () => post(["jobs", job.name, job.paused ? "resume" : "pause"]).then(refresh);
     const control = job.pausable && button(job.paused ? "Resume" : "Pause", toggle, { kind: "quiet", label: job.name });
-    return [job.name, state(job), h("span.muted", job.error ?? job.doing ?? job.description), control];
+    return h("li", h("b", job.name), state(job), control, h("small", job.error ?? job.doing ?? job.description));
   });
-  return card("Background jobs", table(["Job", "State", "Work", ""], rows));
+  return card("Background jobs", h("ul.jobs", rows));
 }
 
 function state({ paused, error, elsewhere, doing }) {

@@ -7,6 +7,8 @@ import { objectActions, trail } from "./object.js";
 import * as s3 from "./s3.js";
 
 export async function browse({ bucket, prefix = "", versions }) {
+  const folder = prefix.slice(0, prefix.lastIndexOf("/") + 1);
+  const shorten = (name) => name.slice(folder.length) || "(this folder)";
   const markers = [{}];
   const list = await live(async (refresh) => {
     const page = await s3.list(bucket, prefix, versions, markers.at(-1));
@@ -17,9 +19,8 @@ export async function browse({ bucket, prefix = "", versions }) {
     return card(null, content, pager.some(Boolean) && h("div.actions", pager));
   });
 
-  const shorten = (name) => name.slice(prefix.lastIndexOf("/") + 1) || "(this folder)";
-  function folderRow(folder) {
-    return [h("b", link(shorten(folder), "browse", { bucket, prefix: folder, versions })), null, null, null];
+  function folderRow(name) {
+    return [h("b", link(shorten(name), "browse", { bucket, prefix: name, versions })), null, null, null];
   }
   function objectRow({ key, version, size, modified, isLatest, isMarker }, refresh) {
     const name = [
@@ -35,12 +36,12 @@ export async function browse({ bucket, prefix = "", versions }) {
   return [
     trail(bucket, prefix),
     heading(
-      shorten(prefix) === "(this folder)" ? prefix.split("/").at(-2) ?? bucket : `${shorten(prefix)}…`,
+      prefix === folder ? prefix.split("/").at(-2) ?? bucket : `${shorten(prefix)}…`,
       button("Go to prefix", () => ask("Go to a prefix", prefixField(), "Go", goTo)),
       button(versions ? "Hide versions" : "Show versions", () => goTo({ versions: versions ? "" : "all" })),
       button("Settings", () => configure(bucket)),
     ),
-    dropZone(bucket, prefix.slice(0, prefix.lastIndexOf("/") + 1), list.refresh),
+    dropZone(bucket, folder, list.refresh),
     list,
   ];
 }

@@ -15,9 +15,11 @@ export function lines(series, unit, leastSeconds = 60) {
   const all = known.flat();
   const end = Math.max(...series.flatMap(({ points }) => points.map(([time]) => time)), 0);
   const start = Math.min(...all.map(([time]) => time), end - leastSeconds * 1000);
-  const highest = Math.max(...all.map(([, value]) => value), 0);
+  // A few outliers are cut off at the top, so that they do not flatten the rest.
+  const sorted = all.map(([, value]) => value).sort((a, b) => b - a);
+  const highest = sorted[sorted.length > 150 ? Math.floor(sorted.length * 0.03) : 0] ?? 0;
   const top = roundUp(highest);
-  const place = ([time, value]) => `${(100 * (time - start)) / (end - start)} ${100 - (100 * value) / top}`;
+  const place = ([time, value]) => `${(100 * (time - start)) / (end - start)} ${100 - 100 * Math.min(1, value / top)}`;
   const shapes = known.map((points, i) => {
     const { tone, filled, dashed } = series[i];
     if (points.length < 2) return null;

@@ -47,7 +47,9 @@ function login() {
   }
   const hint = "The gateway printed it at its first start, and keeps it in secrets/admin_token under its data directory.";
   const token = field("Admin token", "token", { type: "password", required: true, autocomplete: "current-password" }, hint);
-  return h("form.card.login", { onsubmit }, h("h1", "Log in"), token, failure, h("button.primary", "Log in"));
+  // Password managers file a password under a user name.
+  const user = h("input", { hidden: true, autocomplete: "username", value: "admin" });
+  return h("form.card.login", { onsubmit }, h("h1", "Log in"), user, token, failure, h("button.primary", "Log in"));
 }
 
 logOut.addEventListener("click", () => call("DELETE", ["session"]).then(show, notify));

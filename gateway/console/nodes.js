@@ -36,7 +36,7 @@ async function draw(refresh) {
         { name: "Stored", value: format.size(node.stored_bytes) },
         { name: "Free", value: `${format.size(node.free_bytes)} of ${format.size(node.capacity_bytes)}` },
         { name: "Latency", value: format.latency(node.read.latency_seconds) },
-        { name: "Scrubbed", value: format.ago(node.last_scrub_ms) },
+        { name: "Scrubbed", value: node.last_scrub_ms ? format.ago(node.last_scrub_ms) : "Not yet" },
       ]),
     ),
   );
@@ -63,7 +63,7 @@ function goodness(node, weights) {
 }
 
 function load({ load, target_load: target }, most) {
-  const text = load == null ? "not measured yet" : `${format.rate(load)} of ${format.rate(target)}`;
+  const text = load || target ? `${format.rate(load)} of ${format.rate(target)}` : "Idle";
   const fill = bar([{ share: load / most, tone: colour(0) }], target ? target / most : null);
   return h("div.meter", h("span", "Load against target"), h("b", text), fill);
 }
@@ -85,10 +85,13 @@ function actions({ name, state, health }, refresh) {
 function add() {
   const fields = [
     field("Location", "location", { required: true, placeholder: "http://attic.example:9100" }, "A node server, a cloud bucket, or a directory of the gateway's machine."),
-    field("Name", "name", { placeholder: "Made from the location" }),
-    field("Zone", "zone", { placeholder: "Its own" }),
-    field("Tier", "tier", { placeholder: "STANDARD" }),
-    field("Capacity", "capacity", { placeholder: "The whole disk" }),
+    h(
+      "div.pairs",
+      field("Name", "name", { placeholder: "Automatic" }),
+      field("Zone", "zone", { placeholder: "Its own" }),
+      field("Tier", "tier", { placeholder: "STANDARD" }),
+      field("Capacity", "capacity", { placeholder: "The whole disk" }),
+    ),
     field("Options of a cloud bucket", "options", { rows: 2, placeholder: "region=eu-west-1" }, "One key=value on each line."),
   ];
   return ask("Add a node", fields, "Add", ({ location, name, zone, tier, capacity, options }) => {

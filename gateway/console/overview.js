@@ -61,7 +61,7 @@ function tiles(status) {
     tile("Room for", format.size(status.available_bytes), `At ${copies}, on ${format.size(status.capacity_bytes)} of nodes`),
     tile("Short of copies", format.plural(status.blocks_short_of_copies, "block"), `${format.count(status.repairs_queued)} queued for repair`),
     status.catalog === "sqlite"
-      ? tile("Catalog snapshot", age == null ? "None yet" : `${format.span(age)} old`, "Renewed while the catalog changes")
+      ? tile("Catalog snapshot", age == null ? "None yet" : `${format.span(age)} old`, "Renewed after changes")
       : tile("Catalog", "PostgreSQL", `Shared by ${format.plural(status.gateways, "gateway")}`),
   ];
 }
