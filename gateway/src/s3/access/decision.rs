@@ -2,8 +2,9 @@
 
 use anabranch_catalog::{Attributes, Grant, Grantee, Object, Ownership, Permission, Upload, VersionId};
 
+use super::Gate;
 use super::facts::RequestFacts;
-use super::{Gate, owner_of};
+use super::permit::owner_of;
 use crate::s3::Request;
 use crate::s3::policy::{ARN_PREFIX, Action, Policy, Verdict};
 
