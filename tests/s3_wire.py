@@ -81,13 +81,9 @@ class Signer:
         self.signature = hmac.digest(self.key, text.encode(), "sha256").hex()
 
 
-def connect(gateway):
-    return http.client.HTTPConnection("127.0.0.1", gateway.port, timeout=120)
-
-
 def send(gateway, method, target, headers=None, body=None):
     """Sends a request as it is. `target` may be a whole URL; an iterator as `body` goes without a length."""
-    with closing(connect(gateway)) as connection:
+    with closing(gateway.connect()) as connection:
         connection.request(method, target.removeprefix(gateway.endpoint), body, headers or {})
         response = connection.getresponse()
         return Reply(response.status, response.headers, response.read())

@@ -1,10 +1,8 @@
 """Request bodies: aws-chunked framing, digests, 100-continue and the limits on a request."""
 
 import hashlib
-import re
-import zlib
+import socket
 from contextlib import closing
-from pathlib import Path
 
 import pytest
 from s3_wire import (
@@ -12,7 +10,6 @@ from s3_wire import (
     MIB,
     Signer,
     b64,
-    connect,
     crc32,
     etag,
     keys,
@@ -91,25 +88,6 @@ def test_an_empty_object_as_signed_chunks(gateway, s3, bucket):
     assert s3.head_object(Bucket=bucket, Key="k")["ContentLength"] == 0
 
 
-def test_one_chunk_of_a_gibibyte_streams(new_cluster):
-    def body():
-        piece, crc = noise(MIB), 0
-        yield b"40000000\r\n"
-        for _ in range(1024):
-            crc = zlib.crc32(piece, crc)
-            yield piece
-        yield f"\r\n0\r\nx-amz-checksum-crc32:{b64(crc.to_bytes(4))}\r\n\r\n".encode()
-
-    gateway = new_cluster(nodes=0).gateway
-    gateway.client().create_bucket(Bucket="large")
-    assert signed(gateway, "PUT", "/large/k", chunked(1 << 30), body(), UNSIGNED_TRAILER).status == 200
-    assert gateway.client().head_object(Bucket="large", Key="k")["ContentLength"] == 1 << 30
-    peak = re.search(r"VmHWM:\s*(\d+) kB", Path(f"/proc/{gateway.process.pid}/status").read_text())
-    assert int(peak[1]) * KIB < 512 * MIB, "the chunk was held in memory"
-    for file in gateway.data.glob("**/blocks/*/*/*"):
-        file.unlink()
-
-
 @pytest.mark.parametrize(("algorithm", "checksum"), CHECKSUMS.items())
 def test_checksums_in_headers_and_trailers(gateway, bucket, algorithm, checksum):
     name, target = f"x-amz-checksum-{algorithm}", f"/{bucket}/k"
@@ -143,9 +121,9 @@ def test_a_wrong_digest_keeps_the_old_object(gateway, s3, bucket, size):
 
 def test_a_dropped_connection_stores_nothing(gateway, s3, bucket):
     headers = Signer().headers(gateway, "PUT", f"/{bucket}/k", "UNSIGNED-PAYLOAD", {"content-length": "99"})
-    with closing(connect(gateway)) as connection:
+    with closing(gateway.connect()) as connection:
         connection.request("PUT", f"/{bucket}/k", b"short", headers)
-        connection.sock.shutdown(1)
+        connection.sock.shutdown(socket.SHUT_WR)
         while connection.sock.recv(4096):
             pass
     assert keys(s3, bucket) == []

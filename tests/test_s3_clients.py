@@ -10,6 +10,7 @@ import pyarrow
 import pyarrow.dataset
 import pyarrow.fs
 import pytest
+from authority import authority
 from awscrt.auth import AwsCredentialsProvider
 from cluster import REGION, REPOSITORY, ROOT, environment
 from s3_wire import MIB, keys, noise, read
@@ -52,8 +53,8 @@ def test_aws_cli(gateway, s3, bucket, tree):
 def test_crt_transfer_client(gateway, s3, bucket, tree):
     """What version 2 of the aws cli runs under `preferred_transfer_client = crt`; PyPI has only version 1."""
     credentials = AwsCredentialsProvider.new_static(ROOT.access_key, ROOT.secret_key)
-    secure = gateway.endpoint.startswith("https")
-    client = create_s3_crt_client(REGION, credentials, num_threads=1, part_size=5 * MIB, use_ssl=secure)
+    security = {"use_ssl": gateway.tls, "verify": str(authority().ca)}
+    client = create_s3_crt_client(REGION, credentials, num_threads=1, part_size=5 * MIB, **security)
     options = {"region_name": REGION, "endpoint_url": gateway.endpoint}
     with CRTTransferManager(
         client, BotocoreCRTRequestSerializer(botocore.session.Session(), options)
@@ -105,6 +106,7 @@ def test_javascript_sdk(gateway, s3, bucket):
 def test_pyarrow_writes_and_queries_partitioned_parquet(gateway, s3, bucket):
     store = pyarrow.fs.S3FileSystem(
         endpoint_override=gateway.endpoint,
+        tls_ca_file_path=str(authority().ca),
         region=REGION,
         access_key=ROOT.access_key,
         secret_key=ROOT.secret_key,

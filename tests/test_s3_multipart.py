@@ -34,14 +34,13 @@ def test_an_upload_from_start_to_finish(s3, bucket):
         s3.get_object(Bucket=bucket, Key="k", PartNumber=3)
 
 
-def test_ranges_around_every_frame_block_and_part_boundary(gateway, s3, bucket):
+def test_ranges_around_every_frame_block_and_part_boundary(s3, bucket):
     s3.complete_multipart_upload(**upload_parts(s3, bucket, "k", PARTS))
     # Blocks are whole frames, counted from the start of their part.
     edges = [*range(64 * KIB, len(PARTS[0]), 64 * KIB), len(PARTS[0]), len(PARTS[0]) + 64 * KIB]
     for edge in edges:
         for start, end in [(edge - 2, edge), (edge - 1, edge + 1), (edge, edge + 2)]:
-            reply = signed(gateway, "GET", f"/{bucket}/k", {"range": f"bytes={start}-{end - 1}"})
-            assert reply.body == WHOLE[start:end], (start, end)
+            assert read(s3, bucket, "k", Range=f"bytes={start}-{end - 1}") == WHOLE[start:end], (start, end)
     assert read(s3, bucket, "k", Range="bytes=-8") == WHOLE[-8:]
 
 

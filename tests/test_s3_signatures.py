@@ -124,7 +124,9 @@ def test_curl(gateway, s3, bucket, tmp_path):
     def curl(target, *args):
         command = ["curl", "-q", "-sS", "--fail-with-body", "--aws-sigv4", "aws:amz:us-east-1:s3", *args]
         command += ["--user", f"{ROOT.access_key}:{ROOT.secret_key}", f"{gateway.endpoint}/{bucket}{target}"]
-        done = subprocess.run(command, env=environment(), capture_output=True, timeout=60)
+        done = subprocess.run(
+            command, env=environment(gateway.aws_environment()), capture_output=True, timeout=60
+        )
         assert done.returncode == 0, done
         return done.stdout
 

@@ -36,7 +36,7 @@ def holds(directory, text):
 
 
 def test_only_ciphertext_is_stored(new_cluster):
-    cluster = new_cluster(nodes=1)
+    cluster = new_cluster(nodes=1, postgres=None)
     s3 = cluster.gateway.client()
     s3.create_bucket(Bucket="secrets")
     for kind, options in KINDS.items():
