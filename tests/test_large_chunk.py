@@ -1,4 +1,4 @@
-"""One huge aws-chunked chunk. It is slow, so it stands apart from the S3 tests that run in several set-ups."""
+"""One huge aws-chunked chunk. It is slow, so it stands apart from the S3 tests that run twice."""
 
 import re
 import zlib
