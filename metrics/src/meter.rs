@@ -116,7 +116,7 @@ impl Meter {
             return;
         }
         self.sample_bytes += bytes;
-        if self.queued == 0 && self.in_flight == 1 {
+        if self.queued == 0 && self.in_flight == 1 && self.sampled_at <= ticket.started {
             // A latency that is overestimated must not make a transfer look instant.
             self.sample_busy = self.sample_busy.max(now.saturating_sub(ticket.started) / 4);
         }

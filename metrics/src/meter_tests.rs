@@ -45,3 +45,10 @@ fn a_stalled_fetch_counts_before_and_after_it_is_abandoned() {
     meter.end(ticket, false, now);
     assert!(meter.estimate(now).rate < 100e6);
 }
+
+#[test]
+fn the_end_of_a_long_transfer_is_not_charged_for_its_start() {
+    let mut meter = Meter::default();
+    let now = share(&mut meter, 1, 2e6, Duration::from_secs(1));
+    assert!((meter.estimate(now).rate / 2e6 - 1.0).abs() < 0.02, "{:?}", meter.estimate(now));
+}

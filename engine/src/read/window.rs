@@ -13,10 +13,12 @@ use crate::memory::{Budget, Claim, Reservation};
 /// Every read gets this much.
 pub(super) const LEAST: u64 = 4 * FRAME;
 const FIRST: u64 = 1 << 20;
-const MOST: u64 = 32 << 20;
+const MOST: u64 = 24 << 20;
 const LARGEST_BATCH: u64 = 1 << 20;
 /// The window halves each time the client leaves bytes waiting for this long.
 const SLOW_CLIENT: Duration = Duration::from_secs(1);
+/// A client that has waited this long is held up by one late piece, which the others could work past.
+const HELD_UP: Duration = Duration::from_millis(10);
 
 /// It starts small, grows while the client has to wait for the nodes, and shrinks while they wait for it.
 pub(super) struct Window {
@@ -27,6 +29,8 @@ pub(super) struct Window {
     /// The ends of the last three batches, latest first. The later two may still be on their way to the client.
     handed: [u64; 3],
     grown_at: u64,
+    /// When frames were last handed on, or the window last tried to grow.
+    stirred: Instant,
     waiting_since: Option<Instant>,
 }
 
@@ -34,17 +38,12 @@ impl Window {
     /// `pipes` is what the links to the nodes hold.
     pub async fn new(budget: &Budget, length: u64, pipes: u64) -> Result<Self> {
         let mut memory = budget.reserve(length.min(LEAST)).await?;
-        let hoped = [(4 * pipes).clamp(FIRST, MOST), FIRST];
-        let size =
-            hoped.into_iter().find(|size| budget.extend(&mut memory, length.min(*size), Claim::Hopeful));
-        Ok(Self {
-            size: size.unwrap_or(LEAST),
-            memory,
-            frames: BTreeMap::new(),
-            handed: [0; 3],
-            grown_at: 0,
-            waiting_since: None,
-        })
+        let size = if budget.extend(&mut memory, length.min(FIRST), Claim::Hopeful) { FIRST } else { LEAST };
+        let (frames, handed, grown_at, waiting_since) = Default::default();
+        let mut window =
+            Self { size, memory, frames, handed, grown_at, stirred: Instant::now(), waiting_since };
+        window.grow(budget, pipes.saturating_mul(8), length);
+        Ok(window)
     }
 
     pub fn insert(&mut self, position: u64, length: u64, bytes: Vec<Bytes>) {
@@ -81,6 +80,7 @@ impl Window {
         }
         self.waiting_since = self.frames.contains_key(&position).then(Instant::now);
         self.handed = [position, self.handed[0], self.handed[1]];
+        self.stirred = Instant::now();
         batch
     }
 
@@ -88,13 +88,18 @@ impl Window {
     pub fn adapt(&mut self, budget: &Budget, reach: u64, length: u64) {
         let taken = self.taken();
         let has_proved = self.handed[0] >= self.grown_at + self.size / 2;
-        if has_proved && !self.has_next() && reach < length {
-            let larger = (self.size * 4).min(MOST);
-            if budget.extend(&mut self.memory, larger.min(length - taken), Claim::Proven) {
-                self.size = larger;
-            }
-            self.grown_at = self.handed[0];
+        if !self.has_next() && reach < length && (has_proved || self.stirred.elapsed() >= HELD_UP) {
+            self.grow(budget, 4 * self.size, length - taken);
+            (self.grown_at, self.stirred) = (self.handed[0], Instant::now());
         }
         self.memory.shrink_to(self.size.max(reach.saturating_sub(taken)));
+    }
+
+    /// Grows to `wanted`, or else to a half or a quarter of it, for a read with `rest` bytes to go.
+    fn grow(&mut self, budget: &Budget, wanted: u64, rest: u64) {
+        let mut larger =
+            [1, 2, 4].map(|part| wanted.min(MOST) / part).into_iter().filter(|size| *size > self.size);
+        let granted = larger.find(|size| budget.extend(&mut self.memory, rest.min(*size), Claim::Proven));
+        self.size = granted.unwrap_or(self.size);
     }
 }

@@ -18,7 +18,7 @@ const LEAST_PIECE_TIME: f64 = 0.002;
 /// A source is about to run dry when its work would last less than so many latencies, and the seconds below.
 const PIPE_LATENCIES: f64 = 1.5;
 const PIPE_SLACK: f64 = 0.004;
-const FIRST_FLOWS: usize = 4;
+const FIRST_FLOWS: usize = 6;
 /// A total rate counts as rising when it beats the best so far by this factor.
 const RISE: f64 = 1.05;
 
@@ -41,6 +41,7 @@ struct Seat {
     /// When it could start on a new piece.
     ready: f64,
     least: u64,
+    most: f64,
     /// What is left of its share of the section.
     share: f64,
     /// The bytes that it lacks for a full pipe.
@@ -76,8 +77,15 @@ impl Schedule {
         let unassigned = self.unassigned.iter().map(|(start, end)| end - start).sum::<u64>() as f64;
         let open: u64 =
             self.unassigned.range(..self.limit).map(|(start, end)| end.min(&self.limit) - start).sum();
-        let longest = sharing.iter().map(|&source| seats[source].rate).sum::<f64>() * section_time;
+        let total_rate: f64 = sharing.iter().map(|&source| seats[source].rate).sum();
+        // A slow source needs a longer section for its least piece to arrive in time. Without one it would
+        // never be asked, and so never be seen to speed up.
+        let waiting = sharing.iter().map(|&source| &seats[source]).filter(|seat| seat.hunger > 0.0);
+        let stretched =
+            waiting.map(|seat| seat.finish(seat.least)).filter(|time| time * total_rate <= open as f64);
+        let longest = total_rate * stretched.fold(section_time, f64::max);
         let section = if unassigned <= longest { unassigned } else { (ALPHA * unassigned).min(longest) };
+        seats.iter_mut().for_each(|seat| seat.most = seat.rate * section_time);
         let section = section.min(open as f64);
         share_out(section, &mut seats, sharing);
 
@@ -172,6 +180,7 @@ impl Seat {
             rate,
             ready: latency.max(source.queued as f64 / rate),
             least: least_piece(source.latency, rate).max(by_time),
+            most: 0.0,
             share: 0.0,
             hunger: rate * (PIPE_LATENCIES * latency + PIPE_SLACK),
         }
@@ -179,8 +188,9 @@ impl Seat {
 
     /// Its share in whole frames, but neither a piece nor a remainder that is not worth a request.
     fn piece(&self, room: u64) -> u64 {
-        let length =
-            ((self.share / FRAME_BYTES as f64).round() as u64).saturating_mul(FRAME_BYTES).max(self.least);
+        let length = ((self.share.min(self.most) / FRAME_BYTES as f64).round() as u64)
+            .saturating_mul(FRAME_BYTES)
+            .max(self.least);
         if length.saturating_add(self.least / 2) >= room { room } else { length }
     }
 

@@ -176,3 +176,10 @@ fn a_read_fails_when_every_holder_does() {
         assert_eq!(read(vec![span(1 << 20, 0..2)], &mut links, 1 << 20), Err(Exhausted { span: 0 }));
     }
 }
+
+#[test]
+fn a_slow_link_is_used_even_if_one_frame_outlasts_a_section() {
+    let mut links = [0.5, 12.0].map(|rate| link(rate * MB, 0, (Fault::None, 0)));
+    let took = read(vec![span(1 << 20, 0..2); 32], &mut links, 16 << 20).unwrap();
+    assert!((32 << 20) as f64 / took.as_secs_f64() > 12.3 * MB, "{took:?}");
+}
