@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use anabranch_config::{ProfileSpec, Tuning};
 use anabranch_nodes::BlockId;
+use anabranch_placement::rebalance::HALF_LIFE_PERIODS;
 use anabranch_placement::sla::{self, Direction, NodeUse, Objectives, Profile, Served};
 use anabranch_placement::{Concurrency, NodeId, Popularity};
 use parking_lot::Mutex;
@@ -56,7 +57,7 @@ impl Class {
 
 impl Control {
     pub fn new(tuning: &Tuning) -> Self {
-        let half_life = tuning.rebalance_period;
+        let half_life = tuning.rebalance_period.saturating_mul(HALF_LIFE_PERIODS);
         let heat = Heat {
             blocks: Popularity::new(POPULAR_BLOCKS, half_life),
             nodes: Popularity::new(10_000, half_life),

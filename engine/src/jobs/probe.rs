@@ -1,8 +1,8 @@
 //! Keeps in touch with every node, and measures what traffic leaves unmeasured.
 
 use std::collections::HashMap;
-use std::sync::Arc;
 use std::sync::atomic::Ordering;
+use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use anabranch_catalog::{BlockId, Catalog, NodeId, Replica, ReplicaState};
@@ -11,9 +11,11 @@ use anabranch_nodes::{Note, ReplicaName, StoreError};
 use anabranch_placement::sla::Direction;
 use anabranch_placement::{Interval, IntervalPolicy, Slowness};
 use async_trait::async_trait;
+use bytes::Bytes;
 use futures::TryStreamExt;
 use futures::future::join_all;
-use rand::RngExt;
+use rand::{RngExt, SeedableRng};
+use rand_pcg::Pcg64Mcg;
 use tokio::time::{Instant, sleep, timeout};
 use tokio_util::task::AbortOnDropHandle;
 
@@ -25,6 +27,15 @@ use crate::{Engine, Result};
 const TICK: Duration = Duration::from_millis(250);
 const PROBE_FRAMES: u64 = 4;
 const PROBE_PATIENCE: Duration = Duration::from_secs(3);
+/// A write probe wears the disk, so with no client writing it waits at least this long.
+const UNWRITTEN_STALE: Duration = Duration::from_secs(3600);
+
+/// Random, since a link or a disk may compress.
+static FILLER: LazyLock<Bytes> = LazyLock::new(|| {
+    let mut filler = vec![0u8; (PROBE_FRAMES * FRAME) as usize];
+    Pcg64Mcg::seed_from_u64(0).fill(&mut filler[..]);
+    filler.into()
+});
 
 /// How often a node is bothered.
 struct Manners {
@@ -96,6 +107,7 @@ async fn watch(engine: Engine, member: Arc<Member>) {
     let (mut contacted, mut wait) = (Instant::now(), interval.current());
     let (mut marked, mut marked_changes) = (Instant::now(), engine.0.catalog.changes());
     let mut probed: [Option<Instant>; 2] = [None; 2];
+    let mut last_written = 0;
     loop {
         // While clients write, the free space changes; and an unexpected failure is followed up at once.
         let due =
@@ -114,7 +126,10 @@ async fn watch(engine: Engine, member: Arc<Member>) {
         }
         let sampling = member.outlook.lock().read_rate.sampling_period();
         let stale = if engine.is_busy() { manners.stale[0] } else { manners.stale[1].max(sampling) };
-        for way in [Direction::Write, Direction::Read] {
+        let written = engine.0.counts.written_bytes.get();
+        let is_writing = std::mem::replace(&mut last_written, written) != written;
+        let stale_writes = if is_writing { stale } else { stale.max(UNWRITTEN_STALE) };
+        for (way, stale) in [(Direction::Write, stale_writes), (Direction::Read, stale)] {
             let is_due = probed[way as usize].is_none_or(|at| at.elapsed() >= stale);
             if is_due
                 && member.is_up()
@@ -133,10 +148,7 @@ async fn watch(engine: Engine, member: Arc<Member>) {
 /// Writes filler, or reads the start of a real replica, which also spot-checks it. The meters see the outcome.
 async fn measure(engine: &Engine, member: &Arc<Member>, way: Direction) -> Result<(), StoreError> {
     if way == Direction::Write {
-        // Random, since a link or a disk may compress.
-        let mut filler = vec![0u8; (PROBE_FRAMES * FRAME) as usize];
-        engine.0.rng.lock().fill(&mut filler[..]);
-        return member.write_note(Note::Probe, filler.into()).await;
+        return member.write_note(Note::Probe, FILLER.clone()).await;
     }
     let holdings =
         async |after| engine.0.catalog.holdings(member.id, (after, 0), 32).await.unwrap_or_default();

@@ -119,6 +119,7 @@ impl Job for Rebalance {
                 .remember(REBALANCE, Balance(plans.iter().flat_map(|(_, plan)| plan.nodes.clone()).collect()))
                 .await?;
         }
+        let deadline = Instant::now() + period;
         let before = std::mem::replace(&mut self.verdicts, verdicts);
         for (index, (tier, plan)) in plans.iter().enumerate() {
             if before.get(index).unwrap_or(&Verdict::Idle) != &plan.verdict || !plan.actions.is_empty() {
@@ -128,7 +129,7 @@ impl Job for Rebalance {
             // Copies may run together, but each waits for the room that the actions before it make.
             let is_copy = |action: &Action<BlockId>| matches!(action.step, Move::Copy { .. });
             for run in plan.actions.chunk_by(|a, b| is_copy(a) && is_copy(b)) {
-                let acts: Vec<_> = run.iter().map(|action| act(engine, catalog, action)).collect();
+                let acts: Vec<_> = run.iter().map(|action| act(engine, catalog, action, deadline)).collect();
                 stream::iter(acts).buffer_unordered(AT_ONCE).try_collect::<()>().await?;
             }
         }
@@ -172,7 +173,7 @@ fn loads(view: &View, tier: &str, heat: &Heat, now: Duration) -> Vec<NodeLoad> {
         NodeLoad {
             node: member.id,
             zone: member.zone(),
-            rate: member.expected().read_rate,
+            rate: member.capacity(),
             load: heat.nodes.heat(&member.id, now).map_or(0.0, |heat| heat.load),
             free,
             capacity: free + member.record().usage.bytes,
@@ -182,8 +183,12 @@ fn loads(view: &View, tier: &str, heat: &Heat, now: Duration) -> Vec<NodeLoad> {
     each.collect()
 }
 
-/// Carries out one action. One that a node spoils is left for a later plan.
-async fn act(engine: &Engine, catalog: &Catalog, action: &Action<BlockId>) -> Result<()> {
+/// Carries out one action. One that a node spoils, or that comes after the `deadline`, is left for a later
+/// plan, which has newer loads.
+async fn act(engine: &Engine, catalog: &Catalog, action: &Action<BlockId>, deadline: Instant) -> Result<()> {
+    if Instant::now() >= deadline {
+        return Ok(());
+    }
     let (from, to) = match action.step {
         Move::Copy { to } => (None, Some(to)),
         Move::Move { from, to } => (Some(from), Some(to)),

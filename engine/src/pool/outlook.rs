@@ -13,6 +13,8 @@ use crate::{Engine, HistoryPoint};
 
 /// Points of history for each node: one a second at first, and ever sparser into the past.
 const HISTORY_POINTS: usize = 360;
+/// The part of its time that a node must be reading for that to outweigh its forecast.
+const BUSY_ENOUGH: f64 = 0.2;
 /// Storage classes whose replicas count as cold.
 const ARCHIVE_TIERS: [&str; 3] = ["GLACIER", "GLACIER_IR", "DEEP_ARCHIVE"];
 
@@ -40,6 +42,8 @@ struct Traffic {
     totals: [Totals; 2],
     bytes_a_second: [f64; 2],
     requests_a_second: f64,
+    /// Bytes read, and the seconds that it was busy with them, both halved at each sample.
+    recent_reads: [f64; 2],
 }
 
 impl Member {
@@ -58,7 +62,9 @@ impl Member {
         let busy: f64 = since(|totals| totals.busy.as_secs_f64()).iter().sum();
         let bytes_a_second = since(|totals| totals.bytes as f64);
         let requests_a_second = since(|totals| totals.requests as f64).iter().sum();
-        outlook.traffic = Traffic { at: now, totals, bytes_a_second, requests_a_second };
+        let latest = [bytes_a_second[0], since(|totals| totals.busy.as_secs_f64())[0]];
+        let recent_reads = [0, 1].map(|at| (before.recent_reads[at] + latest[at]) / 2.0);
+        outlook.traffic = Traffic { at: now, totals, bytes_a_second, requests_a_second, recent_reads };
         outlook.estimates = Some(estimates);
         if !is_up {
             return;
@@ -103,6 +109,13 @@ impl Member {
             requests: outlook.requests.forecast().unwrap_or(0.0),
             latency: reads.latency,
         }
+    }
+
+    /// The read rate that its share of the load should follow. A busy node shows it directly, long before
+    /// the forecast would believe a change.
+    pub fn capacity(&self) -> f64 {
+        let [bytes, busy] = self.outlook.lock().traffic.recent_reads;
+        if busy > BUSY_ENOUGH { bytes / busy } else { self.expected().read_rate }
     }
 
     /// The node as a target for new blocks, if `free` bytes of it may be used.

@@ -10,3 +10,4 @@ mod races;
 mod recovery;
 mod rig;
 mod transfers;
+mod tuning;

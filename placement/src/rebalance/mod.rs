@@ -13,6 +13,9 @@ use crate::NodeId;
 pub use destination::Destinations;
 use planner::Planner;
 
+/// The half-life of the loads that plans are made from, in periods. One period alone is too noisy.
+pub const HALF_LIFE_PERIODS: u32 = 2;
+
 /// A node is heavy or light when its load is off its target by more than this part of it.
 const BETA: f64 = 0.05;
 /// While the busiest node uses less of its rate than this, no reader waits for the imbalance.
