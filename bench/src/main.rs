@@ -1,10 +1,13 @@
 //! Anabranch's benchmarks. Each starts what it needs on loopback, prints a table, and stops it all again.
 
+mod baselines;
 mod client;
 mod compare;
+mod plot;
 mod report;
 mod rig;
 mod scenarios;
+mod simulation;
 
 use anyhow::{Result, bail};
 use clap::Parser;
@@ -20,6 +23,30 @@ enum Benchmark {
     Links,
     /// The gateway's peak memory over one large upload and download
     Memory(scenarios::memory::Options),
+    /// A normal client beside stalled connections and slow downloads
+    Stalled,
+    /// One of three nodes slows down or freezes, beside fixed degrees of concurrency
+    Limping,
+    /// Reads over links that change speed, beside five other ways to share them out
+    Coallocation(scenarios::coallocation::Options),
+    /// Later reads from nodes that looked fast at write time, beside three other placements
+    Placement,
+    /// The formula's block size beside fixed ones, on a near and a far link
+    BlockSize,
+    /// Balance after three changes, beside replication by a threshold
+    Rebalance(plot::Plots),
+    /// One small, fast node beside large, slow ones
+    Ssd,
+    /// How full a pool of unequal nodes gets
+    Fill,
+    /// A premium client among standard ones that saturate the nodes, with and without profiles
+    Sla,
+    /// Latency and idle cost as the catalog grows, its size, and a placement among 1,000 nodes
+    Scale(scenarios::scale::Options),
+    /// The published rebalancing experiment, in virtual time
+    Simulate,
+    /// The forecast beside simpler ones, on generated series
+    Backtest,
     /// Anabranch beside SeaweedFS and Garage, on even, unequal and limping nodes
     Compare(compare::Options),
     /// The comparison's even load, aimed at any S3 endpoint
@@ -42,6 +69,18 @@ async fn run(benchmark: Benchmark) -> Result<()> {
     match benchmark {
         Benchmark::Links => scenarios::links::run().await,
         Benchmark::Memory(options) => scenarios::memory::run(options).await,
+        Benchmark::Stalled => scenarios::stalled::run().await,
+        Benchmark::Limping => scenarios::limping::run().await,
+        Benchmark::Coallocation(options) => scenarios::coallocation::run(options).await,
+        Benchmark::Placement => scenarios::placement::run().await,
+        Benchmark::BlockSize => scenarios::block_size::run().await,
+        Benchmark::Rebalance(plots) => scenarios::rebalance::run(plots).await,
+        Benchmark::Ssd => scenarios::unequal_sizes::ssd().await,
+        Benchmark::Fill => scenarios::unequal_sizes::fill().await,
+        Benchmark::Sla => scenarios::sla::run().await,
+        Benchmark::Scale(options) => scenarios::scale::run(options).await,
+        Benchmark::Simulate => simulation::sites::run(),
+        Benchmark::Backtest => simulation::backtest::run(),
         Benchmark::Compare(options) => compare::run(options).await,
         Benchmark::Load(options) => compare::load(options).await,
     }

@@ -41,7 +41,9 @@ impl Endpoint {
         let uri: Uri = url.parse().with_context(|| format!("{url:?} is not a URL"))?;
         let (tls, authority) = match (uri.scheme_str(), uri.authority()) {
             (Some("http"), Some(authority)) => (None, authority),
-            (Some("https"), Some(authority)) => (Some(tls_connector()), authority),
+            (Some("https"), Some(authority)) => {
+                (Some(Arc::new(anabranch_nodes::client_tls(None)?).into()), authority)
+            }
             _ => bail!("{url:?} is not an endpoint; write it like http://127.0.0.1:9000"),
         };
         Ok(Self {
@@ -61,6 +63,27 @@ impl Endpoint {
     /// A connection that opens on its first request.
     pub fn connection(&self) -> Connection {
         Connection::new(self.clone())
+    }
+
+    /// The same service as another account, with that account's bucket.
+    pub fn as_account(&self, bucket: &str, access_key: &str, secret_key: &str) -> Self {
+        let [bucket, access_key, secret_key] = [bucket, access_key, secret_key].map(str::to_owned);
+        Self { bucket, access_key, secret_key, signing: Arc::default(), ..self.clone() }
+    }
+
+    pub fn port(&self) -> u16 {
+        self.port
+    }
+
+    /// A signed request's head as text, for a client that misbehaves on a bare socket.
+    pub fn head_text(&self, method: Method, key: &str, length: u64) -> Result<String> {
+        let (head, ()) =
+            self.signed(method, key, "", false).header("content-length", length).body(())?.into_parts();
+        let mut text = format!("{} {} HTTP/1.1\r\n", head.method, head.uri);
+        for (name, value) in &head.headers {
+            text.extend([name.as_str(), ": ", value.to_str()?, "\r\n"]);
+        }
+        Ok(text + "\r\n")
     }
 
     pub(super) async fn connect(&self) -> Result<TokioIo<Box<dyn Transport>>> {
@@ -115,12 +138,4 @@ impl Endpoint {
         let request = http::Request::builder().method(method).uri(uri).header("authorization", authorization);
         headers.into_iter().fold(request, |request, (name, value)| request.header(name, value))
     }
-}
-
-/// Trusts the system's authorities, or those that SSL_CERT_FILE names.
-fn tls_connector() -> TlsConnector {
-    let mut roots = rustls::RootCertStore::empty();
-    roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
-    let config = rustls::ClientConfig::builder().with_root_certificates(roots).with_no_client_auth();
-    Arc::new(config).into()
 }

@@ -5,6 +5,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
 use anyhow::{Result, bail, ensure};
+use futures::future::BoxFuture;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, timeout_at};
 
@@ -14,8 +15,9 @@ const PART_SIZE: u64 = 8 << 20;
 /// A request that is still unanswered this long after the load has ended counts as failed.
 const PATIENCE: Duration = Duration::from_secs(30);
 
-#[derive(Clone, Debug)]
 pub enum Request {
+    /// A baseline's read, straight from the nodes. It gives the bytes read.
+    Direct(BoxFuture<'static, Result<u64>>),
     Put(Object),
     PutInParts(Object),
     Get(Object),
@@ -64,7 +66,7 @@ impl Load {
                 {
                     let began = Instant::now();
                     let outcome =
-                        timeout_at(start + duration + PATIENCE, send(&mut connection, &request)).await;
+                        timeout_at(start + duration + PATIENCE, send(&mut connection, request)).await;
                     let ((bytes, first_byte), error) = match outcome.unwrap_or_else(|late| Err(late.into())) {
                         Ok(done) => (done, None),
                         Err(error) => (Default::default(), Some(format!("{error:#}"))),
@@ -95,6 +97,14 @@ impl Load {
         Self::start(endpoint, connections, Duration::from_secs(3_600), request).finish().await.flawless()
     }
 
+    /// Reads `objects` in turn, over and over.
+    pub fn reading(endpoint: &Endpoint, connections: usize, duration: Duration, objects: &[Object]) -> Self {
+        let objects = objects.to_vec();
+        Self::start(endpoint, connections, duration, move |index| {
+            Some(Request::Get(objects[index % objects.len()].clone()))
+        })
+    }
+
     pub async fn finish(self) -> Samples {
         Samples(self.workers.join_all().await.into_iter().flatten().collect())
     }
@@ -107,6 +117,12 @@ impl Samples {
             bail!("{} of {} requests failed; one with {error}", self.failures(), self.0.len());
         }
         Ok(self)
+    }
+
+    /// Of the requests that ended within a range of seconds since the start.
+    pub fn megabytes_a_second_within(&self, seconds: std::ops::Range<f64>) -> f64 {
+        let within = self.0.iter().filter(|sample| seconds.contains(&sample.ended.as_secs_f64()));
+        within.map(|sample| sample.bytes).sum::<u64>() as f64 / 1e6 / (seconds.end - seconds.start)
     }
 
     pub fn failures(&self) -> usize {
@@ -136,17 +152,18 @@ impl Samples {
 }
 
 /// Gives the bytes of content moved, and the time to the first byte of a GET.
-async fn send(connection: &mut Connection, request: &Request) -> Result<(u64, Duration)> {
+async fn send(connection: &mut Connection, request: Request) -> Result<(u64, Duration)> {
     let bytes = match request {
-        Request::Get(object) => return Ok((object.size, connection.get(object).await?)),
-        Request::Put(object) => connection.put(object).await.map(|()| object.size)?,
+        Request::Direct(read) => read.await?,
+        Request::Get(object) => return Ok((object.size, connection.get(&object).await?)),
+        Request::Put(object) => connection.put(&object).await.map(|()| object.size)?,
         Request::PutInParts(object) => {
-            connection.put_in_parts(object, PART_SIZE).await.map(|()| object.size)?
+            connection.put_in_parts(&object, PART_SIZE).await.map(|()| object.size)?
         }
-        Request::Delete(object) => connection.delete(object).await.map(|()| 0)?,
+        Request::Delete(object) => connection.delete(&object).await.map(|()| 0)?,
         Request::List { prefix, keys } => {
-            let listed = connection.list(prefix).await?;
-            ensure!(listed == *keys, "{listed} keys were listed, not {keys}");
+            let listed = connection.list(&prefix).await?;
+            ensure!(listed == keys, "{listed} keys were listed, not {keys}");
             0
         }
     };

@@ -36,6 +36,11 @@ impl Object {
         (0..count).map(|index| Self::new(format!("{prefix}/{index}"), size)).collect()
     }
 
+    /// The same content under another key.
+    pub fn copied_to(&self, key: String) -> Self {
+        Self { key, ..*self }
+    }
+
     pub fn content(&self, mut range: Range<u64>) -> impl Iterator<Item = Bytes> + use<> {
         let phase = self.phase;
         std::iter::from_fn(move || {

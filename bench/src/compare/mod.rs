@@ -130,7 +130,9 @@ impl System {
         tokio::task::block_in_place(rustix::fs::sync);
         let links = vec![link; 3];
         match self {
-            Self::Anabranch => Anabranch { links, ..Anabranch::default() }.start().await,
+            Self::Anabranch => {
+                Anabranch { links, ..Anabranch::default() }.start().await.map(|cluster| cluster.rig)
+            }
             Self::Seaweed(binary) => seaweed(binary, &links).await,
             Self::Garage(binary) => garage(binary, &links).await,
         }
@@ -155,7 +157,7 @@ async fn measure(system: &System, scenario: Scenario, effort: &Effort) -> Result
                 Load::each(&rig.endpoint, 1, objects, Request::Put).await?;
             }
             rig.await_stored(3 * (256 << 20)).await?;
-            rig.nodes.iter().zip(UNEQUAL).for_each(|(node, shape)| node.link.reshape(shape));
+            rig.reshape(UNEQUAL);
             for (size, objects) in &sets {
                 let rate = Load::each(&rig.endpoint, 1, objects, Request::Get).await?.megabytes_a_second();
                 figures
@@ -167,7 +169,7 @@ async fn measure(system: &System, scenario: Scenario, effort: &Effort) -> Result
                 let rig = system.start(Some(Shape::UNSHAPED)).await?;
                 limping::prepare(&rig).await?;
                 for traffic in [Traffic::Get, Traffic::Put] {
-                    let episode = limping::episode(&rig, traffic, fault, effort.duration).await?;
+                    let episode = limping::episode(&rig, &traffic, fault, effort.duration).await?;
                     let work = format!("{} 256 KiB, one node {}", traffic.name(), fault.name());
                     figures.push((format!("{work}, % of healthy"), episode.kept()));
                     figures.push((format!("{work}, slowest in ms"), episode.limping.slowest_ms()));

@@ -3,14 +3,17 @@
 use std::fmt::Write;
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
-use anyhow::{Result, ensure};
+use anabranch_config::{NodeSpec, Secret};
+use anabranch_nodes::{BlockStore, Connect, Connector};
+use anyhow::{Result, anyhow, ensure};
 
+use super::admin::{ADMIN_TOKEN, Admin};
 use super::process::{free_address, isolated};
 use super::{ACCESS_KEY, Link, Node, Process, Rig, SECRET_KEY, Shape, local_endpoint, scratch};
 
 const NODE_SECRET: &str = "node-secret-of-the-benchmarks";
-const ADMIN_TOKEN: &str = "admin-token-of-the-benchmarks";
 
 /// A cluster to start.
 #[derive(Clone, Default)]
@@ -19,6 +22,18 @@ pub struct Anabranch {
     pub links: Vec<Option<Shape>>,
     /// The top of the gateway's configuration file.
     pub config: String,
+    /// The capacities of the first nodes, in bytes.
+    pub capacities: Vec<u64>,
+    /// So many of the last nodes run, but are not in the pool.
+    pub outside: usize,
+}
+
+/// A running Anabranch.
+pub struct Cluster {
+    pub rig: Rig,
+    pub admin: Admin,
+    /// Each node's URL, through its link.
+    pub urls: Vec<String>,
 }
 
 impl Anabranch {
@@ -26,13 +41,19 @@ impl Anabranch {
         Self { links: links.into_iter().map(Some).collect(), ..Self::default() }
     }
 
-    pub async fn start(self) -> Result<Rig> {
+    pub async fn start(self) -> Result<Cluster> {
         let dir = scratch()?;
-        let (mut config, mut nodes) = (self.config, Vec::new());
+        let (mut config, mut nodes, mut urls) = (self.config, Vec::new(), Vec::new());
         for (index, &shape) in self.links.iter().enumerate() {
             let (node, address) = start_node(dir.path(), index, shape).await?;
-            writeln!(config, "\n[[nodes]]\nname = \"node{index}\"\nurl = \"http://{address}\"")?;
+            if index < self.links.len() - self.outside {
+                writeln!(config, "\n[[nodes]]\nname = \"node{index}\"\nurl = \"http://{address}\"")?;
+            }
+            if let Some(capacity) = self.capacities.get(index) {
+                writeln!(config, "capacity = \"{capacity} B\"")?;
+            }
             nodes.push(node);
+            urls.push(format!("http://{address}"));
         }
         std::fs::write(dir.path().join("gateway.toml"), config)?;
         let (listen, admin) = (free_address()?, free_address()?);
@@ -42,9 +63,24 @@ impl Anabranch {
         serve.env("ANABRANCH_ACCESS_KEY", ACCESS_KEY).env("ANABRANCH_SECRET_KEY", SECRET_KEY);
         serve.env("ANABRANCH_NODE_SECRET", NODE_SECRET).env("ANABRANCH_ADMIN_TOKEN", ADMIN_TOKEN);
         let gateway = Process::spawn(&mut serve, dir.path().join("gateway.log"))?;
-        Rig { endpoint: local_endpoint(listen.port())?, gateway, nodes, _others: Vec::new(), _dir: dir }
-            .ready()
-            .await
+        let rig = Rig { endpoint: local_endpoint(listen.port())?, gateway, nodes, _others: Vec::new(), dir };
+        Ok(Cluster { rig: rig.ready().await?, admin: Admin(admin), urls })
+    }
+}
+
+impl Cluster {
+    pub fn catalog_file(&self) -> PathBuf {
+        self.rig.dir.path().join("gateway/catalog.db")
+    }
+
+    /// The gateway's own client for each node, over the same links.
+    pub async fn stores(&self) -> Result<Vec<Arc<dyn BlockStore>>> {
+        let (connector, mut stores) = (Connector::new(Secret::new(NODE_SECRET)), Vec::new());
+        for url in &self.urls {
+            let spec = NodeSpec::at(url, Path::new(".")).map_err(|invalid| anyhow!("{invalid}"))?;
+            stores.push(connector.connect(&spec, None).await?);
+        }
+        Ok(stores)
     }
 }
 

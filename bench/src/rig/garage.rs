@@ -35,7 +35,7 @@ pub async fn garage(binary: &Path, links: &[Option<Shape>]) -> Result<Rig> {
     ask(&gateway.dir, &format!("key import --yes -n bench {ACCESS_KEY} {SECRET_KEY}")).await?;
     ask(&gateway.dir, "key allow --create-bucket bench").await?;
     let endpoint = local_endpoint(s3_port)?;
-    Rig { endpoint, gateway: gateway.process, nodes, _others: Vec::new(), _dir: dir }.ready().await
+    Rig { endpoint, gateway: gateway.process, nodes, _others: Vec::new(), dir }.ready().await
 }
 
 /// Gives the node and its S3 port.

@@ -1,5 +1,6 @@
 //! A storage system under test: its processes, their directory, and the links to its nodes.
 
+mod admin;
 mod anabranch;
 mod garage;
 mod link;
@@ -13,7 +14,7 @@ use anyhow::{Context, Result};
 use tempfile::TempDir;
 
 use crate::client::Endpoint;
-pub use anabranch::Anabranch;
+pub use anabranch::{Anabranch, Cluster};
 pub use garage::garage;
 pub use link::{Link, Shape};
 pub use process::Process;
@@ -29,7 +30,7 @@ pub struct Rig {
     pub gateway: Process,
     pub nodes: Vec<Node>,
     _others: Vec<Process>,
-    _dir: TempDir,
+    dir: TempDir,
 }
 
 pub struct Node {
@@ -49,6 +50,15 @@ impl Rig {
             Ok(())
         })
         .await
+    }
+
+    /// Bytes that each node's link has carried from it.
+    pub fn read(&self) -> Vec<u64> {
+        self.nodes.iter().map(|node| node.link.read()).collect()
+    }
+
+    pub fn reshape(&self, shapes: impl IntoIterator<Item = Shape>) {
+        self.nodes.iter().zip(shapes).for_each(|(node, shape)| node.link.reshape(shape));
     }
 
     /// Waits until the system takes a write.

@@ -5,6 +5,7 @@ use std::net::{Ipv4Addr, SocketAddr, TcpListener};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::sync::atomic::{AtomicU32, Ordering};
+use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use rustix::process::{Pid, Signal, kill_process};
@@ -43,6 +44,15 @@ impl Process {
         let peak =
             status.lines().find_map(|line| line.strip_prefix("VmHWM:")).context("the process has ended")?;
         Ok(peak.trim_end_matches("kB").trim().parse::<u64>()? << 10)
+    }
+
+    /// The processor time that it has used, in steps of Linux's fixed tick of 10 ms.
+    pub fn cpu_time(&self) -> Result<Duration> {
+        let stat = fs::read_to_string(format!("/proc/{}/stat", self.child.id()))?;
+        let (_, fields) = stat.rsplit_once(')').context("the process has no status")?;
+        let ticks =
+            fields.split_whitespace().skip(11).take(2).map(str::parse::<u64>).sum::<Result<u64, _>>()?;
+        Ok(Duration::from_millis(10 * ticks))
     }
 
     pub fn log_tail(&self) -> String {

@@ -76,9 +76,7 @@ pub async fn seaweed(weed: &Path, links: &[Option<Shape>]) -> Result<Rig> {
         Ok(())
     })
     .await?;
-    Rig { endpoint: local_endpoint(s3.port())?, gateway, nodes, _others: vec![master], _dir: dir }
-        .ready()
-        .await
+    Rig { endpoint: local_endpoint(s3.port())?, gateway, nodes, _others: vec![master], dir }.ready().await
 }
 
 /// An HTTP address and its gRPC address. The S3 gateway finds its filer only if the two are 10,000 apart.

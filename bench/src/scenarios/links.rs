@@ -15,10 +15,10 @@ pub async fn run() -> Result<()> {
         &["Links shaped", "First", "Second", "Third", "First byte, ms"],
     );
     for (when, at_upload) in [("before the upload", UNEQUAL), ("after the upload", [Shape::UNSHAPED; 3])] {
-        let rig = Anabranch::behind(at_upload).start().await?;
+        let rig = Anabranch::behind(at_upload).start().await?.rig;
         Load::each(&rig.endpoint, 1, &object, Request::Put).await?;
         rig.await_stored(3 * object[0].size).await?;
-        rig.nodes.iter().zip(UNEQUAL).for_each(|(node, shape)| node.link.reshape(shape));
+        rig.reshape(UNEQUAL);
         let (mut cells, mut first_bytes) = (vec![when.to_owned()], Vec::new());
         for _ in 0..3 {
             let get = Load::each(&rig.endpoint, 1, &object, Request::Get).await?;

@@ -15,7 +15,7 @@ pub struct Options {
 }
 
 pub async fn run(options: Options) -> Result<()> {
-    let rig = Anabranch { links: vec![None; 3], ..Anabranch::default() }.start().await?;
+    let rig = Anabranch { links: vec![None; 3], ..Anabranch::default() }.start().await?.rig;
     let object = [Object::new("large", options.size.as_u64())];
     head(&format!("One object of {} on three nodes", options.size), &["Step", "MB/s", "Gateway's peak, MB"]);
     for (step, request) in [("PUT", Request::Put as fn(_) -> _), ("GET", Request::Get)] {

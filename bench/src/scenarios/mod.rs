@@ -1,5 +1,13 @@
 //! Benchmarks of Anabranch alone, or beside the baseline of one mechanism.
 
+pub mod block_size;
+pub mod coallocation;
 pub mod limping;
 pub mod links;
 pub mod memory;
+pub mod placement;
+pub mod rebalance;
+pub mod scale;
+pub mod sla;
+pub mod stalled;
+pub mod unequal_sizes;

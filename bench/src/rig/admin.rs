@@ -1,0 +1,50 @@
+//! A client of the gateway's admin API.
+
+use std::net::SocketAddr;
+
+use anyhow::{Result, ensure};
+use bytes::Bytes;
+use http::Method;
+use http_body_util::{BodyExt, Full};
+use hyper_util::client::legacy::Client;
+use hyper_util::rt::TokioExecutor;
+use serde::de::DeserializeOwned;
+
+pub(super) const ADMIN_TOKEN: &str = "admin-token-of-the-benchmarks";
+
+/// Paths are under `/api/v1`.
+pub struct Admin(pub(super) SocketAddr);
+
+impl Admin {
+    pub async fn get<T: DeserializeOwned>(&self, path: &str) -> Result<T> {
+        Ok(serde_json::from_slice(&self.send(Method::GET, path, String::new()).await?)?)
+    }
+
+    pub async fn post(&self, path: &str, body: serde_json::Value) -> Result<()> {
+        self.send(Method::POST, path, body.to_string()).await.map(drop)
+    }
+
+    /// The bytes that rebalancing has copied since the gateway started.
+    pub async fn rebalanced_bytes(&self) -> Result<u64> {
+        Ok(self.get::<anabranch_engine::Status>("/status").await?.activity.rebalanced_bytes)
+    }
+
+    async fn send(&self, method: Method, path: &str, body: String) -> Result<Bytes> {
+        let request = http::Request::builder()
+            .method(method)
+            .uri(format!("http://{}/api/v1{path}", self.0))
+            .header("authorization", format!("Bearer {ADMIN_TOKEN}"))
+            .header("content-type", "application/json")
+            .body(Full::<Bytes>::from(body))?;
+        let (head, body) =
+            Client::builder(TokioExecutor::new()).build_http().request(request).await?.into_parts();
+        let body = body.collect().await?.to_bytes();
+        ensure!(
+            head.status.is_success(),
+            "{path} answered {}: {}",
+            head.status,
+            String::from_utf8_lossy(&body)
+        );
+        Ok(body)
+    }
+}

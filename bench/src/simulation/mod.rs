@@ -1,0 +1,4 @@
+//! Experiments in virtual time that drive the production `placement` code.
+
+pub mod backtest;
+pub mod sites;
