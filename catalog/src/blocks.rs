@@ -23,14 +23,6 @@ pub struct Block {
     pub replicas: Vec<Replica>,
 }
 
-/// A block that has just been written.
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub struct Fresh {
-    pub block: Block,
-    /// The replica count. A block that has another number of copies is queued for repair.
-    pub wanted: usize,
-}
-
 /// What settled a block's size.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum SizeReason {
@@ -56,7 +48,7 @@ impl Catalog {
     }
 
     /// Records the blocks of a write that is still under way, and keeps them until `until`.
-    pub async fn register_blocks(&self, fresh: Vec<Fresh>, until: Timestamp) -> Result<()> {
+    pub async fn register_blocks(&self, fresh: Vec<Block>, until: Timestamp) -> Result<()> {
         self.write(Effect::Upkeep, move |tx| insert(tx, &fresh, 0, until)).await
     }
 
@@ -71,12 +63,12 @@ impl Catalog {
 }
 
 /// The only way by which a block enters the catalog, so the horizon is enforced here.
-pub(crate) fn insert(tx: &mut Tx<'_>, fresh: &[Fresh], refs: i64, keep_until: Timestamp) -> Result<()> {
-    let Some(oldest) = fresh.iter().map(|fresh| fresh.block.id).min() else { return Ok(()) };
+pub(crate) fn insert(tx: &mut Tx<'_>, fresh: &[Block], refs: i64, keep_until: Timestamp) -> Result<()> {
+    let Some(oldest) = fresh.iter().map(|fresh| fresh.id).min() else { return Ok(()) };
     if sweep::born(oldest) < sweep::horizon(tx)? {
         return Err(Error::BlocksExpired);
     }
-    for Fresh { block, wanted } in fresh {
+    for block in fresh {
         let Block { id, length, encrypted, tier, formula, bound, replicas } = block;
         tx.execute(
             "INSERT INTO blocks VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, 0)",
@@ -85,7 +77,7 @@ pub(crate) fn insert(tx: &mut Tx<'_>, fresh: &[Fresh], refs: i64, keep_until: Ti
         replicas.iter().try_for_each(|replica| replicas::insert(tx, *id, *length, replica))?;
         if replicas.iter().any(|replica| replica.state == ReplicaState::Intended) {
             repairs::enqueue(tx, *id, tx.now + repairs::COPY_PATIENCE, *length)?;
-        } else if replicas.len() != *wanted {
+        } else if !repairs::is_in_order(tx, block)? {
             repairs::enqueue(tx, *id, tx.now, 0)?;
         }
     }

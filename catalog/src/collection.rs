@@ -22,7 +22,7 @@ impl Catalog {
             let ids = collectable(tx, limit)?;
             for &id in &ids {
                 let Some(Block { length, replicas, .. }) = blocks::get(tx, id)? else { continue };
-                replicas.iter().try_for_each(|replica| replicas::remove(tx, id, length, replica, tx.now))?;
+                replicas.iter().try_for_each(|replica| replicas::remove(tx, id, length, replica))?;
                 tx.execute("DELETE FROM repairs WHERE block = ?1", values![id])?;
                 tx.execute("DELETE FROM blocks WHERE id = ?1", values![id])?;
             }
@@ -58,14 +58,9 @@ impl Catalog {
     }
 }
 
-pub(crate) fn queue_removal(
-    tx: &mut Tx<'_>,
-    node: NodeId,
-    block: BlockId,
-    generation: u64,
-    due: Timestamp,
-) -> Result<()> {
+pub(crate) fn queue_removal(tx: &mut Tx<'_>, node: NodeId, block: BlockId, generation: u64) -> Result<()> {
     let insert = "INSERT INTO removals VALUES (?1, ?2, ?3, ?4) ON CONFLICT DO NOTHING";
+    let due = tx.now;
     tx.execute(insert, values![node, due, block, generation]).map(drop)
 }
 

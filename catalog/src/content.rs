@@ -5,7 +5,7 @@ use std::ops::Range;
 use bytes::Bytes;
 
 use crate::sql::{Row, Tx, values};
-use crate::{Block, BlockId, Error, Fresh, Result, Timestamp, blocks};
+use crate::{Block, BlockId, Error, Result, Timestamp, blocks};
 
 /// No block is longer, which bounds the search for a range's last extent.
 const LONGEST_EXTENT: u64 = 64 << 20;
@@ -26,7 +26,7 @@ pub enum NewContent {
     /// As stored, so sealed if the object is encrypted.
     Inline(Bytes),
     /// A block that is not among the `fresh` ones must be in the catalog already.
-    Extents { extents: Vec<Extent>, fresh: Vec<Fresh> },
+    Extents { extents: Vec<Extent>, fresh: Vec<Block> },
 }
 
 /// A range of stored bytes, with all that it takes to read them.
@@ -58,7 +58,7 @@ impl NewContent {
                 "INSERT INTO extents VALUES (?1, ?2, ?3, ?4, ?5)",
                 values![id, stop, length, block, skip],
             )?;
-            if !fresh.iter().any(|fresh| fresh.block.id == *block)
+            if !fresh.iter().any(|fresh| fresh.id == *block)
                 && tx.execute("UPDATE blocks SET refs = refs + 1 WHERE id = ?1", values![block])? == 0
             {
                 return Err(Error::BlocksExpired);

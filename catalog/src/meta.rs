@@ -43,21 +43,6 @@ impl Catalog {
         .await
     }
 
-    /// Replaces a setting atomically, and returns the new value.
-    pub async fn update_value<T: Serialize + DeserializeOwned + Send + 'static>(
-        &self,
-        name: &str,
-        update: impl Fn(Option<T>) -> Result<T> + Send + 'static,
-    ) -> Result<T> {
-        let name = name.to_owned();
-        self.write(Effect::Settings, move |tx| {
-            let value = update(get(tx, &name)?)?;
-            set(tx, &name, &value)?;
-            Ok(value)
-        })
-        .await
-    }
-
     pub async fn log_decisions(&self, entries: &[impl Serialize]) -> Result<()> {
         let entries = entries.iter().map(json).collect::<Result<Vec<_>>>()?;
         self.write(Effect::Upkeep, move |tx| {

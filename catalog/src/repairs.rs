@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use crate::catalog::Effect;
 use crate::sql::{Row, Tx, values};
-use crate::{Block, BlockId, Catalog, ReplicaState, Result, Timestamp, blocks};
+use crate::{Block, BlockId, Catalog, ReplicaState, Result, Timestamp, blocks, cluster};
 
 /// How long whoever is making a copy has to record it, before repair looks into it.
 pub(crate) const COPY_PATIENCE: Duration = Duration::from_secs(30);
@@ -116,17 +116,23 @@ pub(crate) fn watch(tx: &mut Tx<'_>, block: BlockId) -> Result<()> {
 }
 
 /// Queues a block now, or takes it off the queue if it has just the copies that it should have.
-pub(crate) fn review(tx: &mut Tx<'_>, block: BlockId, wanted: usize) -> Result<()> {
-    let Some(Block { length, replicas, .. }) = blocks::get(tx, block)? else { return Ok(()) };
-    let leaving = "SELECT 1 FROM replicas r JOIN nodes n ON n.id = r.node JOIN blocks b ON b.id = r.block
-                   WHERE r.block = ?1 AND (n.lost = 1 OR n.state <> 1 OR n.tier <> b.tier)";
-    let in_order = replicas.iter().all(|replica| replica.state == ReplicaState::Present)
-        && replicas.iter().filter(|replica| !replica.spare).count() == wanted
-        && replicas.windows(2).all(|pair| pair[0].node != pair[1].node)
-        && !tx.exists(leaving, values![block])?;
-    if in_order {
-        return tx.execute("DELETE FROM repairs WHERE block = ?1", values![block]).map(drop);
+pub(crate) fn review(tx: &mut Tx<'_>, id: BlockId) -> Result<()> {
+    let Some(block) = blocks::get(tx, id)? else { return Ok(()) };
+    if is_in_order(tx, &block)? {
+        return tx.execute("DELETE FROM repairs WHERE block = ?1", values![id]).map(drop);
     }
-    let is_owed = replicas.iter().any(|replica| replica.state == ReplicaState::Intended);
-    enqueue(tx, block, tx.now, if is_owed { length } else { 0 })
+    let is_owed = block.replicas.iter().any(|replica| replica.state == ReplicaState::Intended);
+    enqueue(tx, id, tx.now, if is_owed { block.length } else { 0 })
+}
+
+/// Whether a block has its replica count, all present and on distinct nodes that count for its tier.
+pub(crate) fn is_in_order(tx: &mut Tx<'_>, block: &Block) -> Result<bool> {
+    let Block { replicas, tier, .. } = block;
+    let leaving =
+        tx.all("SELECT id FROM nodes WHERE lost = 1 OR state <> 1 OR tier <> ?1", values![tier], Row::take)?;
+    Ok(replicas
+        .iter()
+        .all(|replica| replica.state == ReplicaState::Present && !leaving.contains(&replica.node))
+        && replicas.windows(2).all(|pair| pair[0].node != pair[1].node)
+        && replicas.iter().filter(|replica| !replica.spare).count() == cluster::replica_count(tx, tier)?)
 }

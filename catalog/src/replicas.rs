@@ -5,7 +5,7 @@ use std::collections::HashSet;
 use crate::catalog::Effect;
 use crate::sql::{Row, Tx, coded, values};
 use crate::totals::Total;
-use crate::{Block, BlockId, Catalog, Error, NodeId, Result, Timestamp, blocks, collection, repairs, sweep};
+use crate::{Block, BlockId, Catalog, Error, NodeId, Result, blocks, cluster, collection, repairs, sweep};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Replica {
@@ -55,13 +55,8 @@ impl Catalog {
     }
 
     /// Records what copies have turned out to be, and returns whether all were still recorded.
-    /// Unless the block is left with `wanted` present copies and no others, it is queued for repair.
-    pub async fn settle_replicas(
-        &self,
-        block: BlockId,
-        settled: Vec<Replica>,
-        wanted: usize,
-    ) -> Result<bool> {
+    /// Unless the block is left with just its replica count, it is queued for repair.
+    pub async fn settle_replicas(&self, block: BlockId, settled: Vec<Replica>) -> Result<bool> {
         self.write(Effect::Upkeep, move |tx| {
             let mut recorded = 0;
             for Replica { node, generation, state, .. } in &settled {
@@ -73,7 +68,7 @@ impl Catalog {
                 )?;
             }
             if settled.is_empty() || recorded > 0 {
-                repairs::review(tx, block, wanted)?;
+                repairs::review(tx, block)?;
             }
             Ok(recorded == settled.len() as u64)
         })
@@ -91,18 +86,16 @@ impl Catalog {
         .await
     }
 
-    /// Forgets a replica, and has its node delete it from `due` on. Returns false, and changes
-    /// nothing, unless `wanted` of the `keepers` are recorded as present on distinct active nodes.
+    /// Forgets a replica, and has its node delete it. Unless it was only intended, that takes as many `keepers` as
+    /// the replica count, recorded as present on distinct active nodes. Returns whether it is gone.
     pub async fn drop_replica(
         &self,
         block: BlockId,
         replica: Replica,
         keepers: Vec<Replica>,
-        wanted: usize,
-        due: Timestamp,
     ) -> Result<bool> {
         self.write(Effect::Upkeep, move |tx| {
-            let Some(Block { length, replicas, .. }) = blocks::get(tx, block)? else { return Ok(true) };
+            let Some(Block { length, replicas, tier, .. }) = blocks::get(tx, block)? else { return Ok(true) };
             let Some(recorded) = replicas.iter().find(|other| other.is(&replica)) else { return Ok(true) };
             let mut kept = HashSet::new();
             for other in
@@ -114,13 +107,12 @@ impl Catalog {
                     kept.insert(other.node);
                 }
             }
-            if kept.len() < wanted
-                || recorded.state != replica.state
-                || sweep::safeguards(tx)?.deletes_held.is_some()
-            {
+            let is_needed =
+                recorded.state != ReplicaState::Intended && kept.len() < cluster::replica_count(tx, &tier)?;
+            if is_needed || recorded.state != replica.state || sweep::safeguards(tx)?.deletes_held.is_some() {
                 return Ok(false);
             }
-            remove(tx, block, length, &replica, due)?;
+            remove(tx, block, length, &replica)?;
             Ok(true)
         })
         .await
@@ -173,15 +165,9 @@ pub(crate) fn insert(tx: &mut Tx<'_>, block: BlockId, length: u64, replica: &Rep
     Total::Node.add(tx, *node, length as i64, 1)
 }
 
-pub(crate) fn remove(
-    tx: &mut Tx<'_>,
-    block: BlockId,
-    length: u64,
-    replica: &Replica,
-    due: Timestamp,
-) -> Result<()> {
+pub(crate) fn remove(tx: &mut Tx<'_>, block: BlockId, length: u64, replica: &Replica) -> Result<()> {
     let row = "DELETE FROM replicas WHERE block = ?1 AND node = ?2 AND generation = ?3";
     tx.execute(row, values![block, replica.node, replica.generation])?;
     Total::Node.add(tx, replica.node, -(length as i64), -1)?;
-    collection::queue_removal(tx, replica.node, block, replica.generation, due)
+    collection::queue_removal(tx, replica.node, block, replica.generation)
 }

@@ -76,7 +76,7 @@ impl Catalog {
                     None => born(block) < horizon,
                 };
                 if is_orphan && safeguards.deletes_held.is_none() {
-                    collection::queue_removal(tx, node, block, generation, tx.now)?;
+                    collection::queue_removal(tx, node, block, generation)?;
                     swept.removed += 1;
                 }
             }

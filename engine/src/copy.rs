@@ -69,7 +69,7 @@ impl Engine {
         why: &StoreError,
     ) -> Result<bool> {
         let damaged = Replica { node: member.id, generation, state: ReplicaState::Damaged, spare: false };
-        let is_recorded = catalog.settle_replicas(block, vec![damaged], 0).await?;
+        let is_recorded = catalog.settle_replicas(block, vec![damaged]).await?;
         if is_recorded {
             let node = member.name();
             self.0.counts.damaged_replicas.add(1);
@@ -149,7 +149,7 @@ impl Engine {
         let intended = catalog.intend_replica(block.id, to.id, spare).await?.ok_or_else(gone)?;
         let name = ReplicaName { block: block.id, generation: intended.generation };
         if let Err(error) = to.put(name, gathered.stored.clone(), class).await {
-            catalog.drop_replica(block.id, intended, Vec::new(), 0, self.now()).await?;
+            catalog.drop_replica(block.id, intended, Vec::new()).await?;
             return Err(Error::Unavailable(format!(
                 "node {} did not take block {}: {error}",
                 to.name(),
@@ -157,7 +157,7 @@ impl Engine {
             )));
         }
         let present = Replica { state: ReplicaState::Present, ..intended };
-        let is_recorded = catalog.settle_replicas(block.id, vec![present], self.wanted(block)).await?;
+        let is_recorded = catalog.settle_replicas(block.id, vec![present]).await?;
         is_recorded.then_some(present).ok_or_else(gone)
     }
 
@@ -179,9 +179,7 @@ impl Engine {
         let verified: Vec<_> = try_join_all(verdicts).await?.into_iter().flatten().collect();
         let mut all_gone = true;
         for replica in going {
-            all_gone &= catalog
-                .drop_replica(block.id, *replica, verified.clone(), self.wanted(block), self.now())
-                .await?;
+            all_gone &= catalog.drop_replica(block.id, *replica, verified.clone()).await?;
         }
         Ok(all_gone)
     }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
-use anabranch_catalog::{Catalog, Error as CatalogError, Timestamp};
+use anabranch_catalog::{Catalog, Cluster, Error as CatalogError, Timestamp};
 use anabranch_config::{AccountSpec, MasterKey, NodeSpec, Tuning};
 use anabranch_metrics::Metrics;
 use anabranch_nodes::{BlockId, Connect};
@@ -15,7 +15,6 @@ use rand_pcg::Pcg64Mcg;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-use crate::cluster::Cluster;
 use crate::control::Control;
 use crate::decisions::Journal;
 use crate::jobs::{self, Board};

@@ -3,7 +3,6 @@
 //! It knows no HTTP or XML. `placement` makes the decisions; this crate gathers their inputs and carries them out.
 
 mod accounts;
-mod cluster;
 mod control;
 mod copy;
 mod decisions;

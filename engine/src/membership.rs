@@ -1,13 +1,14 @@
 //! Adding, draining, replacing and removing nodes, and the other things that only an operator may decide.
 
-use anabranch_catalog::{Error as CatalogError, Node, NodeId, NodeState, Result as CatalogResult};
+use anabranch_catalog::{
+    Cluster, Error as CatalogError, Node, NodeId, NodeState, ReplicaCount, Result as CatalogResult, staying,
+};
 use anabranch_config::{NodeSpec, STANDARD_TIER};
 use anabranch_nodes::{Identity, Note, StoreError};
 use futures::future::join_all;
 use serde_json::json;
 use tokio::time::{Duration, timeout};
 
-use crate::cluster::{Cluster, ReplicaCount, staying};
 use crate::decisions::amount;
 use crate::jobs::{CENSUS, Check, Walk};
 use crate::{Engine, Error, Key, Result};

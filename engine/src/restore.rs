@@ -4,7 +4,9 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use anabranch_catalog::{self as catalog, Block, BlockId, Catalog, Fresh, NodeState, SizeReason, Timestamp};
+use anabranch_catalog::{
+    self as catalog, Block, BlockId, Catalog, Cluster, NodeState, SizeReason, Timestamp,
+};
 use anabranch_config::{MasterKey, NodeSpec, STANDARD_TIER, Tuning};
 use anabranch_nodes::block::{FrameDecoder, Shape};
 use anabranch_nodes::{BlockStore, Connect, Identity, Note, ReplicaName, StoreError};
@@ -15,7 +17,6 @@ use tokio::fs;
 use tokio::io::AsyncWriteExt;
 use tokio::time::timeout;
 
-use crate::cluster::Cluster;
 use crate::manifest::{MANIFEST_FORMAT, Manifest};
 use crate::{Engine, Error, Key, Result, Setup};
 
@@ -202,18 +203,7 @@ async fn revive(
     while catalog.collect(1000).await? > 0 {}
     let own = manifest.blocks.iter().map(|&(id, length)| {
         let (encrypted, tier) = (manifest.key.is_some(), STANDARD_TIER.into());
-        Fresh {
-            block: Block {
-                id,
-                length,
-                encrypted,
-                tier,
-                formula: 0,
-                bound: SizeReason::Floor,
-                replicas: Vec::new(),
-            },
-            wanted: 0,
-        }
+        Block { id, length, encrypted, tier, formula: 0, bound: SizeReason::Floor, replicas: Vec::new() }
     });
     catalog.register_blocks(own.collect(), catalog.now() + KEEP_SNAPSHOT).await?;
 

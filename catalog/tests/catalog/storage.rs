@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use anabranch_catalog::{
-    AccessKey, Account, Block, BlockId, BucketSettings, Error, Extent, Fresh, NewContent, Node, NodeState,
+    AccessKey, Account, Block, BlockId, BucketSettings, Cluster, Error, Extent, NewContent, Node, NodeState,
     Options, Replica, ReplicaState, SizeReason, Stray, Timestamp,
 };
 
@@ -23,7 +23,12 @@ async fn with_nodes() -> Fixture {
         nodes.extend((1..=4).map(node));
         Ok(())
     });
-    add.await.unwrap();
+    let nodes = add.await.unwrap();
+    let count = Cluster::update(&fixture.catalog, move |cluster| {
+        cluster.follow(&nodes);
+        Ok(())
+    });
+    count.await.unwrap();
     fixture
 }
 
@@ -42,7 +47,7 @@ impl Fixture {
             Block { id, length: 10, encrypted: false, tier, formula: 0, bound: SizeReason::Floor, replicas };
         let content = NewContent::Extents {
             extents: vec![Extent { block: id, skip: 0, length: 10 }],
-            fresh: vec![Fresh { block, wanted: 3 }],
+            fresh: vec![block],
         };
         self.catalog.put_object(self.bucket, new(key, 10), content).await.map(drop)
     }
@@ -54,15 +59,12 @@ async fn a_replica_goes_only_beside_enough_recorded_keepers() {
     let (catalog, block) = (&fixture.catalog, fixture.block_id(1));
     fixture.put_block("key", block, &[1, 2, 3]).await.unwrap();
     let drop = async |node, keepers: &[Replica]| {
-        catalog.drop_replica(block, on(node), keepers.to_vec(), 3, catalog.now()).await.unwrap()
+        catalog.drop_replica(block, on(node), keepers.to_vec()).await.unwrap()
     };
     let intended = catalog.intend_replica(block, 4, false).await.unwrap().unwrap();
     let all = [on(1), on(2), on(3), intended];
     assert!(!drop(1, &all).await);
-    catalog
-        .settle_replicas(block, vec![Replica { state: ReplicaState::Present, ..intended }], 3)
-        .await
-        .unwrap();
+    catalog.settle_replicas(block, vec![Replica { state: ReplicaState::Present, ..intended }]).await.unwrap();
     assert!(!drop(1, &all[..3]).await);
     // Two that each count on the other's replica.
     let (first, second) = tokio::join!(drop(1, &all), drop(2, &all));

@@ -17,7 +17,7 @@ mod snapshot;
 use std::collections::{BTreeMap, HashSet};
 use std::time::Duration;
 
-use anabranch_catalog::{BlockId, Catalog, NodeId, Replica};
+use anabranch_catalog::{BlockId, Catalog, Cluster, NodeId, Replica};
 use async_trait::async_trait;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
@@ -29,7 +29,6 @@ pub(crate) use check::Check;
 pub(crate) use pass::{Pass, Walk};
 pub(crate) use scrub::Scrub;
 
-use crate::cluster::Cluster;
 use crate::control::{FORECAST, HEDGING, SLA};
 use crate::{Engine, Error, Result};
 

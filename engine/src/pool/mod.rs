@@ -9,7 +9,7 @@ mod transfer;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use anabranch_catalog::{Node, NodeId, NodeState};
+use anabranch_catalog::{Cluster, Node, NodeId, NodeState};
 use anabranch_config::NodeSpec;
 use anabranch_nodes::{Identity, NODE_FORMAT};
 use anabranch_placement::Weights;
@@ -18,7 +18,6 @@ use parking_lot::{Mutex, RwLock};
 pub(crate) use member::{Member, Presence};
 pub(crate) use outlook::Outlook;
 
-use crate::cluster::Cluster;
 use crate::{Engine, Result};
 
 pub(crate) struct Pool {

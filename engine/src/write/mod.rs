@@ -278,7 +278,7 @@ impl Writer {
     }
 
     async fn landed(&mut self, placed: Placed) -> Result<()> {
-        self.in_flight -= placed.fresh.block.length;
+        self.in_flight -= placed.block.length;
         self.written.push(placed);
         if Instant::now() >= self.hold.due {
             self.renew().await;

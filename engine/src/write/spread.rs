@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use anabranch_catalog::{Block, Fresh, NodeId, Replica, ReplicaState};
+use anabranch_catalog::{Block, NodeId, Replica, ReplicaState};
 use anabranch_nodes::{ReplicaName, StoreError};
 use anabranch_placement::sla::Direction;
 use bytes::Bytes;
@@ -33,7 +33,7 @@ const LINGER: Duration = Duration::from_millis(3);
 
 /// A block that a quorum holds.
 pub(super) struct Placed {
-    pub fresh: Fresh,
+    pub block: Block,
     /// Gives the copies that were still on their way, and have landed.
     pub stragglers: Option<oneshot::Receiver<Vec<NodeId>>>,
 }
@@ -176,9 +176,8 @@ impl Spread {
             .chain(&self.deferred)
             .map(|member| replica(member.id, ReplicaState::Intended));
         let block = Block { replicas: present.chain(intended).collect(), ..self.block.clone() };
-        let fresh = Fresh { block, wanted: self.targets.wanted };
         if self.sending.is_empty() && self.deferred.is_empty() {
-            return Placed { fresh, stragglers: None };
+            return Placed { block, stragglers: None };
         }
         let (done, stragglers) = oneshot::channel();
         let (behind, bytes) = (self.sending.clone(), self.bytes());
@@ -190,6 +189,6 @@ impl Spread {
             // The write may have failed meanwhile.
             let _ = done.send(self.landed);
         });
-        Placed { fresh, stragglers: Some(stragglers) }
+        Placed { block, stragglers: Some(stragglers) }
     }
 }

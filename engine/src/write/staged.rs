@@ -1,7 +1,7 @@
 //! Bytes that are stored but not yet published.
 
 use anabranch_catalog::{
-    self as catalog, Content, Extent, Fresh, NewContent, NodeId, Replica, ReplicaState, Timestamp,
+    self as catalog, Block, Content, Extent, NewContent, NodeId, Replica, ReplicaState, Timestamp,
 };
 use bytes::Bytes;
 use tokio::sync::oneshot;
@@ -90,7 +90,7 @@ impl Written {
     }
 
     pub fn push(&mut self, placed: Placed) {
-        let block = &placed.fresh.block;
+        let block = &placed.block;
         self.extents.push(Extent { block: block.id, skip: 0, length: block.length });
         self.unregistered.push(placed);
     }
@@ -129,7 +129,7 @@ impl Drop for Written {
         self.engine.follow_up(async move {
             for placed in &mut placed {
                 if let Some(stragglers) = placed.stragglers.take() {
-                    mark_present(&mut placed.fresh, &stragglers.await.unwrap_or_default());
+                    mark_present(&mut placed.block, &stragglers.await.unwrap_or_default());
                 }
             }
             if let Err(error) = engine.0.catalog.register_blocks(as_of_now(&mut placed), engine.now()).await {
@@ -140,14 +140,14 @@ impl Drop for Written {
 }
 
 /// The blocks with the copies that have landed so far.
-fn as_of_now(placed: &mut [Placed]) -> Vec<Fresh> {
-    let each = placed.iter_mut().map(|Placed { fresh, stragglers }| {
+fn as_of_now(placed: &mut [Placed]) -> Vec<Block> {
+    let each = placed.iter_mut().map(|Placed { block, stragglers }| {
         if let Some(landed) = stragglers.as_mut().and_then(|stragglers| stragglers.try_recv().ok()) {
-            mark_present(fresh, &landed);
-            let is_whole = fresh.block.replicas.iter().all(|replica| replica.state == ReplicaState::Present);
+            mark_present(block, &landed);
+            let is_whole = block.replicas.iter().all(|replica| replica.state == ReplicaState::Present);
             *stragglers = (!is_whole).then(nothing_more);
         }
-        fresh.clone()
+        block.clone()
     });
     each.collect()
 }
@@ -156,8 +156,8 @@ fn nothing_more() -> oneshot::Receiver<Vec<NodeId>> {
     oneshot::channel().1
 }
 
-fn mark_present(fresh: &mut Fresh, landed: &[NodeId]) {
-    let replicas = fresh.block.replicas.iter_mut();
+fn mark_present(block: &mut Block, landed: &[NodeId]) {
+    let replicas = block.replicas.iter_mut();
     replicas
         .filter(|replica| landed.contains(&replica.node))
         .for_each(|replica| replica.state = ReplicaState::Present);
@@ -165,12 +165,12 @@ fn mark_present(fresh: &mut Fresh, landed: &[NodeId]) {
 
 /// Records the slower copies of blocks that the catalog now knows, and hands over to repair what did not land.
 fn record_stragglers(engine: &Engine, placed: Vec<Placed>) {
-    for Placed { fresh, stragglers } in placed {
+    for Placed { block, stragglers } in placed {
         let (Some(stragglers), catalog) = (stragglers, engine.0.catalog.clone()) else { continue };
         engine.follow_up(async move {
             let present = |node| Replica { node, generation: 0, state: ReplicaState::Present, spare: false };
             let landed = stragglers.await.unwrap_or_default().into_iter().map(present).collect();
-            if let Err(error) = catalog.settle_replicas(fresh.block.id, landed, fresh.wanted).await {
+            if let Err(error) = catalog.settle_replicas(block.id, landed).await {
                 tracing::debug!(%error, "a late copy is left for repair to find");
             }
         });

@@ -197,3 +197,16 @@ async fn an_empty_catalog_touches_no_node() {
     assert!(rig.engine().nodes().await.unwrap().nodes.iter().all(|node| node.health == "foreign"));
     assert_eq!(files(), before);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_write_follows_a_replica_count_that_changed_before_its_commit() {
+    let rig = Rig::start_with(3, 0, |rig| rig.tuning.grace_period = 10 * GRACE).await;
+    for count in [2, 3] {
+        let staged = rig.stage(&data(1, MIB)).await.unwrap();
+        rig.engine().set_replicas("STANDARD", count).await.unwrap();
+        sleep(5 * GRACE).await;
+        rig.publish("key", "", staged).await.unwrap();
+        sleep(5 * GRACE).await;
+        assert_eq!(rig.holders(&rig.content("key").await)[0].len(), count);
+    }
+}

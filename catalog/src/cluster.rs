@@ -1,16 +1,19 @@
-//! The cluster's own record in the catalog.
+//! The cluster's own record: who it is, and what the operator has chosen.
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use anabranch_catalog::{Catalog, Error as CatalogError, Node, NodeState, Result as CatalogResult};
 use serde::{Deserialize, Serialize};
+
+use crate::catalog::Effect;
+use crate::sql::Tx;
+use crate::{Catalog, Error, Node, NodeState, Result, meta};
 
 const NAME: &str = "cluster";
 const DEFAULT_REPLICAS: usize = 3;
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
-pub(crate) struct Cluster {
+pub struct Cluster {
     pub id: String,
     /// A key wrapped by the master key, by which a wrong master key is told.
     pub key_check: String,
@@ -23,26 +26,27 @@ pub(crate) struct Cluster {
 }
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
-pub(crate) struct ReplicaCount {
+pub struct ReplicaCount {
     pub count: usize,
     /// Set by the operator, so it does not rise with the number of nodes.
     pub chosen: bool,
 }
 
 impl Cluster {
-    pub async fn load(catalog: &Catalog) -> CatalogResult<Self> {
-        catalog.value(NAME).await?.ok_or_else(|| CatalogError::Corrupt("the cluster has no record".into()))
+    pub async fn load(catalog: &Catalog) -> Result<Self> {
+        catalog.value(NAME).await?.ok_or_else(|| Error::Corrupt("the cluster has no record".into()))
     }
 
     pub async fn update(
         catalog: &Catalog,
-        change: impl Fn(&mut Self) -> CatalogResult<()> + Send + 'static,
-    ) -> CatalogResult<Self> {
-        let update = move |stored: Option<Self>| {
-            let mut cluster = stored.unwrap_or_default();
-            change(&mut cluster).map(|()| cluster)
+        change: impl Fn(&mut Self) -> Result<()> + Send + 'static,
+    ) -> Result<Self> {
+        let update = move |tx: &mut Tx<'_>| {
+            let mut cluster = meta::get(tx, NAME)?.unwrap_or_default();
+            change(&mut cluster)?;
+            meta::set(tx, NAME, &cluster).map(|()| cluster)
         };
-        catalog.update_value(NAME, update).await
+        catalog.write(Effect::Settings, update).await
     }
 
     pub fn replicas_in(&self, tier: &str) -> Option<usize> {
@@ -61,8 +65,13 @@ impl Cluster {
 }
 
 /// The nodes of a tier that are not on their way out, whether or not they are up.
-pub(crate) fn staying<'a>(nodes: &'a [Node], tier: &'a str) -> impl Iterator<Item = &'a Node> {
+pub fn staying<'a>(nodes: &'a [Node], tier: &'a str) -> impl Iterator<Item = &'a Node> {
     nodes.iter().filter(move |node| node.tier == tier && stays(node))
+}
+
+/// The replica count as it is in this transaction. A gateway's own view of it may be a moment old.
+pub(crate) fn replica_count(tx: &mut Tx<'_>, tier: &str) -> Result<usize> {
+    Ok(meta::get::<Cluster>(tx, NAME)?.and_then(|cluster| cluster.replicas_in(tier)).unwrap_or(1))
 }
 
 fn stays(node: &Node) -> bool {
