@@ -11,8 +11,15 @@ export async function activity({ by }) {
 async function jobs(refresh) {
   const rows = (await get("jobs")).map((job) => {
     const toggle = () => post(["jobs", job.name, job.paused ? "resume" : "pause"]).then(refresh);
-    const control = job.pausable && button(job.paused ? "Resume" : "Pause", toggle, { kind: "quiet", label: job.name });
-    return h("li", h("b", job.name), state(job), control, h("small", job.error ?? job.doing ?? job.description));
+    const control =
+      job.pausable && button(job.paused ? "Resume" : "Pause", toggle, { kind: "quiet", label: job.name });
+    return h(
+      "li",
+      h("b", job.name),
+      state(job),
+      control,
+      h("small", job.error ?? job.doing ?? job.description),
+    );
   });
   return card("Background jobs", h("ul.jobs", rows));
 }
@@ -25,8 +32,14 @@ function state({ paused, error, elsewhere, doing }) {
 
 async function decisions(by) {
   const rows = (await get("decisions", { by, limit: 50 })).map(({ time_ms, by, summary, inputs }) => {
-    const why = () => tell("The figures behind it", h("p", summary), h("pre", JSON.stringify(inputs, null, 2)));
-    return [summary, link(by, "activity", { by }), h("time", { title: format.moment(time_ms) }, format.ago(time_ms)), inputs && button("Why", why, { kind: "quiet" })];
+    const why = () =>
+      tell("The figures behind it", h("p", summary), h("pre", JSON.stringify(inputs, null, 2)));
+    return [
+      summary,
+      link(by, "activity", { by }),
+      h("time", { title: format.moment(time_ms) }, format.ago(time_ms)),
+      inputs && button("Why", why, { kind: "quiet" }),
+    ];
   });
   return card(
     null,

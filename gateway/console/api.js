@@ -9,7 +9,10 @@ export const isLoggedIn = async () => (await fetch("console/session", { headers:
 export async function call(method, path, body) {
   const query = typeof path.at(-1) === "object" ? path.at(-1) : {};
   const given = new URLSearchParams(Object.entries(query).filter(([, value]) => value));
-  const url = `api/v1/${path.filter((part) => part !== query).map(encodeURIComponent).join("/")}?${given}`;
+  const url = `api/v1/${path
+    .filter((part) => part !== query)
+    .map(encodeURIComponent)
+    .join("/")}?${given}`;
   const headers = { ...HEADERS, "Content-Type": "application/json" };
   const response = await fetch(url, { method, headers, body: JSON.stringify(body) }).catch(() => {
     throw new Error("The gateway does not answer.");

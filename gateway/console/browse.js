@@ -13,9 +13,17 @@ export async function browse({ bucket, prefix = "", versions }) {
   const list = await live(async (refresh) => {
     const page = await s3.list(bucket, prefix, versions, markers.at(-1));
     const turn = (text, step) => button(text, () => (step(), refresh()));
-    const pager = [markers.length > 1 && turn("Previous", () => markers.pop()), page.next && turn("Next", () => markers.push(page.next))];
-    const rows = [...page.folders.map(folderRow), ...page.objects.map((object) => objectRow(object, refresh))];
-    const content = rows.length ? table(["Name", ">Size", "Modified", ""], rows) : empty("Nothing is here yet.");
+    const pager = [
+      markers.length > 1 && turn("Previous", () => markers.pop()),
+      page.next && turn("Next", () => markers.push(page.next)),
+    ];
+    const rows = [
+      ...page.folders.map(folderRow),
+      ...page.objects.map((object) => objectRow(object, refresh)),
+    ];
+    const content = rows.length
+      ? table(["Name", ">Size", "Modified", ""], rows)
+      : empty("Nothing is here yet.");
     return card(null, content, pager.some(Boolean) && h("div.actions", pager));
   });
 
@@ -25,18 +33,30 @@ export async function browse({ bucket, prefix = "", versions }) {
   function objectRow({ key, version, size, modified, isLatest, isMarker }, refresh) {
     const name = [
       isMarker ? shorten(key) : link(shorten(key), "object", { bucket, key, version }),
-      versions && h("span.badges", isMarker && badge("deleted", "warn"), isLatest ? badge("current", "good") : badge("older")),
+      versions &&
+        h(
+          "span.badges",
+          isMarker && badge("deleted", "warn"),
+          isLatest ? badge("current", "good") : badge("older"),
+        ),
     ];
     const actions = objectActions({ bucket, key, version, isMarker }, refresh, "quiet");
     return [name, isMarker ? null : format.size(size), format.moment(modified), actions];
   }
 
-  const goTo = (parameters) => (location.hash = link("", "browse", { bucket, prefix, versions, ...parameters }).hash);
-  const prefixField = () => field("Prefix", "prefix", { value: prefix }, "A prefix that ends in a slash is a folder, and uploads go into it.");
+  const goTo = (parameters) =>
+    (location.hash = link("", "browse", { bucket, prefix, versions, ...parameters }).hash);
+  const prefixField = () =>
+    field(
+      "Prefix",
+      "prefix",
+      { value: prefix },
+      "A prefix that ends in a slash is a folder, and uploads go into it.",
+    );
   return [
     trail(bucket, prefix),
     heading(
-      prefix === folder ? prefix.split("/").at(-2) ?? bucket : `${shorten(prefix)}…`,
+      prefix === folder ? (prefix.split("/").at(-2) ?? bucket) : `${shorten(prefix)}…`,
       button("Go to prefix", () => ask("Go to a prefix", prefixField(), "Go", goTo)),
       button(versions ? "Hide versions" : "Show versions", () => goTo({ versions: versions ? "" : "all" })),
       button("Settings", () => configure(bucket)),
@@ -62,9 +82,10 @@ function dropZone(bucket, folder, refresh) {
       );
   }
   async function walk(entry) {
-    if (entry.isFile) return enqueue(entry.fullPath.slice(1), await new Promise((...ends) => entry.file(...ends)));
+    if (entry.isFile)
+      return enqueue(entry.fullPath.slice(1), await new Promise((...ends) => entry.file(...ends)));
     const reader = entry.createReader();
-    for (let batch; (batch = await new Promise((...ends) => reader.readEntries(...ends))).length; ) {
+    for (let batch; (batch = await new Promise((...ends) => reader.readEntries(...ends))).length;) {
       for (const child of batch) await walk(child);
     }
   }
@@ -84,8 +105,16 @@ function dropZone(bucket, folder, refresh) {
   const picker = h("input", { type: "file", multiple: true, hidden: true, onchange });
   const zone = h(
     "div.drop",
-    { ondrop, ondragover: () => zone.classList.add("over"), ondragleave: () => zone.classList.remove("over") },
-    h("p", button("Upload files", () => picker.click(), { kind: "primary" }), h("span.muted", "or drop files and folders here")),
+    {
+      ondrop,
+      ondragover: () => zone.classList.add("over"),
+      ondragleave: () => zone.classList.remove("over"),
+    },
+    h(
+      "p",
+      button("Upload files", () => picker.click(), { kind: "primary" }),
+      h("span.muted", "or drop files and folders here"),
+    ),
     picker,
     transfers,
   );

@@ -7,24 +7,48 @@ import * as s3 from "./s3.js";
 
 export async function buckets() {
   const list = await live(draw, 5);
-  return [heading("Buckets", button("Create bucket", () => create().then(list.refresh), { kind: "primary" })), list];
+  return [
+    heading(
+      "Buckets",
+      button("Create bucket", () => create().then(list.refresh), { kind: "primary" }),
+    ),
+    list,
+  ];
 }
 
 export async function configure(name) {
-  const [all, profiles, answer] = await Promise.all([get("buckets"), profileChoices(), s3.send("GET", s3.url(name, "", { versioning: "" }))]);
+  const [all, profiles, answer] = await Promise.all([
+    get("buckets"),
+    profileChoices(),
+    s3.send("GET", s3.url(name, "", { versioning: "" })),
+  ]);
   const bucket = all.find((each) => each.name === name);
   const current = s3.text(answer.responseXML, "Status") ?? "";
   const states = current ? { Enabled: "On", Suspended: "Suspended" } : { "": "Off", Enabled: "On" };
   const shownQuota = bucket.quota_bytes == null ? "" : format.size(bucket.quota_bytes);
   const fields = [
-    field("Versioning", "versioning", { options: states, value: current }, "Keeps what is overwritten or deleted. Once on, it can only be suspended."),
+    field(
+      "Versioning",
+      "versioning",
+      { options: states, value: current },
+      "Keeps what is overwritten or deleted. Once on, it can only be suspended.",
+    ),
     field("Size quota", "bytes", { value: shownQuota, placeholder: "None, or like 500 GB" }),
-    field("Object quota", "objects", { value: bucket.quota_objects ?? "", type: "number", min: 0, placeholder: "None" }),
+    field("Object quota", "objects", {
+      value: bucket.quota_objects ?? "",
+      type: "number",
+      min: 0,
+      placeholder: "None",
+    }),
     field("SLA profile", "sla", { options: profiles, value: bucket.sla }),
   ];
   return ask(`Settings of ${name}`, fields, "Save", async ({ versioning, bytes, objects, sla }) => {
     const quota_bytes = bytes === shownQuota ? undefined : format.parseSize(bytes);
-    await call("PATCH", ["buckets", name], { quota_bytes, quota_objects: objects ? Number(objects) : null, sla: sla || null });
+    await call("PATCH", ["buckets", name], {
+      quota_bytes,
+      quota_objects: objects ? Number(objects) : null,
+      sla: sla || null,
+    });
     if (versioning === current) return;
     const document = `<VersioningConfiguration><Status>${versioning}</Status></VersioningConfiguration>`;
     await s3.send("PUT", s3.url(name, "", { versioning: "" }), document);
@@ -45,13 +69,23 @@ async function draw(refresh) {
     ],
   ]);
   const columns = ["Name", "Owner", ">Objects", ">Size", "SLA profile", ""];
-  return card(null, rows.length ? table(columns, rows) : empty("There are no buckets yet. Create one here, or with any S3 client."));
+  return card(
+    null,
+    rows.length
+      ? table(columns, rows)
+      : empty("There are no buckets yet. Create one here, or with any S3 client."),
+  );
 }
 
 async function create() {
   const owners = Object.fromEntries((await get("accounts")).map(({ name }) => [name, name]));
   const fields = [
-    field("Name", "name", { required: true, autocapitalize: "none" }, "3 to 63 lower-case letters, digits, dots and hyphens."),
+    field(
+      "Name",
+      "name",
+      { required: true, autocapitalize: "none" },
+      "3 to 63 lower-case letters, digits, dots and hyphens.",
+    ),
     field("Owner", "owner", { options: owners, value: "root" }),
   ];
   return ask("Create a bucket", fields, "Create", ({ name, owner }) => {
@@ -61,6 +95,9 @@ async function create() {
 }
 
 function remove(name) {
-  const warning = h("p", "Only an empty bucket can be deleted. Its settings and unfinished uploads go with it.");
+  const warning = h(
+    "p",
+    "Only an empty bucket can be deleted. Its settings and unfinished uploads go with it.",
+  );
   return ask(`Delete ${name}?`, warning, "Delete", () => s3.send("DELETE", s3.url(name)), { danger: true });
 }

@@ -7,7 +7,10 @@ const COLOURS = 6;
 
 export const colour = (index) => `colour-${index % COLOURS}`;
 export const legend = (entries) =>
-  h("ul.legend", entries.map(({ name, tone }) => h("li", h(`i.${tone}`), name)));
+  h(
+    "ul.legend",
+    entries.map(({ name, tone }) => h("li", h(`i.${tone}`), name)),
+  );
 
 /** Each series has a name, a tone and `points` of [milliseconds, value]; a null value is skipped. */
 export function lines(series, unit, leastSeconds = 60) {
@@ -19,15 +22,22 @@ export function lines(series, unit, leastSeconds = 60) {
   const sorted = all.map(([, value]) => value).sort((a, b) => b - a);
   const highest = sorted[sorted.length > 150 ? Math.floor(sorted.length * 0.03) : 0] ?? 0;
   const top = roundUp(highest);
-  const place = ([time, value]) => `${(100 * (time - start)) / (end - start)} ${100 - 100 * Math.min(1, value / top)}`;
+  const place = ([time, value]) =>
+    `${(100 * (time - start)) / (end - start)} ${100 - 100 * Math.min(1, value / top)}`;
   const shapes = known.map((points, i) => {
     const { tone, filled, dashed } = series[i];
     if (points.length < 2) return null;
     const d = `M${points.map(place).join("L")}`;
     const floor = `L${place([points.at(-1)[0], 0])}L${place([points[0][0], 0])}Z`;
-    return [filled && h(`path.area.${tone}`, { d: d + floor }), h(`path.line.${tone}${dashed ? ".dashed" : ""}`, { d })];
+    return [
+      filled && h(`path.area.${tone}`, { d: d + floor }),
+      h(`path.line.${tone}${dashed ? ".dashed" : ""}`, { d }),
+    ];
   });
-  const names = series.map(({ name, tone }, i) => ({ tone, name: [name, " ", h("b", unit(known[i].at(-1)?.[1]))] }));
+  const names = series.map(({ name, tone }, i) => ({
+    tone,
+    name: [name, " ", h("b", unit(known[i].at(-1)?.[1]))],
+  }));
   const grid = [0, 50, 100].map((y) => h("line.grid", { x1: 0, x2: 100, y1: y, y2: y }));
   return h(
     "figure.chart",
@@ -40,21 +50,39 @@ export function lines(series, unit, leastSeconds = 60) {
 /** Parts side by side, each with a `share` of the width. `mark` is a share to point out. */
 export function bar(parts, mark) {
   const width = (share) => `${100 * Math.min(1, Math.max(0, share || 0))}%`;
-  const fills = parts.map(({ share, tone, title }) => h(`i.${tone}`, { title, style: { width: width(share) } }));
+  const fills = parts.map(({ share, tone, title }) =>
+    h(`i.${tone}`, { title, style: { width: width(share) } }),
+  );
   return h("div.bar", fills, mark != null && h("b", { style: { left: width(mark) } }));
 }
 
 /** One row for each name. A span has `from` and `to` in 0..1, and may take only `top` to `bottom` of the row. */
 export function lanes(rows, axis) {
   const shape = ({ from, to, top = 0, bottom = 1, kind, title, tone }) => {
-    const box = { x: 1000 * from, width: Math.max(1.5, 1000 * (to - from)), y: 100 * top, height: 100 * (bottom - top) };
+    const box = {
+      x: 1000 * from,
+      width: Math.max(1.5, 1000 * (to - from)),
+      y: 100 * top,
+      height: 100 * (bottom - top),
+    };
     return h(`rect.${tone}.${kind}`, box, h("title", title));
   };
   const each = rows.map(({ name, note, tone, spans }) => [
     h("div.lane-name", name, h("small", note)),
-    canvas("0 0 1000 100", spans.map((span) => shape({ tone, ...span }))),
+    canvas(
+      "0 0 1000 100",
+      spans.map((span) => shape({ tone, ...span })),
+    ),
   ]);
-  return h("figure.lanes", each, h("span"), h("div.axis", axis.map((label) => h("span", label))));
+  return h(
+    "figure.lanes",
+    each,
+    h("span"),
+    h(
+      "div.axis",
+      axis.map((label) => h("span", label)),
+    ),
+  );
 }
 
 function canvas(viewBox, ...shapes) {

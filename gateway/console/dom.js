@@ -36,7 +36,10 @@ export const card = (title, ...content) => h("section.card", title && h("h2", ti
 export const badge = (text, tone = "neutral") => h(`span.badge.${tone}`, text);
 export const empty = (...text) => h("p.empty", text);
 export const facts = (pairs) =>
-  h("dl.facts", present(pairs).map(({ name, value }) => h("div", h("dt", name), h("dd", value))));
+  h(
+    "dl.facts",
+    present(pairs).map(({ name, value }) => h("div", h("dt", name), h("dd", value))),
+  );
 
 /** A column whose name starts with ">" holds numbers. On a phone each row becomes a block. */
 export function table(columns, rows) {
@@ -45,15 +48,28 @@ export function table(columns, rows) {
   const cell = (content, i) => h(`td${kind(i)}`, { "data-label": names[i] }, content);
   return h(
     "table",
-    h("thead", h("tr", names.map((name, i) => h(`th${kind(i)}`, { scope: "col" }, name)))),
-    h("tbody", rows.map((row) => h("tr", row.map(cell)))),
+    h(
+      "thead",
+      h(
+        "tr",
+        names.map((name, i) => h(`th${kind(i)}`, { scope: "col" }, name)),
+      ),
+    ),
+    h(
+      "tbody",
+      rows.map((row) => h("tr", row.map(cell))),
+    ),
   );
 }
 
 export function field(label, name, attributes = {}, hint = null) {
   const { options, rows, value = "", ...rest } = attributes;
   const choices = options && Object.entries(options).map(([key, text]) => h("option", { value: key }, text));
-  const input = h(options ? "select" : rows ? "textarea" : "input", { name, rows, spellcheck: "false", ...rest }, choices);
+  const input = h(
+    options ? "select" : rows ? "textarea" : "input",
+    { name, rows, spellcheck: "false", ...rest },
+    choices,
+  );
   if (!options || value) input.value = value;
   return h("label.field", h("span", label), input, hint && h("small", hint));
 }
@@ -73,8 +89,16 @@ export function ask(title, content, verb, submit, { danger = false } = {}) {
       confirm.disabled = false;
     }
   }
-  const buttons = h("div.actions", button(verb ? "Cancel" : "Close", () => dialog.close()), confirm);
-  const dialog = h("dialog", { "aria-label": title }, h("form", { onsubmit }, h("h2", title), content, failure, buttons));
+  const buttons = h(
+    "div.actions",
+    button(verb ? "Cancel" : "Close", () => dialog.close()),
+    confirm,
+  );
+  const dialog = h(
+    "dialog",
+    { "aria-label": title },
+    h("form", { onsubmit }, h("h2", title), content, failure, buttons),
+  );
   document.body.append(dialog);
   dialog.showModal();
   return new Promise((resolve) => {
@@ -88,7 +112,12 @@ export function ask(title, content, verb, submit, { danger = false } = {}) {
 export const tell = (title, ...content) => ask(title, content);
 
 export function copyable(label, value) {
-  return field(label, label, { value, readonly: true, class: "code", onfocus: (event) => event.target.select() });
+  return field(label, label, {
+    value,
+    readonly: true,
+    class: "code",
+    onfocus: (event) => event.target.select(),
+  });
 }
 
 export function notify(message) {
@@ -104,7 +133,8 @@ export async function live(draw, seconds) {
   part.refresh = async ({ gently = false } = {}) => {
     const turn = ++latest;
     const content = await draw(() => part.refresh()).catch((error) => h("p.failure.card", error.message));
-    const isInUse = part.matches(":active") || !getSelection().isCollapsed || document.querySelector("dialog");
+    const isInUse =
+      part.matches(":active") || !getSelection().isCollapsed || document.querySelector("dialog");
     if (turn !== latest || (gently && isInUse)) return;
     const focused = [...part.querySelectorAll(FOCUSABLE)].indexOf(document.activeElement);
     part.replaceChildren(...present([content]));

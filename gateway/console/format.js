@@ -9,9 +9,13 @@ const known = (format) => (value) => (value == null || Number.isNaN(value) ? UNK
 export const count = known((value) => value.toLocaleString("en"));
 export const plural = (value, noun) => `${count(value)} ${noun}${value === 1 ? "" : "s"}`;
 export const percent = known((share) => `${(100 * share).toFixed(share > 0.99 && share < 1 ? 1 : 0)}%`);
-export const latency = known((seconds) => (seconds < 1 ? `${digits(seconds * 1000)} ms` : `${digits(seconds)} s`));
+export const latency = known((seconds) =>
+  seconds < 1 ? `${digits(seconds * 1000)} ms` : `${digits(seconds)} s`,
+);
 export const rate = known((bytes) => `${size(bytes)}/s`);
-export const moment = known((ms) => new Date(ms).toLocaleString([], { dateStyle: "medium", timeStyle: "short" }));
+export const moment = known((ms) =>
+  new Date(ms).toLocaleString([], { dateStyle: "medium", timeStyle: "short" }),
+);
 export const ago = known((ms) => `${span(Math.max(0, Date.now() - ms) / 1000)} ago`);
 
 export const size = known((bytes) => {
@@ -20,7 +24,11 @@ export const size = known((bytes) => {
 });
 
 export const span = known((seconds) => {
-  const [length, unit] = [[86400, "d"], [3600, "h"], [60, "min"]].find(([length]) => seconds >= 1.5 * length) ?? [1, "s"];
+  const [length, unit] = [
+    [86400, "d"],
+    [3600, "h"],
+    [60, "min"],
+  ].find(([length]) => seconds >= 1.5 * length) ?? [1, "s"];
   return `${Math.round(seconds / length)} ${unit}`;
 });
 

@@ -45,11 +45,25 @@ function login() {
     const token = new FormData(event.target).get("token");
     post(["session"], { token }).then(show, (error) => (failure.textContent = error.message));
   }
-  const hint = "The gateway printed it at its first start, and keeps it in secrets/admin_token under its data directory.";
-  const token = field("Admin token", "token", { type: "password", required: true, autocomplete: "current-password" }, hint);
+  const hint =
+    "The gateway printed it at its first start, and keeps it in secrets/admin_token under its data directory.";
+  const token = field(
+    "Admin token",
+    "token",
+    { type: "password", required: true, autocomplete: "current-password" },
+    hint,
+  );
   // Password managers file a password under a user name.
   const user = h("input", { hidden: true, autocomplete: "username", value: "admin" });
-  return h("form.card.login", { onsubmit }, h("h1", "Log in"), user, token, failure, h("button.primary", "Log in"));
+  return h(
+    "form.card.login",
+    { onsubmit },
+    h("h1", "Log in"),
+    user,
+    token,
+    failure,
+    h("button.primary", "Log in"),
+  );
 }
 
 logOut.addEventListener("click", () => call("DELETE", ["session"]).then(show, notify));

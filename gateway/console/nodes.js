@@ -9,7 +9,13 @@ const TERMS = ["read", "write", "free", "load", "requests", "latency"];
 
 export async function nodes() {
   const list = await live(draw, 2);
-  return [heading("Nodes", button("Add node", () => add().then(list.refresh), { kind: "primary" })), list];
+  return [
+    heading(
+      "Nodes",
+      button("Add node", () => add().then(list.refresh), { kind: "primary" }),
+    ),
+    list,
+  ];
 }
 
 export function nodeBadge({ state, health }) {
@@ -21,7 +27,10 @@ async function draw(refresh) {
   const { nodes, weights } = await get("nodes");
   const histories = await Promise.all(nodes.map(({ name }) => get("nodes", name, "history")));
   const mostLoad = Math.max(1, ...nodes.flatMap((node) => [node.load ?? 0, node.target_load ?? 0]));
-  const weighted = TERMS.map((term, i) => ({ name: `${term} ${format.percent(weights[term])}`, tone: colour(i) }));
+  const weighted = TERMS.map((term, i) => ({
+    name: `${term} ${format.percent(weights[term])}`,
+    tone: colour(i),
+  }));
   const cards = nodes.map((node, i) =>
     h(
       "section.card.node",
@@ -40,7 +49,10 @@ async function draw(refresh) {
       ]),
     ),
   );
-  return [h("div.note", "New blocks go to the nodes of highest goodness, weighted:", legend(weighted)), h("div.columns", cards)];
+  return [
+    h("div.note", "New blocks go to the nodes of highest goodness, weighted:", legend(weighted)),
+    h("div.columns", cards),
+  ];
 }
 
 function speed(history) {
@@ -70,21 +82,37 @@ function load({ load, target_load: target }, most) {
 
 function actions({ name, state, health }, refresh) {
   const action = (verb, consequence, request, danger = false) =>
-    button(verb, () => ask(`${verb} ${name}?`, h("p", consequence), verb, request, { danger }).then(refresh), { label: name });
+    button(
+      verb,
+      () => ask(`${verb} ${name}?`, h("p", consequence), verb, request, { danger }).then(refresh),
+      { label: name },
+    );
   const command = (word) => () => post(["nodes", name, word]);
   const isLeaving = ["draining", "drained"].includes(state);
   return [
     health === "foreign" &&
-      action("Replace", "The disk that is there now becomes this node. If its own disk is only unmounted, mount it instead.", command("replace"), true),
-    !isLeaving && action("Drain", "Its replicas move to the other nodes, and it takes no new ones.", command("drain")),
+      action(
+        "Replace",
+        "The disk that is there now becomes this node. If its own disk is only unmounted, mount it instead.",
+        command("replace"),
+        true,
+      ),
+    !isLeaving &&
+      action("Drain", "Its replicas move to the other nodes, and it takes no new ones.", command("drain")),
     isLeaving && action("Undrain", "It takes replicas again.", command("undrain")),
-    state === "drained" && action("Remove", "The pool forgets this node.", () => call("DELETE", ["nodes", name]), true),
+    state === "drained" &&
+      action("Remove", "The pool forgets this node.", () => call("DELETE", ["nodes", name]), true),
   ];
 }
 
 function add() {
   const fields = [
-    field("Location", "location", { required: true, placeholder: "http://attic.example:9100" }, "A node server, a cloud bucket, or a directory of the gateway's machine."),
+    field(
+      "Location",
+      "location",
+      { required: true, placeholder: "http://attic.example:9100" },
+      "A node server, a cloud bucket, or a directory of the gateway's machine.",
+    ),
     h(
       "div.pairs",
       field("Name", "name", { placeholder: "Automatic" }),
@@ -92,12 +120,25 @@ function add() {
       field("Tier", "tier", { placeholder: "STANDARD" }),
       field("Capacity", "capacity", { placeholder: "The whole disk" }),
     ),
-    field("Options of a cloud bucket", "options", { rows: 2, placeholder: "region=eu-west-1" }, "One key=value on each line."),
+    field(
+      "Options of a cloud bucket",
+      "options",
+      { rows: 2, placeholder: "region=eu-west-1" },
+      "One key=value on each line.",
+    ),
   ];
   return ask("Add a node", fields, "Add", ({ location, name, zone, tier, capacity, options }) => {
-    const pairs = options.split("\n").filter((line) => line.trim()).map((line) => line.split(/=(.*)/, 2).map((part) => part.trim()));
+    const pairs = options
+      .split("\n")
+      .filter((line) => line.trim())
+      .map((line) => line.split(/=(.*)/, 2).map((part) => part.trim()));
     if (pairs.some((pair) => pair.length < 2)) throw new Error("Write each option as key=value.");
     const named = { name: name.trim() || null, zone: zone.trim() || null, tier: tier.trim() || null };
-    return post(["nodes"], { location: location.trim(), ...named, capacity_bytes: format.parseSize(capacity), options: Object.fromEntries(pairs) });
+    return post(["nodes"], {
+      location: location.trim(),
+      ...named,
+      capacity_bytes: format.parseSize(capacity),
+      options: Object.fromEntries(pairs),
+    });
   });
 }

@@ -36,25 +36,44 @@ export async function object({ bucket, key, version }) {
     ? card("Blocks across the nodes", empty("It is small enough to live in the catalog, and has no blocks."))
     : [
         card("Blocks across the nodes", layout(report, nodes)),
-        card(null, h("div.heading", h("h2", "A traced read"), button("Trace a read", trace, { kind: "primary" })), timeline),
+        card(
+          null,
+          h("div.heading", h("h2", "A traced read"), button("Trace a read", trace, { kind: "primary" })),
+          timeline,
+        ),
         card("Blocks", blockTable(report.blocks)),
       ];
-  return [trail(bucket, prefix), heading(key.slice(prefix.length) || key, objectActions(name, leave)), card(null, about), storage];
+  return [
+    trail(bucket, prefix),
+    heading(key.slice(prefix.length) || key, objectActions(name, leave)),
+    card(null, about),
+    storage,
+  ];
 }
 
 export function trail(bucket, prefix) {
   const folders = prefix.split("/").slice(0, -1);
-  const steps = folders.map((folder, i) => link(folder || "(empty)", "browse", { bucket, prefix: `${folders.slice(0, i + 1).join("/")}/` }));
-  return h("div.trail", link("Buckets", "buckets"), [link(bucket, "browse", { bucket }), ...steps].map((step) => [" / ", step]));
+  const steps = folders.map((folder, i) =>
+    link(folder || "(empty)", "browse", { bucket, prefix: `${folders.slice(0, i + 1).join("/")}/` }),
+  );
+  return h(
+    "div.trail",
+    link("Buckets", "buckets"),
+    [link(bucket, "browse", { bucket }), ...steps].map((step) => [" / ", step]),
+  );
 }
 
 /** `after` learns whether the object was deleted. */
 export function objectActions({ bucket, key, version, isMarker }, after, kind = "plain") {
   const address = s3.url(bucket, key, { versionId: version });
-  const consequence = version ? "This version is deleted for good." : "Unless the bucket keeps versions, it is deleted for good.";
-  const remove = () => ask(`Delete ${key}?`, h("p", consequence), "Delete", () => s3.send("DELETE", address), { danger: true });
+  const consequence = version
+    ? "This version is deleted for good."
+    : "Unless the bucket keeps versions, it is deleted for good.";
+  const remove = () =>
+    ask(`Delete ${key}?`, h("p", consequence), "Delete", () => s3.send("DELETE", address), { danger: true });
   return [
-    !isMarker && h(`a.button.${kind}`, { href: address, download: "", "aria-label": `Download ${key}` }, "Download"),
+    !isMarker &&
+      h(`a.button.${kind}`, { href: address, download: "", "aria-label": `Download ${key}` }, "Download"),
     !isMarker && button("Share", () => share({ bucket, key, version }), { kind, label: key }),
     button("Delete", () => remove().then(after), { kind, label: key }),
   ];
@@ -63,24 +82,35 @@ export function objectActions({ bucket, key, version, isMarker }, after, kind = 
 async function share(name) {
   const fields = [
     field("Valid for", "lifetime", { options: LIFETIMES, value: "86400" }),
-    field("S3 endpoint", "endpoint", { type: "url", placeholder: "This host's S3 port" }, "Set it if others reach the gateway under another name."),
+    field(
+      "S3 endpoint",
+      "endpoint",
+      { type: "url", placeholder: "This host's S3 port" },
+      "Set it if others reach the gateway under another name.",
+    ),
   ];
   let made;
   const make = async ({ lifetime, endpoint }) => {
-    made = await post(["object", "share", name], { lifetime_seconds: Number(lifetime), endpoint: endpoint || null });
+    made = await post(["object", "share", name], {
+      lifetime_seconds: Number(lifetime),
+      endpoint: endpoint || null,
+    });
   };
-  if (await ask("Share a link", fields, "Make link", make)) await tell("Anyone with this link can download it", copyable("Link", made.url));
+  if (await ask("Share a link", fields, "Make link", make))
+    await tell("Anyone with this link can download it", copyable("Link", made.url));
 }
 
 function layout({ blocks, size }, nodes) {
   const rows = nodes.map((name, i) => {
     const spans = blocks.flatMap(({ offset, length, replicas }) =>
-      replicas.filter(({ node }) => node === name).map(({ state, spare }) => ({
-        from: offset / size,
-        to: (offset + length) / size,
-        kind: state === "damaged" ? "bad" : state === "present" ? "solid" : "faint",
-        title: `${format.size(length)} at ${format.size(offset)}: ${spare ? "a spare copy, " : ""}${state}`,
-      })),
+      replicas
+        .filter(({ node }) => node === name)
+        .map(({ state, spare }) => ({
+          from: offset / size,
+          to: (offset + length) / size,
+          kind: state === "damaged" ? "bad" : state === "present" ? "solid" : "faint",
+          title: `${format.size(length)} at ${format.size(offset)}: ${spare ? "a spare copy, " : ""}${state}`,
+        })),
     );
     return { name, note: format.plural(spans.length, "block"), tone: colour(i), spans };
   });
@@ -95,7 +125,9 @@ function traced(fetches, nodes) {
     title: `${format.size(fetch.delivered)} of ${format.size(fetch.length)} at ${format.size(fetch.offset)}: ${fetch.purpose}, ${fetch.outcome}`,
   });
   const rows = nodes.map((name, i) => {
-    const own = fetches.filter((fetch) => fetch.node === name).sort((a, b) => a.start_seconds - b.start_seconds);
+    const own = fetches
+      .filter((fetch) => fetch.node === name)
+      .sort((a, b) => a.start_seconds - b.start_seconds);
     // Fetches that overlap in time get tracks of their own.
     const ends = [];
     const tracks = own.map((fetch) => {
@@ -111,30 +143,60 @@ function traced(fetches, nodes) {
       top: tracks[n] / ends.length,
       bottom: (tracks[n] + 1) / ends.length,
     }));
-    return { name, note: format.size(own.reduce((sum, fetch) => sum + fetch.delivered, 0)), tone: colour(i), spans };
+    return {
+      name,
+      note: format.size(own.reduce((sum, fetch) => sum + fetch.delivered, 0)),
+      tone: colour(i),
+      spans,
+    };
   });
-  const sources = fetches.filter((fetch) => fetch.delivered).map((fetch) => {
-    // A fetch that finished supplied the end of its range, and one that was cut short the start.
-    const start = fetch.offset + (fetch.outcome === "finished" ? fetch.length - fetch.delivered : 0);
-    return { ...describe(fetch), kind: "solid", tone: colour(nodes.indexOf(fetch.node)), from: start / total, to: (start + fetch.delivered) / total };
-  });
+  const sources = fetches
+    .filter((fetch) => fetch.delivered)
+    .map((fetch) => {
+      // A fetch that finished supplied the end of its range, and one that was cut short the start.
+      const start = fetch.offset + (fetch.outcome === "finished" ? fetch.length - fetch.delivered : 0);
+      return {
+        ...describe(fetch),
+        kind: "solid",
+        tone: colour(nodes.indexOf(fetch.node)),
+        from: start / total,
+        to: (start + fetch.delivered) / total,
+      };
+    });
   const senders = new Set(fetches.filter((fetch) => fetch.delivered).map((fetch) => fetch.node)).size;
   return h(
     "div.stack",
-    h("p", h("b", format.rate(total / seconds)), `: ${format.size(total)} in ${format.latency(seconds)}, from ${format.plural(senders, "node")}. `, h("span.muted", "Faint fetches were cancelled.")),
+    h(
+      "p",
+      h("b", format.rate(total / seconds)),
+      `: ${format.size(total)} in ${format.latency(seconds)}, from ${format.plural(senders, "node")}. `,
+      h("span.muted", "Faint fetches were cancelled."),
+    ),
     lanes(rows, ["0", format.latency(seconds / 2), format.latency(seconds)]),
-    lanes([{ name: "The bytes", note: "by sender", spans: sources }], ["0", format.size(total / 2), format.size(total)]),
+    lanes(
+      [{ name: "The bytes", note: "by sender", spans: sources }],
+      ["0", format.size(total / 2), format.size(total)],
+    ),
   );
 }
 
 function blockTable(blocks) {
-  const rows = blocks.slice(0, MOST_ROWS).map((block) => [
-    `At ${format.size(block.offset)}`,
-    format.size(block.length),
-    format.size(block.formula_size),
-    SIZE_REASONS[block.size_reason],
-    block.replicas.map(({ node, state, spare }) => (state !== "present" ? `${node} (${state})` : spare ? `${node} (spare)` : node)).join(", "),
-  ]);
+  const rows = blocks
+    .slice(0, MOST_ROWS)
+    .map((block) => [
+      `At ${format.size(block.offset)}`,
+      format.size(block.length),
+      format.size(block.formula_size),
+      SIZE_REASONS[block.size_reason],
+      block.replicas
+        .map(({ node, state, spare }) =>
+          state !== "present" ? `${node} (${state})` : spare ? `${node} (spare)` : node,
+        )
+        .join(", "),
+    ]);
   const rest = blocks.length - rows.length;
-  return [table(["Block", ">Length", ">Formula", "Sized by", "Replicas"], rows), rest > 0 && h("p.muted", `And ${format.count(rest)} more.`)];
+  return [
+    table(["Block", ">Length", ">Formula", "Sized by", "Replicas"], rows),
+    rest > 0 && h("p.muted", `And ${format.count(rest)} more.`),
+  ];
 }

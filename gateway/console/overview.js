@@ -17,7 +17,8 @@ async function draw() {
   sample({ time: Date.now(), ...traffic, ...status.activity });
   const isWhole = status.nodes_up === status.nodes && !status.blocks_short_of_copies;
   const tone = status.problems[0]?.severity === "critical" ? "bad" : isWhole ? "good" : "warn";
-  const perSecond = (name) => changes((now, then) => (1000 * (now[name] - then[name])) / (now.time - then.time));
+  const perSecond = (name) =>
+    changes((now, then) => (1000 * (now[name] - then[name])) / (now.time - then.time));
   const latency = changes((now, then) => (now.seconds - then.seconds) / (now.requests - then.requests));
   const throughput = [
     { name: "Read", tone: colour(0), filled: true, points: perSecond("read_bytes") },
@@ -29,16 +30,28 @@ async function draw() {
     h(
       "div.columns",
       card("Throughput", lines(throughput, format.rate)),
-      card("Latency", lines([{ name: "Mean time to answer", tone: colour(2), filled: true, points: latency }], format.latency)),
+      card(
+        "Latency",
+        lines(
+          [{ name: "Mean time to answer", tone: colour(2), filled: true, points: latency }],
+          format.latency,
+        ),
+      ),
     ),
-    card("Nodes", table(["Node", "State", "Space", ">Stored", ">Read speed", ">Latency"], pool.nodes.map(nodeRow))),
+    card(
+      "Nodes",
+      table(["Node", "State", "Space", ">Stored", ">Read speed", ">Latency"], pool.nodes.map(nodeRow)),
+    ),
   ];
 }
 
 function sample(now) {
   const last = samples.at(-1);
   // After a restart the totals begin again, and after a pause the line would be a guess.
-  if (last && (now.requests < last.requests || now.read_bytes < last.read_bytes || now.time - last.time > 60_000)) {
+  if (
+    last &&
+    (now.requests < last.requests || now.read_bytes < last.read_bytes || now.time - last.time > 60_000)
+  ) {
     samples.length = 0;
   }
   samples.push(now);
@@ -53,22 +66,43 @@ function problem({ severity, message, remedy }) {
 }
 
 function tiles(status) {
-  const tile = (name, value, ...note) => h("section.card.tile", h("h2", name), h("strong", value), h("div.muted", note));
+  const tile = (name, value, ...note) =>
+    h("section.card.tile", h("h2", name), h("strong", value), h("div.muted", note));
   const copies = format.plural(status.replicas.STANDARD ?? 1, "replica");
   const age = status.snapshot_age_seconds;
   return [
-    tile("Stored", format.size(status.object_bytes), `${format.plural(status.objects, "object")} in ${format.plural(status.buckets, "bucket")}`),
-    tile("Room for", format.size(status.available_bytes), `At ${copies}, on ${format.size(status.capacity_bytes)} of nodes`),
-    tile("Short of copies", format.plural(status.blocks_short_of_copies, "block"), `${format.count(status.repairs_queued)} queued for repair`),
+    tile(
+      "Stored",
+      format.size(status.object_bytes),
+      `${format.plural(status.objects, "object")} in ${format.plural(status.buckets, "bucket")}`,
+    ),
+    tile(
+      "Room for",
+      format.size(status.available_bytes),
+      `At ${copies}, on ${format.size(status.capacity_bytes)} of nodes`,
+    ),
+    tile(
+      "Short of copies",
+      format.plural(status.blocks_short_of_copies, "block"),
+      `${format.count(status.repairs_queued)} queued for repair`,
+    ),
     status.catalog === "sqlite"
-      ? tile("Catalog snapshot", age == null ? "None yet" : `${format.span(age)} old`, "Renewed after changes")
+      ? tile(
+          "Catalog snapshot",
+          age == null ? "None yet" : `${format.span(age)} old`,
+          "Renewed after changes",
+        )
       : tile("Catalog", "PostgreSQL", `Shared by ${format.plural(status.gateways, "gateway")}`),
   ];
 }
 
 function nodeRow(node) {
   const used = node.capacity_bytes ? 1 - node.free_bytes / node.capacity_bytes : 0;
-  const space = h("div.gauge", bar([{ share: used, tone: colour(0) }]), h("span.muted", `${format.size(node.free_bytes)} free`));
+  const space = h(
+    "div.gauge",
+    bar([{ share: used, tone: colour(0) }]),
+    h("span.muted", `${format.size(node.free_bytes)} free`),
+  );
   const speed = [format.rate(node.read.rate), format.latency(node.read.latency_seconds)];
   return [link(node.name, "nodes"), nodeBadge(node), space, format.size(node.stored_bytes), ...speed];
 }

@@ -25,7 +25,8 @@ export function send(method, address, body, { type, onprogress } = {}) {
     request.onload = () => {
       if (request.status < 300) return resolve(request);
       if (request.status === 401) dispatchEvent(new Event("logged-out"));
-      const fallback = request.status === 404 ? "There is no such bucket." : `The gateway answered ${request.status}.`;
+      const fallback =
+        request.status === 404 ? "There is no such bucket." : `The gateway answered ${request.status}.`;
       reject(new Error(text(request.responseXML, "Message") ?? fallback));
     };
     request.send(body);
@@ -48,9 +49,14 @@ export async function list(bucket, prefix, withVersions, marker = {}) {
     isLatest: text(entry, "IsLatest") === "true",
     isMarker: entry.localName === "DeleteMarker",
   }));
-  const folders = [...page.querySelectorAll("CommonPrefixes > Prefix")].map((folder) => decode(folder.textContent));
+  const folders = [...page.querySelectorAll("CommonPrefixes > Prefix")].map((folder) =>
+    decode(folder.textContent),
+  );
   const next = withVersions
-    ? { "key-marker": decode(text(page, "NextKeyMarker")), "version-id-marker": text(page, "NextVersionIdMarker") || null }
+    ? {
+        "key-marker": decode(text(page, "NextKeyMarker")),
+        "version-id-marker": text(page, "NextVersionIdMarker") || null,
+      }
     : { "continuation-token": text(page, "NextContinuationToken") };
   return { folders, objects, next: text(page, "IsTruncated") === "true" && next };
 }
@@ -64,10 +70,19 @@ export async function upload(bucket, key, file, onprogress) {
     let parts = "";
     for (let start = 0, partNumber = 1; start < file.size; start += PART, partNumber++) {
       const options = { onprogress: (sent) => onprogress(start + sent) };
-      const part = await send("PUT", url(bucket, key, { partNumber, uploadId }), file.slice(start, start + PART), options);
+      const part = await send(
+        "PUT",
+        url(bucket, key, { partNumber, uploadId }),
+        file.slice(start, start + PART),
+        options,
+      );
       parts += `<Part><PartNumber>${partNumber}</PartNumber><ETag>${part.getResponseHeader("ETag")}</ETag></Part>`;
     }
-    return await send("POST", url(bucket, key, { uploadId }), `<CompleteMultipartUpload>${parts}</CompleteMultipartUpload>`);
+    return await send(
+      "POST",
+      url(bucket, key, { uploadId }),
+      `<CompleteMultipartUpload>${parts}</CompleteMultipartUpload>`,
+    );
   } catch (error) {
     await send("DELETE", url(bucket, key, { uploadId })).catch(() => {});
     throw error;

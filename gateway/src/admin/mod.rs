@@ -98,10 +98,9 @@ fn complete(mut document: OpenApi) -> OpenApi {
     let failure =
         ResponseBuilder::new().description("A failure").content("application/json", content).build();
     for path in document.paths.paths.values_mut() {
-        for operation in [&mut path.get, &mut path.put, &mut path.post, &mut path.patch, &mut path.delete] {
-            if let Some(operation) = operation {
-                operation.responses.responses.insert("default".into(), failure.clone().into());
-            }
+        let operations = [&mut path.get, &mut path.put, &mut path.post, &mut path.patch, &mut path.delete];
+        for operation in operations.into_iter().flatten() {
+            operation.responses.responses.insert("default".into(), failure.clone().into());
         }
     }
     document
