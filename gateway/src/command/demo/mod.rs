@@ -85,9 +85,10 @@ pub async fn run(Arguments { listen, admin_listen }: Arguments) -> Result<()> {
 
 /// Short periods, so that there is something to see within a minute.
 fn tuning() -> Tuning {
-    let premium = ProfileSpec {
-        name: traffic::PROFILE.into(),
-        priority: 1,
+    // Only the default profile: a higher one would steer the visitor's reads away from the fastest node.
+    let standard = ProfileSpec {
+        name: "standard".into(),
+        priority: 0,
         read_rate: Some(10_000_000),
         write_rate: None,
         read_latency: Some(Duration::from_millis(100)),
@@ -98,7 +99,7 @@ fn tuning() -> Tuning {
         grace_period: Duration::from_secs(20),
         forecast_period: Duration::from_secs(30),
         rebalance_period: Duration::from_secs(10),
-        profiles: vec![premium],
+        profiles: vec![standard],
         ..Tuning::default()
     }
 }

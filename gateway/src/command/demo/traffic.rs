@@ -15,8 +15,6 @@ use tokio::time::sleep;
 
 use crate::s3::Front;
 
-pub const PROFILE: &str = "premium";
-
 struct Client {
     front: Front,
     account: Account,
@@ -25,9 +23,8 @@ struct Client {
 
 pub async fn run(engine: Engine, settings: Settings) -> Result<()> {
     let account = engine.catalog().accounts().await?.pop().context("there is no account")?;
-    for (name, sla) in [("media", Some(PROFILE.into())), ("backups", None)] {
-        let settings = BucketSettings { sla, ..BucketSettings::default() };
-        engine.catalog().create_bucket(name.into(), account.id.clone(), settings).await?;
+    for name in ["media", "backups"] {
+        engine.catalog().create_bucket(name.into(), account.id.clone(), BucketSettings::default()).await?;
     }
     let peer = Peer { address: settings.listen, tls: false };
     let client = Client { front: Front::new(engine, &settings), account, peer };
