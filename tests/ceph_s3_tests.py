@@ -13,6 +13,8 @@ from cluster import OTHER, REGION, THIRD, Account, Cluster, environment
 
 LEFT_OUT = "fails_on_aws fails_on_rgw bucket_logging cloud_transition cloud_restore appendobject"
 LEFT_OUT += " lifecycle_expiration lifecycle_transition"
+# In us-east-1 a bucket reports no location, and the suite wants one.
+LOCATION = "home"
 MAIN = Account("main", "MAINACCESSKEY", "main-secret-of-the-tests", "a1" * 32, "main@example.com")
 
 
@@ -27,7 +29,12 @@ def write_settings(path, gateway):
         "iam alt root": OTHER,
     }
     for section, account in roles.items():
-        names = {"display_name": account.name, "user_id": account.id, "api_name": "", "tenant": account.name}
+        names = {
+            "display_name": account.name,
+            "user_id": account.id,
+            "api_name": LOCATION,
+            "tenant": account.name,
+        }
         settings[section] = vars(account) | names
     with path.open("w") as file:
         settings.write(file)
@@ -36,7 +43,7 @@ def write_settings(path, gateway):
 def run_suite(checkout, arguments, scratch):
     """Returns whether each case passed, by name. A skipped case did not."""
     account = "[[accounts]]\n" + "".join(f'{name} = "{value}"\n' for name, value in vars(MAIN).items())
-    with Cluster(scratch, config=account, tls=False) as cluster:
+    with Cluster(scratch, config=f'region = "{LOCATION}"\n{account}', tls=False) as cluster:
         write_settings(scratch / "s3tests.conf", cluster.gateway)
         command = [
             sys.executable,
