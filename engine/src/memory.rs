@@ -29,10 +29,10 @@ pub(crate) struct Reservation {
 /// slow clients cannot keep new ones out.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Claim {
-    /// To move one whole block at a time. Granted from the first half.
-    Hopeful = 2,
+    /// To move one whole block at a time. Granted from the first three eighths.
+    Hopeful,
     /// To keep several on their way. All such claims together get an eighth.
-    Proven = 4,
+    Proven,
 }
 
 impl Budget {
@@ -43,6 +43,11 @@ impl Budget {
 
     pub fn used(&self) -> u64 {
         (self.units - self.free.available_permits()) as u64 * UNIT
+    }
+
+    /// Whether so much is in use that buffers should not be made ahead of their bytes.
+    pub fn is_tight(&self) -> bool {
+        self.free.available_permits() < self.units / 4 * 3
     }
 
     /// Waits in turn for what a transfer cannot do without.
@@ -60,7 +65,8 @@ impl Budget {
         if more == 0 {
             return true;
         }
-        if self.free.available_permits() < more as usize + self.units / claim as usize {
+        let kept_eighths = if claim == Claim::Hopeful { 5 } else { 2 };
+        if self.free.available_permits() < more as usize + self.units / 8 * kept_eighths {
             return false;
         }
         let for_speed =

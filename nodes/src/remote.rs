@@ -27,7 +27,7 @@ use crate::{BlockStore, ByteStream, Identity, Listed, NodeStatus, Note, ReplicaN
 
 /// Well under the time after which a node closes an idle connection.
 const IDLE: Duration = Duration::from_secs(20);
-const IDLE_CONNECTIONS: usize = 64;
+const IDLE_CONNECTIONS: usize = 32;
 const READ_BUFFER: usize = 272 << 10;
 
 pub(crate) struct RemoteStore {

@@ -224,6 +224,8 @@ impl Writer {
         let engine = self.engine.clone();
         let memory =
             self.meanwhile(engine.0.memory.reserve(length.min(2 * FRAME).next_multiple_of(FRAME))).await??;
+        // Spare capacity counts against the process as soon as the allocator reuses pages for it.
+        let length = if engine.0.memory.is_tight() { length.min(memory.bytes()) } else { length };
         Ok(Filling {
             builder: BlockBuilder::new(Shape { length, encrypted: self.options.key.is_some() }),
             plan,
