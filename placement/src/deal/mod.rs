@@ -4,10 +4,12 @@ mod shares;
 
 use std::time::Duration;
 
+use rand::seq::SliceRandom;
 use rand::{Rng, RngExt};
 use serde::{Deserialize, Serialize};
 
 use crate::NodeId;
+use shares::Share;
 pub use shares::usable_bytes;
 
 /// Stepping by the golden ratio keeps even a short run of blocks close to the intended proportions.
@@ -42,9 +44,8 @@ pub struct Deal {
     replicas: usize,
     gateway_rate: Option<f64>,
     single_block: bool,
-    /// The nodes in use, zone by zone, each with the part of the blocks that it gets.
-    shares: Vec<(NodeId, f64)>,
-    zone_order: u32,
+    /// The nodes in use, zone by zone.
+    shares: Vec<Share>,
     offset: Option<f64>,
 }
 
@@ -72,10 +73,10 @@ impl Deal {
             gateway_rate,
             single_block,
             shares: Vec::new(),
-            zone_order: rng.random::<u32>() | 1,
             offset: None,
         };
         deal.divide();
+        deal.shuffle(rng);
         deal
     }
 
@@ -84,13 +85,16 @@ impl Deal {
     pub fn next<R: Rng + ?Sized>(&mut self, rng: &mut R) -> Vec<NodeId> {
         // Systematic sampling: lay the shares end to end, and take the nodes under points one apart. No node
         // spans more than 1, and neither does a zone while there are enough of them.
+        if self.offset.is_some() && self.replicas > 1 {
+            self.shuffle(rng);
+        }
         let offset = self.offset.map_or_else(|| rng.random(), |last| (last + GOLDEN_STEP).fract());
         self.offset = Some(offset);
         // Clear of both ends, where rounding in the sums could gain or lose a target.
         let mut point = offset.clamp(1e-6, 1.0 - 1e-6);
         let mut targets = Vec::with_capacity(self.replicas.min(self.shares.len()));
-        for &(node, share) in &self.shares {
-            point -= share;
+        for &Share { node, part, .. } in &self.shares {
+            point -= part;
             if point < 0.0 {
                 targets.push(node);
                 point += 1.0;
@@ -115,14 +119,22 @@ impl Deal {
         self.divide();
     }
 
+    /// In one fixed order, the same few sets of nodes would share every block, and a read could not shift work
+    /// from one set to another. Zones stay together.
+    fn shuffle<R: Rng + ?Sized>(&mut self, rng: &mut R) {
+        let mut zones: Vec<&mut [Share]> = self.shares.chunk_by_mut(|a, b| a.zone == b.zone).collect();
+        zones.shuffle(rng);
+        zones.iter_mut().for_each(|zone| zone.shuffle(rng));
+        self.shares = zones.into_iter().flatten().map(|share| *share).collect();
+    }
+
     fn divide(&mut self) {
         shares::mark_needed(&mut self.seats, self.replicas);
         let mut chosen = match self.gateway_rate {
             Some(rate) if !self.single_block => self.enough_for(rate),
             _ => self.seats.clone(),
         };
-        // An odd multiplier permutes the zones, so that uploads differ in which nodes share a block.
-        chosen.sort_by_key(|seat| seat.candidate.zone.wrapping_add(1).wrapping_mul(self.zone_order));
+        chosen.sort_by_key(|seat| seat.candidate.zone);
         self.shares = shares::divide(&chosen, self.replicas);
     }
 

@@ -9,6 +9,14 @@ const NEARLY_EMPTY: f64 = 0.95;
 /// Lifts a weight above any sum of ordinary ones.
 const NEEDED_WEIGHT: f64 = 1e6;
 
+/// The part of the blocks that a node gets.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Share {
+    pub(super) node: NodeId,
+    pub(super) zone: u32,
+    pub(super) part: f64,
+}
+
 /// The bytes of objects that fit in failure domains with this much `space`, at one replica in each.
 pub fn usable_bytes(space: &[u64], replicas: usize) -> u64 {
     let mut space = space.to_vec();
@@ -47,7 +55,7 @@ pub(super) fn mark_needed(seats: &mut [Seat], replicas: usize) {
 
 /// Shares that add up to the replica count, for seats that are grouped by zone. A zone gets at most 1 if there
 /// are enough zones, and otherwise at least 1.
-pub(super) fn divide(seats: &[Seat], replicas: usize) -> Vec<(NodeId, f64)> {
+pub(super) fn divide(seats: &[Seat], replicas: usize) -> Vec<Share> {
     let weight = |seat: &Seat| if seat.needed { (seat.weight + 1e-3) * NEEDED_WEIGHT } else { seat.weight };
     let zones: Vec<&[Seat]> = seats.chunk_by(|a, b| a.candidate.zone == b.candidate.zone).collect();
     let replicas = replicas.min(seats.len());
@@ -56,13 +64,15 @@ pub(super) fn divide(seats: &[Seat], replicas: usize) -> Vec<(NodeId, f64)> {
     let claim =
         |zone: &&[Seat]| (zone.iter().map(weight).sum(), if scarce { zone.len() as f64 - 1.0 } else { 1.0 });
     let zone_shares = fill(&zones.iter().map(claim).collect::<Vec<_>>(), spare as f64);
+    let of =
+        |(seat, part): (&Seat, f64)| Share { node: seat.candidate.node, zone: seat.candidate.zone, part };
     let mut shares = Vec::with_capacity(seats.len());
     for (zone, share) in zones.iter().zip(zone_shares) {
         if let [only] = zone {
-            shares.push((only.candidate.node, each + share));
+            shares.push(of((only, each + share)));
         } else {
             let claims: Vec<_> = zone.iter().map(|seat| (weight(seat), 1.0)).collect();
-            shares.extend(zone.iter().map(|seat| seat.candidate.node).zip(fill(&claims, each + share)));
+            shares.extend(zone.iter().zip(fill(&claims, each + share)).map(of));
         }
     }
     shares

@@ -27,14 +27,14 @@ fn pool(nodes: &[(f64, u64)]) -> Vec<Candidate> {
     nodes.iter().zip(0..).map(candidate).collect()
 }
 
-/// How many of one object's 100 blocks each node gets.
+/// How many of one object's blocks each node gets, in percent.
 fn dealt(rates: &[f64], replicas: usize, gateway_rate: Option<f64>) -> Vec<i32> {
     let rng = &mut Pcg64::seed_from_u64(1);
     let nodes = pool(&rates.iter().map(|&rate| (rate, 1_000)).collect::<Vec<_>>());
     let mut deal = Deal::new(&nodes, replicas, gateway_rate, false, rng);
     let mut counts = vec![0; rates.len()];
-    (0..100).flat_map(|_| deal.next(rng)).for_each(|node| counts[node as usize] += 1);
-    counts
+    (0..2_000).flat_map(|_| deal.next(rng)).for_each(|node| counts[node as usize] += 1);
+    counts.into_iter().map(|count| count / 20).collect()
 }
 
 /// Stores objects of `blocks` blocks until one cannot have its replicas, and counts the blocks stored.
@@ -68,6 +68,14 @@ fn blocks_follow_the_rates() {
     near(dealt(&[10.0, 30.0, 60.0], 1, None), &[10, 30, 60]);
     near(dealt(&[10.0, 30.0, 60.0, 900.0], 2, None), &[10, 30, 60, 100]);
     near(dealt(&[10.0, 30.0, 60.0], 3, None), &[100, 100, 100]);
+}
+
+#[test]
+fn one_object_uses_many_sets_of_nodes() {
+    let rng = &mut Pcg64::seed_from_u64(5);
+    let mut deal = Deal::new(&pool(&[(10.0, 1_000); 6]), 3, None, false, rng);
+    let sets: BTreeSet<BTreeSet<NodeId>> = (0..100).map(|_| deal.next(rng).into_iter().collect()).collect();
+    assert!(sets.len() > 15, "{} of 20", sets.len());
 }
 
 #[test]
