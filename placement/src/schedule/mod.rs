@@ -3,6 +3,7 @@
 //! A [`Schedule`] is told what arrived and what time it is, and answers with the fetches to start and to
 //! cancel. Positions count the bytes of all its spans, one after another.
 
+mod relief;
 mod round;
 
 use std::collections::BTreeMap;
@@ -179,6 +180,9 @@ impl Schedule {
         for (span, rest, source) in pieces {
             self.pieces.push(Piece { span, rest, flights: Vec::new(), failed: Vec::new(), recheck: now });
             orders.push(self.start(self.pieces.len() - 1, source, Purpose::First, now, &mut sources));
+        }
+        while let Some((piece, source)) = self.relief(&sources) {
+            orders.push(self.start(piece, source, Purpose::Rescue, now, &mut sources));
         }
         (orders, exhausted)
     }

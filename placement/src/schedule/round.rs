@@ -18,6 +18,9 @@ const LEAST_PIECE_TIME: f64 = 0.002;
 /// A source is about to run dry when its work would last less than so many latencies, and the seconds below.
 const PIPE_LATENCIES: f64 = 1.5;
 const PIPE_SLACK: f64 = 0.004;
+/// Seconds. An idle source wins against a busy one that looks better by less than this. Otherwise noise in the
+/// measurements would shut a node out for good, since only traffic corrects them.
+const IDLE_PREFERENCE: f64 = 0.003;
 const FIRST_FLOWS: usize = 6;
 /// A total rate counts as rising when it beats the best so far by this factor.
 const RISE: f64 = 1.05;
@@ -172,17 +175,29 @@ fn choose(seats: &[Seat], holders: &[usize], room: u64) -> Option<(usize, u64)> 
     due.into_iter().chain(others).min_by(sooner)
 }
 
+impl Source {
+    pub(super) fn runs_dry(&self) -> bool {
+        (self.queued as f64) < self.pipe()
+    }
+
+    /// The bytes that keep it busy until a further request could take effect.
+    fn pipe(&self) -> f64 {
+        self.rate.max(1.0) * (PIPE_LATENCIES * self.latency.as_secs_f64() + PIPE_SLACK)
+    }
+}
+
 impl Seat {
     fn new(source: &Source) -> Self {
         let (rate, latency) = (source.rate.max(1.0), source.latency.as_secs_f64());
         let by_time = (rate * LEAST_PIECE_TIME) as u64 / FRAME_BYTES * FRAME_BYTES;
         Self {
             rate,
-            ready: latency.max(source.queued as f64 / rate),
+            ready: latency.max(source.queued as f64 / rate)
+                + if source.queued > 0 { IDLE_PREFERENCE } else { 0.0 },
             least: least_piece(source.latency, rate).max(by_time),
             most: 0.0,
             share: 0.0,
-            hunger: rate * (PIPE_LATENCIES * latency + PIPE_SLACK),
+            hunger: source.pipe(),
         }
     }
 

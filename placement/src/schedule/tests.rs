@@ -183,3 +183,31 @@ fn a_slow_link_is_used_even_if_one_frame_outlasts_a_section() {
     let took = read(vec![span(1 << 20, 0..2); 32], &mut links, 16 << 20).unwrap();
     assert!((32 << 20) as f64 / took.as_secs_f64() > 12.3 * MB, "{took:?}");
 }
+
+#[test]
+fn a_small_read_prefers_an_idle_node_to_a_busy_one_that_looks_a_little_better() {
+    let source = |latency, queued| Source {
+        rate: 1e9,
+        latency: Duration::from_millis(latency),
+        queued,
+        shunned: false,
+    };
+    let mut schedule = Schedule::new(vec![span(256 << 10, 0..2)]);
+    schedule.open_window(0, 1 << 20);
+    let (orders, _) =
+        schedule.orders(Duration::ZERO, &[source(1, 256 << 10), source(2, 0)], &mut Concurrency::default());
+    assert!(matches!(orders[..], [Order::Start { source: 1, .. }]), "{orders:?}");
+}
+
+#[test]
+fn a_source_with_nothing_left_to_do_takes_over_from_one_that_slowed_down() {
+    let source = |rate| Source { rate, latency: Duration::from_millis(40), queued: 0, shunned: false };
+    let (mut schedule, concurrency) =
+        (Schedule::new(vec![span(1 << 20, 0..2); 4]), &mut Concurrency::default());
+    schedule.open_window(0, 4 << 20);
+    schedule.orders(Duration::ZERO, &[source(60.0 * MB); 2], concurrency);
+    let (orders, _) =
+        schedule.orders(Duration::from_millis(50), &[source(5.0 * MB), source(60.0 * MB)], concurrency);
+    let is_relief = |order: &Order| matches!(order, Order::Start { source: 1, purpose: Purpose::Rescue, .. });
+    assert!(!orders.is_empty() && orders.iter().all(is_relief), "{orders:?}");
+}
