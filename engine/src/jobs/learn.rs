@@ -27,6 +27,8 @@ const SAVE_WHEN_IDLE: Duration = Duration::from_secs(3600);
 const COUNT_OWED_EVERY: Duration = Duration::from_secs(10);
 /// A forecast that moves by less than this part is not worth an entry in the log.
 const NOTABLE: f64 = 0.25;
+/// The degree of concurrency can change at each tick, which would crowd everything else out of the log.
+const LOG_DOC_EVERY: Duration = Duration::from_secs(60);
 const LEARNT: &str = "learnt";
 
 pub(super) struct Learn {
@@ -37,6 +39,7 @@ pub(super) struct Learn {
     was_busy: bool,
     owed_counted: Instant,
     logged: BTreeMap<NodeId, f64>,
+    doc_logged: Option<Instant>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -58,6 +61,7 @@ impl Learn {
             was_busy: false,
             owed_counted: now,
             logged: BTreeMap::new(),
+            doc_logged: None,
         }
     }
 
@@ -120,7 +124,7 @@ impl Job for Learn {
         if !engine.is_paused(FORECAST) {
             self.forecast(engine).await?;
         }
-        set_concurrency(engine);
+        set_concurrency(engine, &mut self.doc_logged);
         if !engine.is_paused(SLA) {
             let adjustments = engine.0.control.sla.lock().end_period();
             adjustments
@@ -173,7 +177,7 @@ impl Engine {
     }
 }
 
-fn set_concurrency(engine: &Engine) {
+fn set_concurrency(engine: &Engine, logged: &mut Option<Instant>) {
     let view = engine.0.pool.view();
     let replicas = view.cluster.replicas.values().map(|replicas| replicas.count).max().unwrap_or(1);
     let fastest = view.up().map(|member| member.estimate(Direction::Read).rate).fold(1.0, f64::max);
@@ -184,7 +188,9 @@ fn set_concurrency(engine: &Engine) {
     } else if let Some(decision @ DocDecision { doc, previous, failure_rate, variation, .. }) =
         concurrency.end_period(replicas, ratio)
         && doc != previous
+        && logged.is_none_or(|at| at.elapsed() >= LOG_DOC_EVERY)
     {
+        *logged = Some(Instant::now());
         let summary = format!(
             "Up to {doc} replicas may now be asked for the same bytes (it was {previous}): {:.0}% of fetches failed, and their times varied by {:.0}%",
             100.0 * failure_rate,

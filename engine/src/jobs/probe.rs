@@ -102,6 +102,10 @@ impl Engine {
 }
 
 async fn watch(engine: Engine, member: Arc<Member>) {
+    // Only an open store can say whether it is metered.
+    if member.store().is_err() {
+        engine.contact(&member).await;
+    }
     let manners = if member.is_metered() { METERED } else { OWN };
     let mut interval = Interval::new(manners.contact);
     let (mut contacted, mut wait) = (Instant::now(), interval.current());

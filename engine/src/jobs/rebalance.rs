@@ -106,7 +106,17 @@ impl Job for Rebalance {
         let mut blocks = self.blocks(engine, catalog, &heat).await?;
         let mut plans = Vec::new();
         for (tier, replicas) in &view.cluster.replicas {
-            let nodes = loads(&view, tier, &heat, engine.now().since_epoch());
+            let now = engine.now().since_epoch();
+            let mut nodes = loads(&view, tier, &heat, now);
+            // Loads take several periods to decay, but reads that have stopped are no reason to copy.
+            let last_read = nodes
+                .iter()
+                .filter_map(|node| heat.nodes.heat(&node.node, now))
+                .map(|heat| heat.last_read)
+                .max();
+            if last_read.is_none_or(|last| now.saturating_sub(last) > period / 2) {
+                nodes.iter_mut().for_each(|node| node.load = 0.0);
+            }
             let most_bytes =
                 (nodes.iter().map(|node| node.rate).sum::<f64>() * period.as_secs_f64() * COPY_SHARE) as u64;
             let blocks = blocks.extract_if(.., |(other, _)| other == tier).map(|(_, block)| block).collect();

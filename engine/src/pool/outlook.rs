@@ -77,8 +77,9 @@ impl Member {
         outlook.requests.observe(now, f64::from(reads.in_flight + writes.in_flight));
         let point = HistoryPoint {
             time_ms: now.as_millis() as i64,
-            read_rate: reads.rate,
-            write_rate: writes.rate,
+            // A rate that is only assumed shows as zero.
+            read_rate: reads.measured_at.map_or(0.0, |_| reads.rate),
+            write_rate: writes.measured_at.map_or(0.0, |_| writes.rate),
             forecast_read_rate: outlook.read_rate.forecast(),
             read_load: bytes_a_second[0],
             write_load: bytes_a_second[1],
