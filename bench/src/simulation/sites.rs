@@ -128,7 +128,7 @@ fn simulate(change: Change, strategy: Strategy, layout: usize) -> Result<(f64, f
 }
 
 impl Grid {
-    /// Objects start with one copy, on a site drawn by its space.
+    /// Objects start with one copy, on a site drawn by its processors from those with room.
     fn new(layout: fn(f64, &mut Pcg64) -> f64, rng: &mut Pcg64) -> Result<Self> {
         let weights = TERABYTES.map(|space| layout(space, rng));
         let site = |(space, weight): (f64, f64)| Site {
@@ -143,8 +143,11 @@ impl Grid {
             link_free_at: 0,
         };
         let mut sites: Vec<Site> = TERABYTES.into_iter().zip(weights).map(site).collect();
-        let homes: Vec<usize> = WeightedIndex::new(TERABYTES)?.sample_iter(rng).take(OBJECTS).collect();
-        homes.iter().for_each(|&home| sites[home].free -= OBJECT_BYTES);
+        let takes_one = |&home: &usize| {
+            sites[home].free.checked_sub(OBJECT_BYTES).map(|free| sites[home].free = free).is_some()
+        };
+        let homes: Vec<usize> =
+            WeightedIndex::new(weights)?.sample_iter(rng).filter(takes_one).take(OBJECTS).collect();
         let heat = || Popularity::new(OBJECTS, Duration::from_secs(PERIOD) * HALF_LIFE_PERIODS);
         let holders = homes.into_iter().map(|home| vec![(home, 0)]).collect();
         Ok(Self {
@@ -196,10 +199,14 @@ impl Grid {
                 for action in
                     rebalance::plan(&self.describe(&holders, &processors, Duration::from_secs(now))).actions
                 {
-                    if let Step::Copy { to } | Step::Move { to, .. } = action.step {
-                        self.copy(action.block, to as usize, now);
+                    if let Step::Copy { to } | Step::Move { to, .. } = action.step
+                        && !self.copy(action.block, to as usize, now)
+                    {
+                        continue;
                     }
-                    if let Step::Drop { from } | Step::Move { from, .. } = action.step {
+                    if let Step::Drop { from } | Step::Move { from, .. } = action.step
+                        && self.holders[action.block].len() > 1
+                    {
                         self.holders[action.block].retain(|holder| holder.0 != from as usize);
                         self.sites[from as usize].free += OBJECT_BYTES;
                     }
@@ -211,14 +218,17 @@ impl Grid {
     }
 
     /// A site's link brings one copy at a time, and takes on no more than it can start within the period.
-    fn copy(&mut self, object: usize, to: usize, now: u64) {
+    /// Says whether the copy was taken on.
+    fn copy(&mut self, object: usize, to: usize, now: u64) -> bool {
         let site = &mut self.sites[to];
-        if site.free >= OBJECT_BYTES && site.link_free_at < now + PERIOD {
+        let is_taken = site.free >= OBJECT_BYTES && site.link_free_at < now + PERIOD;
+        if is_taken {
             site.free -= OBJECT_BYTES;
             site.link_free_at = site.link_free_at.max(now) + COPY;
             self.holders[object].push((to, site.link_free_at));
             self.copies += 1;
         }
+        is_taken
     }
 
     fn describe(&self, holders: &[Vec<usize>], processors: &[f64], now: Duration) -> Cluster<usize> {
