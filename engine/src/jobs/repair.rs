@@ -108,6 +108,8 @@ async fn reconcile(engine: &Engine, catalog: &Catalog, id: BlockId) -> Result<Op
                 fresh.push(made);
                 block.replicas.push(made);
                 sorted = Sorted::new(&block, &view, wanted);
+                // A node that has ceased to count meanwhile would be chosen again and again.
+                nodes.retain(|node| node.node != made.node || sorted.keepers.contains(&made));
             }
             Err(error @ Error::Catalog(_)) => return Err(error),
             Err(error) => {
