@@ -118,11 +118,20 @@ pub(crate) fn watch(tx: &mut Tx<'_>, block: BlockId) -> Result<()> {
 /// Queues a block now, or takes it off the queue if it has just the copies that it should have.
 pub(crate) fn review(tx: &mut Tx<'_>, id: BlockId) -> Result<()> {
     let Some(block) = blocks::get(tx, id)? else { return Ok(()) };
-    if is_in_order(tx, &block)? {
-        return tx.execute("DELETE FROM repairs WHERE block = ?1", values![id]).map(drop);
+    if dismiss_if_in_order(tx, &block)? {
+        return Ok(());
     }
     let is_owed = block.replicas.iter().any(|replica| replica.state == ReplicaState::Intended);
     enqueue(tx, id, tx.now, if is_owed { block.length } else { 0 })
+}
+
+/// Takes a block off the queue if it has just the copies that it should have, and says whether it has.
+pub(crate) fn dismiss_if_in_order(tx: &mut Tx<'_>, block: &Block) -> Result<bool> {
+    let in_order = is_in_order(tx, block)?;
+    if in_order {
+        tx.execute("DELETE FROM repairs WHERE block = ?1", values![block.id])?;
+    }
+    Ok(in_order)
 }
 
 /// Whether a block has its replica count, all present and on distinct nodes that count for its tier.

@@ -75,13 +75,14 @@ impl Catalog {
         .await
     }
 
-    /// Makes spare replicas count toward the replica count.
+    /// Makes spare replicas count toward the replica count. Repair trims any surplus that the caller leaves.
     pub async fn promote_replicas(&self, block: BlockId, spares: Vec<Replica>) -> Result<()> {
         self.write(Effect::Upkeep, move |tx| {
             let promote = "UPDATE replicas SET spare = 0 WHERE block = ?1 AND node = ?2 AND generation = ?3";
-            spares.iter().try_for_each(|spare| {
-                tx.execute(promote, values![block, spare.node, spare.generation]).map(drop)
-            })
+            for spare in &spares {
+                tx.execute(promote, values![block, spare.node, spare.generation])?;
+            }
+            repairs::watch(tx, block)
         })
         .await
     }
@@ -113,6 +114,9 @@ impl Catalog {
                 return Ok(false);
             }
             remove(tx, block, length, &replica)?;
+            if let Some(block) = blocks::get(tx, block)? {
+                repairs::dismiss_if_in_order(tx, &block)?;
+            }
             Ok(true)
         })
         .await

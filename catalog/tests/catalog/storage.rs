@@ -74,6 +74,22 @@ async fn a_replica_goes_only_beside_enough_recorded_keepers() {
 }
 
 #[tokio::test]
+async fn a_move_is_on_the_repair_queue_until_its_old_replica_is_dropped() {
+    let fixture = with_nodes().await;
+    let (catalog, block) = (&fixture.catalog, fixture.block_id(1));
+    let queued = async || catalog.backlog().await.unwrap().by_copies.iter().sum::<u64>();
+    fixture.put_block("key", block, &[1, 2, 3]).await.unwrap();
+    let intended = catalog.intend_replica(block, 4, true).await.unwrap().unwrap();
+    let moved = Replica { state: ReplicaState::Present, ..intended };
+    catalog.settle_replicas(block, vec![moved]).await.unwrap();
+    assert_eq!(queued().await, 0);
+    catalog.promote_replicas(block, vec![moved]).await.unwrap();
+    assert_eq!(queued().await, 1);
+    assert!(catalog.drop_replica(block, on(1), vec![on(2), on(3), moved]).await.unwrap());
+    assert_eq!(queued().await, 0);
+}
+
+#[tokio::test]
 async fn repairs_come_fewest_copies_first_and_a_new_call_is_not_lost() {
     let fixture = with_nodes().await;
     let (catalog, blocks) = (&fixture.catalog, [1, 2, 3].map(|number| fixture.block_id(number)));
