@@ -29,11 +29,17 @@ pub(super) struct Snapshots {
     due: Instant,
     /// The catalog's count of changes when the last snapshot began.
     covered: Option<u64>,
+    /// How long the last few took. Only the shortest counts as their cost: a stalled node can hold up any one.
+    took: [Duration; 3],
 }
 
 impl Snapshots {
     pub fn new(engine: &Engine) -> Self {
-        Self { due: Instant::now() + engine.0.tuning.snapshot_interval, covered: None }
+        Self {
+            due: Instant::now() + engine.0.tuning.snapshot_interval,
+            covered: None,
+            took: Default::default(),
+        }
     }
 }
 
@@ -51,9 +57,9 @@ impl Job for Snapshots {
         let (started, changes) = (Instant::now(), catalog.changes());
         if started >= self.due && self.covered != Some(changes) {
             let outcome = engine.snapshot().await;
-            self.due = Instant::now()
-                + (started.elapsed() * REST_FACTOR)
-                    .max(engine.0.tuning.snapshot_interval.saturating_sub(started.elapsed()));
+            self.took = [started.elapsed(), self.took[0], self.took[1]];
+            let rest = self.took.into_iter().min().unwrap_or_default() * REST_FACTOR;
+            self.due = (Instant::now() + rest).max(started + engine.0.tuning.snapshot_interval);
             self.covered = outcome.is_ok().then_some(changes);
         }
         Ok(Step::idle(self.due.saturating_duration_since(Instant::now()).max(Duration::from_secs(1))))

@@ -210,3 +210,25 @@ async fn a_write_follows_a_replica_count_that_changed_before_its_commit() {
         assert_eq!(rig.holders(&rig.content("key").await)[0].len(), count);
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_node_that_is_given_up_while_a_copy_goes_to_it_gets_no_second() {
+    let rig = Rig::start_with(2, 0, |rig| rig.tuning.replicas = Some(1)).await;
+    let engine = rig.engine();
+    engine.set_paused("snapshot", true).await.unwrap();
+    rig.put("key", &data(1, MIB)).await.unwrap();
+    let to = &rig.nodes[1 - rig.holders(&rig.content("key").await)[0][0]];
+    to.set(|link| (link.parks, link.rate) = (Some(Call::Put), Some(10e6)));
+    engine.set_replicas("STANDARD", 2).await.unwrap();
+    to.until_parked().await;
+    to.set(|link| link.down = true);
+    sleep(2 * rig.tuning.replace_after).await;
+
+    // The census would take the node back.
+    engine.set_paused("census", true).await.unwrap();
+    to.set(|link| (link.parks, link.down) = (None, false));
+    sleep(GRACE).await;
+    assert_eq!(to.disk.lock().replicas().len(), 1);
+    engine.set_paused("census", false).await.unwrap();
+    rig.settle().await;
+}

@@ -1,13 +1,14 @@
 //! Snapshots of the catalog, and restoring from them.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use anabranch_catalog::{Attributes, Encryption, NewObject};
 use anabranch_config::{AccountSpec, MasterKey, Secret};
 use anabranch_engine::{Error, Key, Restore, Restored, Result, WriteOptions, restore};
 use tokio::time::sleep;
 
-use crate::rig::node::Network;
+use crate::rig::node::{Call, Network};
 use crate::rig::{GRACE, MIB, PAST_THE_HORIZON, Rig, body, data, spec};
 
 const OTHER_KEY: MasterKey = MasterKey { bytes: [9; 32], supplied: false };
@@ -79,6 +80,35 @@ async fn snapshots_follow_changes_and_a_clean_stop() {
     rig.engine().shutdown().await.unwrap();
     assert_eq!(lose_and_restore(&rig, &[2], false).await.unwrap().objects, 2);
     rig.assert_holds("last", &data(2, MIB)).await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_snapshot_that_nodes_held_up_does_not_put_off_the_next() {
+    let rig = Rig::on_sqlite(3).await;
+    let park = |call| rig.nodes.iter().for_each(|node| node.set(|link| link.parks = call));
+    park(Some(Call::Put));
+    rig.nodes[0].until_parked().await;
+    sleep(6 * rig.tuning.snapshot_interval).await;
+    park(None);
+    let written = rig.engine().now();
+    rig.put("key", &data(1, 100)).await.unwrap();
+    sleep(2 * rig.tuning.snapshot_interval).await;
+    assert!(rig.engine().catalog().snapshot().await.unwrap().unwrap().taken >= written);
+}
+
+#[tokio::test(start_paused = true)]
+async fn snapshots_that_are_always_slow_keep_to_a_twentieth_of_the_time() {
+    let rig = Rig::on_sqlite(1).await;
+    rig.nodes[0].set(|link| link.latency = Duration::from_secs(1));
+    let mut taken = Vec::new();
+    while taken.len() < 5 {
+        rig.put("key", &data(1, 100)).await.unwrap();
+        taken.extend(rig.engine().catalog().snapshot().await.unwrap().map(|snapshot| snapshot.taken));
+        taken.dedup();
+        sleep(Duration::from_secs(2)).await;
+    }
+    // Each takes a write, a read and a note.
+    assert!(taken[4] >= taken[3] + 20 * Duration::from_secs(3), "{taken:?}");
 }
 
 #[tokio::test(start_paused = true)]

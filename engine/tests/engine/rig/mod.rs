@@ -275,8 +275,11 @@ impl Rig {
             let regular: BTreeSet<_> =
                 block.replicas.iter().filter(|replica| !replica.spare).map(|replica| replica.node).collect();
             let is_sound = block.replicas.iter().all(|replica| replica.state == ReplicaState::Present);
-            if !is_sound || regular.len() != status.replicas[&block.tier] || !needed.contains(&block.id) {
-                return Err(format!("{block:?} is unneeded, or lacks its replica count"));
+            if !needed.contains(&block.id) {
+                return Err(format!("nothing needs {block:?}: {status:#?}"));
+            }
+            if !is_sound || regular.len() != status.replicas[&block.tier] {
+                return Err(format!("{block:?} does not have its replica count: {status:#?}"));
             }
         }
         let mut cursor = Some(VerifyCursor::default());
