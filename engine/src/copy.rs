@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anabranch_catalog::{Block, BlockId, Catalog, Replica, ReplicaState};
-use anabranch_nodes::block::{FrameDecoder, Shape, reassemble};
+use anabranch_nodes::block::{Shape, reassemble};
 use anabranch_nodes::{ReplicaName, StoreError};
 use anabranch_placement::sla::Direction;
 use bytes::Bytes;
@@ -197,17 +197,10 @@ async fn read_on(
     class: Class,
     frames: &mut Vec<Vec<Bytes>>,
 ) -> Result<(), StoreError> {
-    let first = frames.len() as u64;
-    let mut decoder = FrameDecoder::new(name.block, shape, first);
-    let mut stored = member.fetch(name, shape.stored_range(first..shape.frames()), class);
-    while decoder.index() < shape.frames() {
-        let next = timeout(SILENCE_LIMIT, stored.try_next())
-            .await
-            .map_err(|_| StoreError::Unavailable("the node does not answer".into()));
-        let mut bytes = next??.ok_or_else(|| StoreError::Damaged("it ends early".into()))?;
-        while let Some(frame) = decoder.decode(&mut bytes)? {
-            frames.push(frame);
-        }
+    let mut rest = member.frames(name, shape, frames.len() as u64..shape.frames(), class);
+    let silent = |_| StoreError::Unavailable("the node does not answer".into());
+    while let Some(frame) = timeout(SILENCE_LIMIT, rest.try_next()).await.map_err(silent)?? {
+        frames.push(frame);
     }
     Ok(())
 }

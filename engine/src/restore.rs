@@ -8,8 +8,8 @@ use anabranch_catalog::{
     self as catalog, Block, BlockId, Catalog, Cluster, NodeState, SizeReason, Timestamp,
 };
 use anabranch_config::{MasterKey, NodeSpec, STANDARD_TIER, Tuning};
-use anabranch_nodes::block::{FrameDecoder, Shape};
-use anabranch_nodes::{BlockStore, Connect, Identity, Note, ReplicaName, StoreError};
+use anabranch_nodes::block::Shape;
+use anabranch_nodes::{BlockStore, Connect, Identity, Note, ReplicaName, StoreError, verified_frames};
 use futures::TryStreamExt;
 use futures::future::join_all;
 use ring::digest::{Context, SHA256};
@@ -179,14 +179,12 @@ async fn read_on(
         .map(|entry| entry.replica)
         .rfind(|name| name.block == block)
         .ok_or(StoreError::Missing)?;
-    let mut decoder = FrameDecoder::new(block, shape, frames.len() as u64);
-    let mut stored = store.get(name, shape.stored_range(decoder.index()..shape.frames())).await?;
-    while let Some(mut bytes) = stored.try_next().await? {
-        while let Some(frame) = decoder.decode(&mut bytes)? {
-            frames.push(frame.concat());
-        }
-    }
-    Ok(())
+    let rest = frames.len() as u64..shape.frames();
+    let stored = store.get(name, shape.stored_range(rest.clone())).await?;
+    verified_frames(stored, block, shape, rest)
+        .map_ok(|frame| frames.push(frame.concat()))
+        .try_collect()
+        .await
 }
 
 /// Brings the snapshot in line with the nodes as they are now.

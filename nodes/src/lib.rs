@@ -4,6 +4,7 @@ pub mod block;
 mod cloud;
 mod connector;
 mod disk;
+mod frames;
 mod listener;
 mod protocol;
 mod remote;
@@ -16,6 +17,7 @@ mod tls;
 pub use block::BlockId;
 pub use connector::Connector;
 pub use disk::{DiskStore, Filesystem, Load, LocalFilesystem, OpenFile, Space};
+pub use frames::verified_frames;
 pub use listener::{ConnectionLimits, Listener, Peer};
 pub use server::NodeServer;
 pub use store::{

@@ -6,7 +6,7 @@ use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use anabranch_catalog::{BlockId, Catalog, NodeId, Replica, ReplicaState};
-use anabranch_nodes::block::{FRAME, FrameDecoder, Shape};
+use anabranch_nodes::block::{FRAME, Shape};
 use anabranch_nodes::{Note, ReplicaName, StoreError};
 use anabranch_placement::sla::Direction;
 use anabranch_placement::{Interval, IntervalPolicy, Slowness};
@@ -168,18 +168,9 @@ async fn measure(engine: &Engine, member: &Arc<Member>, way: Direction) -> Resul
     };
     let (block, generation, shape) =
         (holding.block, holding.generation, Shape { length: holding.length, encrypted: holding.encrypted });
-    let mut decoder = FrameDecoder::new(block, shape, 0);
-    let stored = member.fetch(
-        ReplicaName { block, generation },
-        shape.stored_range(0..PROBE_FRAMES),
-        Class::BACKGROUND,
-    );
-    let read = stored.try_for_each(|mut bytes| {
-        let decoded = std::iter::from_fn(|| decoder.decode(&mut bytes).transpose())
-            .try_for_each(|frame| frame.map(drop));
-        std::future::ready(decoded.map_err(StoreError::from))
-    });
-    read.await.inspect_err(|error| {
+    let frames = 0..shape.frames().min(PROBE_FRAMES);
+    let read = member.frames(ReplicaName { block, generation }, shape, frames, Class::BACKGROUND);
+    read.map_ok(drop).try_collect::<()>().await.inspect_err(|error| {
         if matches!(error, StoreError::Missing | StoreError::Damaged(_)) {
             engine.0.board.suspect(
                 block,

@@ -6,11 +6,12 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use anabranch_metrics::{Meter, Ticket};
-use anabranch_nodes::block::FRAME;
-use anabranch_nodes::{ByteStream, Note, ReplicaName, StoreError};
+use anabranch_nodes::block::{FRAME, Shape};
+use anabranch_nodes::{ByteStream, Note, ReplicaName, StoreError, verified_frames};
 use anabranch_placement::schedule::Source;
 use anabranch_placement::sla::Direction;
 use bytes::Bytes;
+use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt, stream};
 use tokio::sync::OwnedSemaphorePermit;
 
@@ -67,6 +68,18 @@ impl Member {
             ))
         };
         stream::once(open).try_flatten().boxed()
+    }
+
+    /// Streams a run of a replica's frames, each verified.
+    pub fn frames(
+        self: &Arc<Self>,
+        replica: ReplicaName,
+        shape: Shape,
+        frames: Range<u64>,
+        class: Class,
+    ) -> BoxStream<'static, Result<Vec<Bytes>, StoreError>> {
+        let stored = self.fetch(replica, shape.stored_range(frames.clone()), class);
+        verified_frames(stored, replica.block, shape, frames)
     }
 
     /// Stores a replica. Its space is booked at once, before the future is polled.

@@ -1,5 +1,6 @@
 //! Writing: a stream is cut into blocks, which go to their nodes while more of it arrives.
 
+mod placed;
 mod spread;
 mod staged;
 mod targets;
@@ -24,7 +25,8 @@ use crate::control::Class;
 use crate::hold::Hold;
 use crate::memory::{Claim, Reservation};
 use crate::{BoxError, Engine, Error, Key, Result};
-use spread::{Placed, Spread};
+use placed::Placed;
+use spread::Spread;
 use staged::Written;
 use targets::{Plan, Targets};
 

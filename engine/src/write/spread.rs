@@ -14,6 +14,7 @@ use futures::{FutureExt, StreamExt};
 use tokio::sync::oneshot;
 use tokio::time::{Instant, timeout, timeout_at};
 
+use super::placed::{Placed, Stragglers};
 use super::targets::Targets;
 use crate::control::Class;
 use crate::memory::Reservation;
@@ -30,13 +31,6 @@ const STALL_FACTOR: u32 = 3;
 const STALL_PATIENCE: Duration = Duration::from_millis(100);
 /// Copies that land this soon after the quorum are recorded with it, which saves a transaction.
 const LINGER: Duration = Duration::from_millis(3);
-
-/// A block that a quorum holds.
-pub(super) struct Placed {
-    pub block: Block,
-    /// Gives the copies that were still on their way, and have landed.
-    pub stragglers: Option<oneshot::Receiver<Vec<NodeId>>>,
-}
 
 pub(super) struct Spread {
     engine: Engine,
@@ -177,7 +171,7 @@ impl Spread {
             .map(|member| replica(member.id, ReplicaState::Intended));
         let block = Block { replicas: present.chain(intended).collect(), ..self.block.clone() };
         if self.sending.is_empty() && self.deferred.is_empty() {
-            return Placed { block, stragglers: None };
+            return Placed { block, stragglers: Stragglers::None };
         }
         let (done, stragglers) = oneshot::channel();
         let (behind, bytes) = (self.sending.clone(), self.bytes());
@@ -189,6 +183,6 @@ impl Spread {
             // The write may have failed meanwhile.
             let _ = done.send(self.landed);
         });
-        Placed { block, stragglers: Some(stragglers) }
+        Placed { block, stragglers: Stragglers::UnderWay(stragglers) }
     }
 }

@@ -1,12 +1,11 @@
 //! Bytes that are stored but not yet published.
 
 use anabranch_catalog::{
-    self as catalog, Block, Content, Extent, NewContent, NodeId, Replica, ReplicaState, Timestamp,
+    self as catalog, Block, Content, Extent, NewContent, Replica, ReplicaState, Timestamp,
 };
 use bytes::Bytes;
-use tokio::sync::oneshot;
 
-use super::spread::Placed;
+use super::placed::{Placed, Stragglers};
 use crate::{Engine, Key, Result};
 
 /// Dropping it publishes nothing, and has its blocks collected.
@@ -128,9 +127,7 @@ impl Drop for Written {
         let (engine, mut placed) = (self.engine.clone(), std::mem::take(&mut self.unregistered));
         self.engine.follow_up(async move {
             for placed in &mut placed {
-                if let Some(stragglers) = placed.stragglers.take() {
-                    mark_present(&mut placed.block, &stragglers.await.unwrap_or_default());
-                }
+                placed.finish().await;
             }
             if let Err(error) = engine.0.catalog.register_blocks(as_of_now(&mut placed), engine.now()).await {
                 tracing::debug!(%error, "the blocks of a failed write are left to the sweeper");
@@ -141,36 +138,26 @@ impl Drop for Written {
 
 /// The blocks with the copies that have landed so far.
 fn as_of_now(placed: &mut [Placed]) -> Vec<Block> {
-    let each = placed.iter_mut().map(|Placed { block, stragglers }| {
-        if let Some(landed) = stragglers.as_mut().and_then(|stragglers| stragglers.try_recv().ok()) {
-            mark_present(block, &landed);
-            let is_whole = block.replicas.iter().all(|replica| replica.state == ReplicaState::Present);
-            *stragglers = (!is_whole).then(nothing_more);
-        }
-        block.clone()
-    });
-    each.collect()
-}
-
-fn nothing_more() -> oneshot::Receiver<Vec<NodeId>> {
-    oneshot::channel().1
-}
-
-fn mark_present(block: &mut Block, landed: &[NodeId]) {
-    let replicas = block.replicas.iter_mut();
-    replicas
-        .filter(|replica| landed.contains(&replica.node))
-        .for_each(|replica| replica.state = ReplicaState::Present);
+    placed.iter_mut().for_each(Placed::catch_up);
+    placed.iter().map(|placed| placed.block.clone()).collect()
 }
 
 /// Records the slower copies of blocks that the catalog now knows, and hands over to repair what did not land.
 fn record_stragglers(engine: &Engine, placed: Vec<Placed>) {
     for Placed { block, stragglers } in placed {
-        let (Some(stragglers), catalog) = (stragglers, engine.0.catalog.clone()) else { continue };
+        let outcome = match stragglers {
+            Stragglers::None => continue,
+            Stragglers::UnderWay(outcome) => Some(outcome),
+            Stragglers::GivenUp => None,
+        };
+        let catalog = engine.0.catalog.clone();
         engine.follow_up(async move {
+            let landed =
+                if let Some(outcome) = outcome { outcome.await.unwrap_or_default() } else { Vec::new() };
             let present = |node| Replica { node, generation: 0, state: ReplicaState::Present, spare: false };
-            let landed = stragglers.await.unwrap_or_default().into_iter().map(present).collect();
-            if let Err(error) = catalog.settle_replicas(block.id, landed).await {
+            if let Err(error) =
+                catalog.settle_replicas(block.id, landed.into_iter().map(present).collect()).await
+            {
                 tracing::debug!(%error, "a late copy is left for repair to find");
             }
         });
