@@ -34,7 +34,7 @@ enum Benchmark {
     /// The formula's block size beside fixed ones, on a near and a far link
     BlockSize,
     /// Balance after three changes, beside replication by a threshold
-    Rebalance(plot::Plots),
+    Rebalance(scenarios::rebalance::Options),
     /// One small, fast node beside large, slow ones
     Ssd,
     /// How full a pool of unequal nodes gets
@@ -49,6 +49,8 @@ enum Benchmark {
     Backtest,
     /// Anabranch beside SeaweedFS and Garage, on even, unequal and limping nodes
     Compare(compare::Options),
+    /// The comparison's even load with TLS, with encryption and on PostgreSQL, beside a plain gateway
+    Costs(compare::costs::Options),
     /// The comparison's even load, aimed at any S3 endpoint
     Load(compare::LoadOptions),
 }
@@ -74,7 +76,7 @@ async fn run(benchmark: Benchmark) -> Result<()> {
         Benchmark::Coallocation(options) => scenarios::coallocation::run(options).await,
         Benchmark::Placement => scenarios::placement::run().await,
         Benchmark::BlockSize => scenarios::block_size::run().await,
-        Benchmark::Rebalance(plots) => scenarios::rebalance::run(plots).await,
+        Benchmark::Rebalance(options) => scenarios::rebalance::run(options).await,
         Benchmark::Ssd => scenarios::unequal_sizes::ssd().await,
         Benchmark::Fill => scenarios::unequal_sizes::fill().await,
         Benchmark::Sla => scenarios::sla::run().await,
@@ -82,6 +84,7 @@ async fn run(benchmark: Benchmark) -> Result<()> {
         Benchmark::Simulate => simulation::sites::run(),
         Benchmark::Backtest => simulation::backtest::run(),
         Benchmark::Compare(options) => compare::run(options).await,
+        Benchmark::Costs(options) => compare::costs::run(options).await,
         Benchmark::Load(options) => compare::load(options).await,
     }
 }

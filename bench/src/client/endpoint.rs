@@ -1,5 +1,6 @@
 //! Where requests go, and their SigV4 signatures.
 
+use std::path::Path;
 use std::sync::Arc;
 use std::time::SystemTime;
 
@@ -58,6 +59,12 @@ impl Endpoint {
             secret_key: secret_key.to_owned(),
             signing: Arc::default(),
         })
+    }
+
+    /// Speaks HTTPS from now on, and trusts the certificate in a PEM file.
+    pub fn trust(&mut self, certificate: &Path) -> Result<()> {
+        self.tls = Some(Arc::new(anabranch_nodes::client_tls(Some(certificate))?).into());
+        Ok(())
     }
 
     /// A connection that opens on its first request.

@@ -1,11 +1,12 @@
 //! The loads of the even scenario: writes and reads by size, multipart uploads, listings and deletes.
 
+use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use anyhow::Result;
 
-use super::Figures;
+use super::{Figures, disk};
 use crate::client::{Endpoint, Load, Object, Request, Samples};
 
 const PAGE_KEYS: usize = 1_000;
@@ -25,6 +26,47 @@ pub enum Work {
     Keys,
 }
 
+#[derive(Clone, Copy)]
+struct Transfers {
+    name: &'static str,
+    size: u64,
+    connections: usize,
+}
+
+impl Work {
+    fn transfers(self) -> Option<Transfers> {
+        let (name, size, connections) = match self {
+            Self::Tiny => ("4 KiB, 16 connections", 4 << 10, 16),
+            Self::Small => ("64 KiB, 16 connections", 64 << 10, 16),
+            Self::Medium => ("1 MiB, 8 connections", 1 << 20, 8),
+            Self::Large => ("256 MiB, one connection", 256 << 20, 1),
+            Self::Multipart => ("64 MiB in parts of 8 MiB, 4 connections", 64 << 20, 4),
+            Self::Keys => return None,
+        };
+        Some(Transfers { name, size, connections })
+    }
+}
+
+impl Transfers {
+    fn figure(self, verb: &str, objects_a_second: f64) -> (String, f64) {
+        let Self { name, size, .. } = self;
+        match size {
+            ..0x10_0000 => (format!("{verb} {name}, a second"), objects_a_second),
+            _ => (format!("{verb} {name}, MB/s"), objects_a_second * size as f64 / 1e6),
+        }
+    }
+}
+
+/// What the disk under `dir` takes of those uploads that become files on the nodes. It blocks.
+pub fn disk_alone(dir: &Path, work: &[Work], duration: Duration) -> Result<Figures> {
+    let on_nodes = work.iter().filter(|work| **work != Work::Tiny).filter_map(|work| work.transfers());
+    let figure = |transfers: Transfers| {
+        let rate = disk::durable_writes(dir, transfers.size, transfers.connections, duration)?;
+        Ok(transfers.figure("PUT", rate))
+    };
+    on_nodes.map(figure).collect()
+}
+
 /// Gives the figures, and the objects that are left in the bucket.
 pub async fn measure(
     endpoint: &Endpoint,
@@ -35,21 +77,11 @@ pub async fn measure(
     let (mut figures, mut left) = (Figures::new(), Vec::new());
     for (part, &work) in work.iter().enumerate() {
         let prefix = format!("anabranch-bench-{run}/{part}");
-        let (name, size, connections) = match work {
-            Work::Tiny => ("4 KiB, 16 connections", 4 << 10, 16),
-            Work::Small => ("64 KiB, 16 connections", 64 << 10, 16),
-            Work::Medium => ("1 MiB, 8 connections", 1 << 20, 8),
-            Work::Large => ("256 MiB, one connection", 256 << 20, 1),
-            Work::Multipart => ("64 MiB in parts of 8 MiB, 4 connections", 64 << 20, 4),
-            Work::Keys => {
-                figures.extend(list_and_delete(endpoint, prefix, duration).await?);
-                continue;
-            }
+        let Some(transfers @ Transfers { size, connections, .. }) = work.transfers() else {
+            figures.extend(list_and_delete(endpoint, prefix, duration).await?);
+            continue;
         };
-        let rate = |verb: &str, samples: &Samples| match size {
-            ..0x10_0000 => (format!("{verb} {name}, a second"), samples.requests_a_second()),
-            _ => (format!("{verb} {name}, MB/s"), samples.megabytes_a_second()),
-        };
+        let rate = |verb, samples: &Samples| transfers.figure(verb, samples.requests_a_second());
         let object = Arc::new(move |index: usize| Object::new(format!("{prefix}/{index}"), size));
         let put = if work == Work::Multipart { Request::PutInParts } else { Request::Put };
         let (to_put, to_get) = (object.clone(), object.clone());

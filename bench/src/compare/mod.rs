@@ -1,15 +1,19 @@
 //! Runs the same loads on Anabranch and its peers in turn, and prints medians with ratios.
 
+pub mod costs;
+mod disk;
 mod even;
 
 use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+use tempfile::TempDir;
+use tokio::task::block_in_place;
 
 use crate::client::{Endpoint, Load, Object, Request};
 use crate::report::{figure, head, median, row};
-use crate::rig::{Anabranch, Rig, Shape, garage, seaweed};
+use crate::rig::{Anabranch, Rig, Shape, garage, scratch, seaweed};
 use crate::scenarios::limping::{self, Fault, Traffic};
 use crate::scenarios::links::UNEQUAL;
 use even::Work;
@@ -60,7 +64,7 @@ struct Effort {
     work: Vec<Work>,
 }
 
-#[derive(Clone, Copy, clap::ValueEnum)]
+#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
 enum Scenario {
     Even,
     Unequal,
@@ -73,7 +77,7 @@ enum System {
     Garage(PathBuf),
 }
 
-/// Named figures, in the same order on every run.
+/// Named figures.
 type Figures = Vec<(String, f64)>;
 
 pub async fn run(options: Options) -> Result<()> {
@@ -85,14 +89,35 @@ pub async fn run(options: Options) -> Result<()> {
     let mut columns = vec!["Work", "Anabranch"];
     columns.extend(systems[1..].iter().flat_map(|peer| [peer.name(), "Ratio"]));
     head(&format!("Medians of {} runs; a ratio is Anabranch over the peer", options.effort.runs), &columns);
+    // Nothing is deleted before the end: for minutes after, ext4 can be far slower to create files.
+    let (mut leftovers, mut by_disk) = (Vec::new(), [Vec::new(), Vec::new()]);
+    let effort = &options.effort;
     for scenario in options.scenarios {
         let mut results = vec![Vec::new(); systems.len()];
-        for _ in 0..options.effort.runs {
+        for _ in 0..effort.runs {
             for (system, runs) in systems.iter().zip(&mut results) {
-                runs.push(measure(system, scenario, &options.effort).await.context(system.name())?);
+                runs.push(measure(system, scenario, effort, &mut leftovers).await.context(system.name())?);
+            }
+            if scenario == Scenario::Even {
+                let dir = scratch()?;
+                by_disk[0].push(block_in_place(|| {
+                    rustix::fs::sync();
+                    even::disk_alone(dir.path(), &effort.work, effort.duration)
+                })?);
+                leftovers.push(dir);
             }
         }
-        print_medians(&results);
+        print_medians(&results, |ours, peer| ours / peer);
+        if scenario == Scenario::Even {
+            by_disk[1] = results.swap_remove(0);
+        }
+    }
+    if by_disk[0].first().is_some_and(|figures| !figures.is_empty()) {
+        head(
+            "Three copies written and synced by plain threads",
+            &["Work", "The disk alone", "Anabranch", "Ratio"],
+        );
+        print_medians(&by_disk, |disk, ours| ours / disk);
     }
     Ok(())
 }
@@ -112,7 +137,7 @@ pub async fn load(options: LoadOptions) -> Result<()> {
         runs.push(figures);
     }
     head(&format!("Medians of {} runs", effort.runs), &["Work", &url]);
-    print_medians(&[runs]);
+    print_medians(&[runs], |_, _| f64::NAN);
     Ok(())
 }
 
@@ -127,7 +152,7 @@ impl System {
 
     async fn start(&self, link: Option<Shape>) -> Result<Rig> {
         // The last system's dirty pages must not be written on this one's time.
-        tokio::task::block_in_place(rustix::fs::sync);
+        block_in_place(rustix::fs::sync);
         let links = vec![link; 3];
         match self {
             Self::Anabranch => {
@@ -139,13 +164,19 @@ impl System {
     }
 }
 
-async fn measure(system: &System, scenario: Scenario, effort: &Effort) -> Result<Figures> {
+async fn measure(
+    system: &System,
+    scenario: Scenario,
+    effort: &Effort,
+    leftovers: &mut Vec<TempDir>,
+) -> Result<Figures> {
     let mut figures = Figures::new();
     match scenario {
         Scenario::Even => {
             let rig = system.start(None).await?;
             figures = even::measure(&rig.endpoint, &effort.work, effort.duration).await?.0;
             figures.push(("Gateway's peak memory, MB".into(), rig.gateway.peak_memory()? as f64 / 1e6));
+            leftovers.push(rig.stop());
         }
         Scenario::Unequal => {
             let rig = system.start(Some(Shape::UNSHAPED)).await?;
@@ -163,6 +194,7 @@ async fn measure(system: &System, scenario: Scenario, effort: &Effort) -> Result
                 figures
                     .push((format!("GET {size}, one connection, links of 10, 30 and 60 MB/s, MB/s"), rate));
             }
+            leftovers.push(rig.stop());
         }
         Scenario::Limping => {
             for fault in [Fault::Slow, Fault::Frozen] {
@@ -175,20 +207,25 @@ async fn measure(system: &System, scenario: Scenario, effort: &Effort) -> Result
                     figures.push((format!("{work}, slowest in ms"), episode.limping.slowest_ms()));
                     figures.push((format!("{work}, failures"), episode.limping.failures() as f64));
                 }
+                leftovers.push(rig.stop());
             }
         }
     }
     Ok(figures)
 }
 
-/// `results` holds each system's runs, ours first.
-fn print_medians(results: &[Vec<Figures>]) {
-    for (index, (work, _)) in results[0][0].iter().enumerate() {
-        let medians: Vec<f64> =
-            results.iter().map(|runs| median(runs.iter().map(|run| run[index].1))).collect();
-        let ratio = |peer: f64| if peer > 0.0 { figure(medians[0] / peer) } else { String::new() };
+/// `results` holds the runs of each column. Every column but the first is followed by its `ratio` to that.
+fn print_medians(results: &[Vec<Figures>], ratio: fn(f64, f64) -> f64) {
+    for (work, _) in &results[0][0] {
+        let of = |runs: &Vec<Figures>| {
+            median(runs.iter().flatten().filter(|(name, _)| name == work).map(|found| found.1))
+        };
+        let medians: Vec<f64> = results.iter().map(of).collect();
+        let ratio = |other| {
+            Some(ratio(medians[0], other)).filter(|ratio| ratio.is_finite()).map(figure).unwrap_or_default()
+        };
         let mut cells = vec![work.clone(), figure(medians[0])];
-        cells.extend(medians[1..].iter().flat_map(|&peer| [figure(peer), ratio(peer)]));
+        cells.extend(medians[1..].iter().flat_map(|&other| [figure(other), ratio(other)]));
         row(&cells);
     }
 }

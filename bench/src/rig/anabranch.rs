@@ -3,14 +3,15 @@
 use std::fmt::Write;
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
+use std::process::Command;
 use std::sync::Arc;
 
 use anabranch_config::{NodeSpec, Secret};
 use anabranch_nodes::{BlockStore, Connect, Connector};
-use anyhow::{Result, anyhow, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
 
 use super::admin::{ADMIN_TOKEN, Admin};
-use super::process::{free_address, isolated};
+use super::process::{free_address, isolated, output};
 use super::{ACCESS_KEY, Link, Node, Process, Rig, SECRET_KEY, Shape, local_endpoint, scratch};
 
 const NODE_SECRET: &str = "node-secret-of-the-benchmarks";
@@ -26,6 +27,10 @@ pub struct Anabranch {
     pub capacities: Vec<u64>,
     /// So many of the last nodes run, but are not in the pool.
     pub outside: usize,
+    /// Whether clients reach the gateway by HTTPS. That takes `openssl`, and leaves [`Cluster::admin`] unusable.
+    pub tls: bool,
+    /// The URL of a PostgreSQL catalog.
+    pub catalog: Option<String>,
 }
 
 /// A running Anabranch.
@@ -55,15 +60,22 @@ impl Anabranch {
             nodes.push(node);
             urls.push(format!("http://{address}"));
         }
-        std::fs::write(dir.path().join("gateway.toml"), config)?;
         let (listen, admin) = (free_address()?, free_address()?);
+        let mut endpoint = local_endpoint(listen.port())?;
+        if self.tls {
+            make_certificate(dir.path()).await?;
+            config += "\n[tls]\ncertificate = \"certificate.pem\"\nkey = \"key.pem\"\n";
+            endpoint.trust(&dir.path().join("certificate.pem"))?;
+        }
+        std::fs::write(dir.path().join("gateway.toml"), config)?;
         let mut serve = isolated(&binary()?, dir.path());
         serve.args(["serve", "--config", "gateway.toml", "--data", "gateway"]);
         serve.args([format!("--listen={listen}"), format!("--admin-listen={admin}")]);
         serve.env("ANABRANCH_ACCESS_KEY", ACCESS_KEY).env("ANABRANCH_SECRET_KEY", SECRET_KEY);
         serve.env("ANABRANCH_NODE_SECRET", NODE_SECRET).env("ANABRANCH_ADMIN_TOKEN", ADMIN_TOKEN);
+        serve.envs(self.catalog.map(|url| ("ANABRANCH_CATALOG", url)));
         let gateway = Process::spawn(&mut serve, dir.path().join("gateway.log"))?;
-        let rig = Rig { endpoint: local_endpoint(listen.port())?, gateway, nodes, _others: Vec::new(), dir };
+        let rig = Rig { endpoint, gateway, nodes, _others: Vec::new(), dir };
         Ok(Cluster { rig: rig.ready().await?, admin: Admin(admin), urls })
     }
 }
@@ -98,6 +110,14 @@ async fn start_node(parent: &Path, index: usize, shape: Option<Shape>) -> Result
         link.forward(address, listen)?;
     }
     Ok((Node { process, link, dir }, address))
+}
+
+async fn make_certificate(dir: &Path) -> Result<()> {
+    let mut openssl = Command::new("openssl");
+    openssl.current_dir(dir).args(["req", "-x509", "-newkey", "rsa:2048", "-nodes", "-subj", "/CN=bench"]);
+    openssl.args(["-addext", "subjectAltName=IP:127.0.0.1", "-addext", "basicConstraints=critical,CA:FALSE"]);
+    openssl.args(["-keyout", "key.pem", "-out", "certificate.pem"]);
+    output(openssl).await.map(drop).context("openssl could not make a certificate")
 }
 
 fn binary() -> Result<PathBuf> {

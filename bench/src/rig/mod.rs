@@ -61,6 +61,11 @@ impl Rig {
         self.nodes.iter().zip(shapes).for_each(|(node, shape)| node.link.reshape(shape));
     }
 
+    /// Stops the processes, and leaves it to the caller when their data is deleted.
+    pub fn stop(self) -> TempDir {
+        self.dir
+    }
+
     /// Waits until the system takes a write.
     async fn ready(self) -> Result<Self> {
         retry("the first write", async || {
@@ -99,7 +104,7 @@ async fn retry<T>(what: &str, mut attempt: impl AsyncFnMut() -> Result<T>) -> Re
     }
 }
 
-fn scratch() -> Result<TempDir> {
+pub fn scratch() -> Result<TempDir> {
     tempfile::Builder::new()
         .prefix("anabranch-bench-")
         .tempdir()

@@ -34,6 +34,15 @@ const WINDOW: usize = 3;
 /// Requests for each replica in one period.
 const THRESHOLDS: [u32; 4] = [1, 2, 4, 8];
 
+#[derive(clap::Args)]
+pub struct Options {
+    /// Leave out the baselines
+    #[arg(long)]
+    ours_only: bool,
+    #[command(flatten)]
+    plots: Plots,
+}
+
 /// What the clients and the baseline share.
 struct World {
     rng: Pcg64,
@@ -45,37 +54,26 @@ struct World {
     copied: u64,
 }
 
-/// The balance ratio in percent at each second, and the megabytes copied.
-struct Outcome(Line, f64);
-
-pub async fn run(plots: Plots) -> Result<()> {
+pub async fn run(Options { ours_only, plots }: Options) -> Result<()> {
     let columns = [&["Strategy"][..], &PHASES, &["Copied, MB"]].concat();
     head("Worst balance ratio in percent, at the end of each phase of 12 s", &columns);
     let (cluster, world) = start(None).await?;
-    let mut outcomes = vec![phases(&cluster, &world, None).await?];
+    let mut lines = vec![phases(&cluster, &world, None).await?];
     let settled = cluster.admin.rebalanced_bytes().await?;
     reads(&cluster, &world, None, 5 * PERIOD)?.finish().await.flawless()?;
     let balanced = cluster.admin.rebalanced_bytes().await?;
     sleep(5 * PERIOD).await;
     let idle = cluster.admin.rebalanced_bytes().await?;
     drop(cluster);
-    // The links are the bottleneck, so the baselines can run side by side.
-    let clusters = try_join_all(THRESHOLDS.map(|threshold| start(Some(threshold)))).await?;
-    let baselines = clusters
-        .iter()
-        .zip(THRESHOLDS)
-        .map(|((cluster, world), threshold)| phases(cluster, world, Some(threshold)));
-    outcomes.extend(try_join_all(baselines).await?);
-    for Outcome((name, ratios), copied) in &outcomes {
-        let ends = ratios.iter().skip(PHASE_SECONDS - 1).step_by(PHASE_SECONDS).map(|point| point.1);
-        row(&[vec![name.clone()], ends.chain([*copied]).map(figure).collect()].concat());
+    for threshold in THRESHOLDS.map(Some).into_iter().filter(|_| !ours_only) {
+        let (cluster, world) = start(threshold).await?;
+        lines.push(phases(&cluster, &world, threshold).await?);
     }
     println!(
         "\nIn 5 more seconds Anabranch copied {} bytes, and then in 5 idle ones {}.",
         balanced - settled,
         idle - balanced
     );
-    let lines: Vec<Line> = outcomes.into_iter().map(|outcome| outcome.0).collect();
     plots.draw("rebalance", "Worst balance ratio in percent; changes at 12, 24 and 36 s", &lines)
 }
 
@@ -92,7 +90,8 @@ async fn start(threshold: Option<u32>) -> Result<(Cluster, Arc<Mutex<World>>)> {
     Ok((cluster, Arc::new(Mutex::new(world))))
 }
 
-async fn phases(cluster: &Cluster, world: &Arc<Mutex<World>>, threshold: Option<u32>) -> Result<Outcome> {
+/// Prints a strategy's row, and gives its balance ratio in percent at each second.
+async fn phases(cluster: &Cluster, world: &Arc<Mutex<World>>, threshold: Option<u32>) -> Result<Line> {
     let (direct, started) = (Direct::new(cluster).await?, Instant::now());
     let seconds = PHASES.len() * PHASE_SECONDS;
     let load = reads(cluster, world, threshold.map(|_| direct.clone()), Duration::from_secs(seconds as u64))?;
@@ -120,8 +119,10 @@ async fn phases(cluster: &Cluster, world: &Arc<Mutex<World>>, threshold: Option<
     };
     load.finish().await.flawless()?;
     let copied = cluster.admin.rebalanced_bytes().await? + world.lock().copied;
-    let name = threshold.map_or("Anabranch".into(), |threshold| format!("Threshold of {threshold}"));
-    Ok(Outcome((name, ratios), copied as f64 / 1e6))
+    let name: String = threshold.map_or("Anabranch".into(), |threshold| format!("Threshold of {threshold}"));
+    let ends = ratios.iter().skip(PHASE_SECONDS - 1).step_by(PHASE_SECONDS).map(|point| point.1);
+    row(&[vec![name.clone()], ends.chain([copied as f64 / 1e6]).map(figure).collect()].concat());
+    Ok((name, ratios))
 }
 
 async fn change(cluster: &Cluster, world: &Mutex<World>, phase: usize) -> Result<()> {
