@@ -17,7 +17,9 @@ const BULK: u64 = 32 << 10;
 /// A sample covers at least this much busy time, unless traffic is sparse.
 const SAMPLE: Duration = Duration::from_millis(10);
 /// The time in which a rate is mostly forgotten under steady traffic.
-const MEMORY: Duration = Duration::from_millis(100);
+const MEMORY: Duration = Duration::from_millis(50);
+/// Sparse traffic is sampled this often, however little time it keeps the node busy.
+const SPARSE: Duration = Duration::from_millis(100);
 /// A sample that is off by this factor shows a change, and not noise.
 const SURPRISE: f64 = 3.0;
 
@@ -55,6 +57,9 @@ pub struct Estimate {
     pub rate: f64,
     /// The fixed cost of one operation.
     pub latency: Duration,
+    /// The part of it that is the link's: the quickest recent ping, or all of it for a node that is not pinged.
+    #[serde(default)]
+    pub round_trip: Duration,
     pub in_flight: u32,
     /// Bytes that the transfers under way have yet to move.
     pub queued: u64,
@@ -120,7 +125,7 @@ impl Meter {
             // A latency that is overestimated must not make a transfer look instant.
             self.sample_busy = self.sample_busy.max(now.saturating_sub(ticket.started) / 4);
         }
-        if self.sample_busy >= SAMPLE || (self.queued == 0 && now >= self.sampled_at + MEMORY) {
+        if self.sample_busy >= SAMPLE || (self.queued == 0 && now >= self.sampled_at + SPARSE) {
             self.take_sample(now);
         }
     }
@@ -143,9 +148,12 @@ impl Meter {
         }
     }
 
-    /// A round trip that moved nothing. No operation costs less.
+    /// A round trip that moved nothing. No operation costs less. One that may have waited behind transfers
+    /// is left out: taken for distance, it would have readers queue still more.
     pub fn ping(&mut self, took: Duration) {
-        self.pings.push(took);
+        if self.in_flight == 0 || self.pings.median.is_none_or(|known| took < known) {
+            self.pings.push(took);
+        }
     }
 
     pub fn estimate(&mut self, now: Duration) -> Estimate {
@@ -156,6 +164,7 @@ impl Meter {
         Estimate {
             rate: if self.sample_busy > SAMPLE { rate.min(at_best).max(LEAST_RATE) } else { rate },
             latency: self.latency(),
+            round_trip: self.pings.samples.iter().min().copied().unwrap_or_else(|| self.latency()),
             in_flight: self.in_flight,
             queued: self.queued,
             measured_at: self.rate.map(|_| self.sampled_at),

@@ -52,3 +52,15 @@ fn the_end_of_a_long_transfer_is_not_charged_for_its_start() {
     let now = share(&mut meter, 1, 2e6, Duration::from_secs(1));
     assert!((meter.estimate(now).rate / 2e6 - 1.0).abs() < 0.02, "{:?}", meter.estimate(now));
 }
+
+#[test]
+fn pings_behind_a_transfer_do_not_make_a_node_look_far() {
+    let mut meter = Meter::default();
+    meter.ping(LATENCY);
+    let ticket = meter.begin(FRAME, Duration::ZERO);
+    (0..5).for_each(|_| meter.ping(10 * LATENCY));
+    assert_eq!(meter.estimate(Duration::ZERO).round_trip, LATENCY);
+    meter.end(ticket, false, Duration::ZERO);
+    (0..5).for_each(|_| meter.ping(10 * LATENCY));
+    assert_eq!(meter.estimate(Duration::ZERO).round_trip, 10 * LATENCY);
+}

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use anabranch_metrics::{Meter, Ticket};
+use anabranch_metrics::{Estimate, Meter, Ticket};
 use anabranch_nodes::block::{FRAME, Shape};
 use anabranch_nodes::{ByteStream, Note, ReplicaName, StoreError, verified_frames};
 use anabranch_placement::schedule::Source;
@@ -36,9 +36,9 @@ struct Booking(Arc<Member>, u64);
 impl Member {
     /// The node as a transfer of this class would find it.
     pub fn source(&self, class: Class, direction: Direction) -> Source {
-        let estimate = self.estimate(direction);
-        let queued = estimate.queued + self.gate.waiting(class.priority, direction);
-        Source { rate: estimate.rate, latency: estimate.latency, queued, shunned: !self.is_sound() }
+        let Estimate { rate, latency, round_trip, queued, .. } = self.estimate(direction);
+        let queued = queued + self.gate.waiting(class.priority, direction);
+        Source { rate, latency, round_trip, queued, shunned: !self.is_sound() }
     }
 
     /// Streams stored bytes, unverified. It ends in an error unless it brought the whole range.

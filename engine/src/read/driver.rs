@@ -76,7 +76,7 @@ impl Driver {
         let mut layout = Layout::new(extents, key);
         let schedule = Schedule::new(layout.spans(&engine.0.pool.view()));
         let pipes = layout.members.iter().map(|member| member.estimate(Direction::Read));
-        let pipes: f64 = pipes.map(|reads| reads.rate * reads.latency.as_secs_f64()).sum();
+        let pipes: f64 = pipes.map(|reads| reads.rate * reads.round_trip.as_secs_f64()).sum();
         let window = Window::new(&engine.0.memory, schedule.length(), pipes as u64).await?;
         let steered = engine.narrow(class, Direction::Read, schedule.length(), &layout.members, 1);
         let (fetches, first_byte, busy, retries, unreachable, trace) = Default::default();
@@ -175,6 +175,7 @@ impl Driver {
     async fn plan(&mut self) -> Result<Instant> {
         self.window.adapt(&self.engine.0.memory, self.schedule.limit(), self.schedule.length());
         self.schedule.open_window(self.window.taken(), self.window.size);
+        self.schedule.pause(self.window.is_backed_up());
         loop {
             let sources = self.sources();
             let ((orders, exhausted), wake) = {

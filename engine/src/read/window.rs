@@ -13,8 +13,10 @@ use crate::memory::{Budget, Claim, Reservation};
 /// Every read gets this much.
 pub(super) const LEAST: u64 = 4 * FRAME;
 const FIRST: u64 = 1 << 20;
-const MOST: u64 = 24 << 20;
+const MOST: u64 = 32 << 20;
 const LARGEST_BATCH: u64 = 1 << 20;
+/// With this much waiting for the client, beyond what would refill the links, more would only take memory.
+const BACKLOG: u64 = 2 << 20;
 /// The window halves each time the client leaves bytes waiting for this long.
 const SLOW_CLIENT: Duration = Duration::from_secs(1);
 /// A client that has waited this long is held up by one late piece, which the others could work past.
@@ -28,6 +30,9 @@ pub(super) struct Window {
     frames: BTreeMap<u64, (u64, Vec<Bytes>)>,
     /// The ends of the last three batches, latest first. The later two may still be on their way to the client.
     handed: [u64; 3],
+    /// The position up to which all frames have arrived.
+    whole_to: u64,
+    most_backlog: u64,
     grown_at: u64,
     /// When frames were last handed on, or the window last tried to grow.
     stirred: Instant,
@@ -39,15 +44,19 @@ impl Window {
     pub async fn new(budget: &Budget, length: u64, pipes: u64) -> Result<Self> {
         let mut memory = budget.reserve(length.min(LEAST)).await?;
         let size = if budget.extend(&mut memory, length.min(FIRST), Claim::Hopeful) { FIRST } else { LEAST };
-        let (frames, handed, grown_at, waiting_since) = Default::default();
+        let (frames, handed, whole_to, grown_at, waiting_since) = Default::default();
+        let (most_backlog, stirred) = (pipes.saturating_mul(2).saturating_add(BACKLOG), Instant::now());
         let mut window =
-            Self { size, memory, frames, handed, grown_at, stirred: Instant::now(), waiting_since };
+            Self { size, memory, frames, handed, whole_to, most_backlog, grown_at, stirred, waiting_since };
         window.grow(budget, pipes.saturating_mul(8), length);
         Ok(window)
     }
 
     pub fn insert(&mut self, position: u64, length: u64, bytes: Vec<Bytes>) {
         self.frames.insert(position, (length, bytes));
+        while let Some((length, _)) = self.frames.get(&self.whole_to) {
+            self.whole_to += length;
+        }
         if position == self.handed[0] {
             self.waiting_since = Some(Instant::now());
         }
@@ -55,6 +64,11 @@ impl Window {
 
     pub fn has_next(&self) -> bool {
         self.waiting_since.is_some()
+    }
+
+    /// Whether the client is so far behind that nothing more need be asked for.
+    pub fn is_backed_up(&self) -> bool {
+        self.whole_to - self.handed[0] >= self.most_backlog
     }
 
     /// The position up to which frames have been handed on.

@@ -19,6 +19,8 @@ const RESCUE_FACTOR: u32 = 3;
 const RESCUE_PATIENCE: Duration = Duration::from_millis(30);
 /// An overdue fetch that nobody could better is looked at again no sooner than this.
 const LEAST_RECHECK: Duration = Duration::from_millis(10);
+/// The window opens by no more at a time: what it has yet to open is lost to links that need all of it.
+const LONGEST_STEP: u64 = 1 << 20;
 
 /// A run of whole frames of one block.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -40,6 +42,8 @@ pub struct Holder {
 pub struct Source {
     pub rate: f64,
     pub latency: Duration,
+    /// The part of the latency that is the link's.
+    pub round_trip: Duration,
     /// Bytes that it has yet to send, to this read and to others.
     pub queued: u64,
     /// Down, or kept for others; asked only when no other can be.
@@ -87,6 +91,7 @@ pub struct Schedule {
     pieces: Vec<Piece>,
     /// Nothing from here on is fetched yet.
     limit: u64,
+    paused: bool,
     flows: round::Flows,
     next_fetch: FetchId,
     cancelled: Vec<FetchId>,
@@ -125,7 +130,7 @@ impl Schedule {
         starts.push(total);
         let unassigned = (total > 0).then_some((0, total)).into_iter().collect();
         let (pieces, cancelled, flows) = (Vec::new(), Vec::new(), round::Flows::default());
-        Self { spans, starts, unassigned, pieces, limit: 0, flows, next_fetch: 0, cancelled }
+        Self { spans, starts, unassigned, pieces, limit: 0, paused: false, flows, next_fetch: 0, cancelled }
     }
 
     pub fn length(&self) -> u64 {
@@ -140,14 +145,19 @@ impl Schedule {
     /// Lets fetches reach `size` bytes past what the client has `taken`. The window opens in steps,
     /// so that a slow client does not break the read into slivers.
     pub fn open_window(&mut self, taken: u64, size: u64) {
-        let reach = taken.saturating_add(size);
+        let (reach, step) = (taken.saturating_add(size), (size / 3).min(LONGEST_STEP));
         if reach >= self.length() {
             self.limit = self.length();
-        } else if reach >= self.limit + size / 3 {
+        } else if reach >= self.limit + step {
             let start = self.starts[self.span_at(reach)];
             let frame = start + (reach - start) / FRAME_BYTES * FRAME_BYTES;
-            self.limit = self.limit.max(if reach - start < size / 8 { start } else { frame });
+            self.limit = self.limit.max(if reach - start < step / 3 { start } else { frame });
         }
+    }
+
+    /// While it is paused, the fetches under way are seen through, but no further bytes are asked for.
+    pub fn pause(&mut self, paused: bool) {
+        self.paused = paused;
     }
 
     /// What to do now. Call it after each event, and at [`Self::wake_at`]. The orders stand even if a span is
@@ -176,7 +186,7 @@ impl Schedule {
                 Err(exhausted) => return (orders, Some(exhausted)),
             }
         }
-        let (pieces, exhausted) = self.round(now, &sources);
+        let (pieces, exhausted) = if self.paused { Default::default() } else { self.round(now, &sources) };
         for (span, rest, source) in pieces {
             self.pieces.push(Piece { span, rest, flights: Vec::new(), failed: Vec::new(), recheck: now });
             orders.push(self.start(self.pieces.len() - 1, source, Purpose::First, now, &mut sources));

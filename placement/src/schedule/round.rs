@@ -18,6 +18,8 @@ const LEAST_PIECE_TIME: f64 = 0.002;
 /// A source is about to run dry when its work would last less than so many latencies, and the seconds below.
 const PIPE_LATENCIES: f64 = 1.5;
 const PIPE_SLACK: f64 = 0.004;
+/// Bytes beyond those for the round trip. A busy processor looks like latency, and more would only hold memory.
+const MOST_SLACK: f64 = (2 << 20) as f64;
 /// Seconds. An idle source wins against a busy one that looks better by less than this. Otherwise noise in the
 /// measurements would shut a node out for good, since only traffic corrects them.
 const IDLE_PREFERENCE: f64 = 0.003;
@@ -182,7 +184,10 @@ impl Source {
 
     /// The bytes that keep it busy until a further request could take effect.
     fn pipe(&self) -> f64 {
-        self.rate.max(1.0) * (PIPE_LATENCIES * self.latency.as_secs_f64() + PIPE_SLACK)
+        let rate = self.rate.max(1.0);
+        let [all, on_the_link] =
+            [self.latency, self.round_trip].map(|time| rate * PIPE_LATENCIES * time.as_secs_f64());
+        (all + rate * PIPE_SLACK).min(on_the_link + MOST_SLACK)
     }
 }
 

@@ -58,7 +58,13 @@ fn read(spans: Vec<Span>, links: &mut [Link], window: u64) -> Result<Duration, E
             .iter()
             .map(|link| {
                 let queued = link.queue.iter().map(|(_, rest, _)| rest).sum();
-                Source { rate: link.rate, latency: link.latency, queued, shunned: false }
+                Source {
+                    rate: link.rate,
+                    latency: link.latency,
+                    round_trip: link.latency,
+                    queued,
+                    shunned: false,
+                }
             })
             .collect();
         let (orders, exhausted) = schedule.orders(now, &sources, &mut concurrency);
@@ -189,6 +195,7 @@ fn a_small_read_prefers_an_idle_node_to_a_busy_one_that_looks_a_little_better() 
     let source = |latency, queued| Source {
         rate: 1e9,
         latency: Duration::from_millis(latency),
+        round_trip: Duration::ZERO,
         queued,
         shunned: false,
     };
@@ -201,7 +208,8 @@ fn a_small_read_prefers_an_idle_node_to_a_busy_one_that_looks_a_little_better() 
 
 #[test]
 fn a_source_with_nothing_left_to_do_takes_over_from_one_that_slowed_down() {
-    let source = |rate| Source { rate, latency: Duration::from_millis(40), queued: 0, shunned: false };
+    let latency = Duration::from_millis(40);
+    let source = |rate| Source { rate, latency, round_trip: latency, queued: 0, shunned: false };
     let (mut schedule, concurrency) =
         (Schedule::new(vec![span(1 << 20, 0..2); 4]), &mut Concurrency::default());
     schedule.open_window(0, 4 << 20);
@@ -210,4 +218,19 @@ fn a_source_with_nothing_left_to_do_takes_over_from_one_that_slowed_down() {
         schedule.orders(Duration::from_millis(50), &[source(5.0 * MB), source(60.0 * MB)], concurrency);
     let is_relief = |order: &Order| matches!(order, Order::Start { source: 1, purpose: Purpose::Rescue, .. });
     assert!(!orders.is_empty() && orders.iter().all(is_relief), "{orders:?}");
+}
+
+#[test]
+fn a_near_source_that_is_slow_to_answer_is_not_asked_for_a_far_ones_bytes() {
+    let asked = |round_trip, paused| {
+        let latency = Duration::from_millis(10);
+        let source = Source { rate: 1e9, latency, round_trip, queued: 0, shunned: false };
+        let mut schedule = Schedule::new(vec![span(1 << 20, 0..1); 128]);
+        schedule.open_window(0, 32 << 20);
+        schedule.pause(paused);
+        schedule.orders(Duration::ZERO, &[source], &mut Concurrency::default()).0.len()
+    };
+    assert!(asked(Duration::from_millis(10), false) > 15);
+    assert!((1..=3).contains(&asked(Duration::ZERO, false)));
+    assert_eq!(asked(Duration::ZERO, true), 0);
 }
