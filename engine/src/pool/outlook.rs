@@ -113,10 +113,14 @@ impl Member {
     }
 
     /// The read rate that its share of the load should follow. A busy node shows it directly, long before
-    /// the forecast would believe a change.
+    /// the forecast would believe a change. A new one has nothing to read yet, so its writes stand in.
     pub fn capacity(&self) -> f64 {
         let [bytes, busy] = self.outlook.lock().traffic.recent_reads;
-        if busy > BUSY_ENOUGH { bytes / busy } else { self.expected().read_rate }
+        match self.estimate(Direction::Read).measured_at {
+            _ if busy > BUSY_ENOUGH => bytes / busy,
+            Some(_) => self.expected().read_rate,
+            None => self.expected().read_rate.min(self.estimate(Direction::Write).rate),
+        }
     }
 
     /// The node as a target for new blocks, if `free` bytes of it may be used.
