@@ -28,7 +28,8 @@ use crate::{BlockStore, ByteStream, Identity, Listed, NodeStatus, Note, ReplicaN
 /// Well under the time after which a node closes an idle connection.
 const IDLE: Duration = Duration::from_secs(20);
 const IDLE_CONNECTIONS: usize = 32;
-const READ_BUFFER: usize = 272 << 10;
+/// Each read from the socket pins a buffer of this size, however little it brings.
+const READ_BUFFER: usize = 192 << 10;
 
 pub(crate) struct RemoteStore {
     client: Client<HttpsConnector<HttpConnector>, Full<Bytes>>,

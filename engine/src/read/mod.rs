@@ -9,6 +9,7 @@ use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
 use anabranch_catalog::{Block, Content, Extent};
+use anabranch_nodes::block::FRAME;
 use bytes::Bytes;
 use futures::Stream;
 use futures::future::BoxFuture;
@@ -97,10 +98,34 @@ impl Reading {
         self.remaining
     }
 
+    /// The next bytes, as many as are ready.
+    pub fn poll_batch(&mut self, cx: &mut Context<'_>) -> Poll<Option<Result<Vec<Bytes>>>> {
+        ready!(self.poll_ready(cx))?;
+        let mut batch = Vec::from(std::mem::take(&mut self.ready));
+        // A reading is dropped once it has given its last byte, and with it the memory that its bytes count against.
+        if self.remaining > 2 * FRAME && self.remaining == length_of(&batch) && batch.len() > 1 {
+            self.ready.extend(batch.pop());
+        }
+        self.remaining -= length_of(&batch);
+        Poll::Ready((!batch.is_empty()).then_some(Ok(batch)))
+    }
+
     fn whole(mut bytes: Vec<Bytes>, memory: Reservation) -> Self {
         bytes.retain(|bytes| !bytes.is_empty());
-        let remaining = bytes.iter().map(|bytes| bytes.len() as u64).sum();
-        Self { ready: bytes.into(), more: None, remaining, _memory: memory }
+        Self { remaining: length_of(&bytes), ready: bytes.into(), more: None, _memory: memory }
+    }
+
+    /// Waits until there are bytes to give, or none remain.
+    fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<Result<()>> {
+        while self.remaining > 0 && self.ready.is_empty() {
+            let batch = match &mut self.more {
+                Some(more) => ready!(more.poll_recv(cx)),
+                None => None,
+            };
+            let batch = batch.unwrap_or_else(|| Err(cut_short()));
+            self.ready = batch.inspect_err(|_| self.remaining = 0)?.into();
+        }
+        Poll::Ready(Ok(()))
     }
 }
 
@@ -108,25 +133,15 @@ impl Stream for Reading {
     type Item = Result<Bytes>;
 
     fn poll_next(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Self::Item>> {
-        while self.remaining > 0 {
-            if let Some(bytes) = self.ready.pop_front() {
-                self.remaining -= bytes.len() as u64;
-                return Poll::Ready(Some(Ok(bytes)));
-            }
-            let batch = match &mut self.more {
-                Some(more) => ready!(more.poll_recv(cx)),
-                None => None,
-            };
-            match batch.unwrap_or_else(|| Err(cut_short())) {
-                Ok(batch) => self.ready = batch.into(),
-                Err(error) => {
-                    self.remaining = 0;
-                    return Poll::Ready(Some(Err(error)));
-                }
-            }
-        }
-        Poll::Ready(None)
+        ready!(self.poll_ready(cx))?;
+        let bytes = self.ready.pop_front();
+        self.remaining -= length_of(bytes.as_slice());
+        Poll::Ready(bytes.map(Ok))
     }
+}
+
+fn length_of(pieces: &[Bytes]) -> u64 {
+    pieces.iter().map(|bytes| bytes.len() as u64).sum()
 }
 
 fn cut_short() -> Error {

@@ -8,7 +8,7 @@ use anabranch_catalog::Account;
 use anabranch_config::Settings;
 use anabranch_engine::Engine;
 use anabranch_nodes::Peer;
-use http::header::{CONNECTION, CONTENT_LENGTH, ORIGIN};
+use http::header::{CONNECTION, ORIGIN};
 use http::{Method, Response};
 use http_body::Body as _;
 use ipnet::IpNet;
@@ -17,6 +17,7 @@ use s3s::Body;
 use super::access::Authoriser;
 use super::auth::{Authenticator, Caller};
 use super::body::Payload;
+use super::content::Content;
 use super::error::Result;
 use super::head::Head;
 use super::origin::Origin;
@@ -51,7 +52,11 @@ impl Front {
         }))
     }
 
-    pub async fn handle(&self, request: http::Request<hyper::body::Incoming>, peer: Peer) -> Response<Body> {
+    pub async fn handle(
+        &self,
+        request: http::Request<hyper::body::Incoming>,
+        peer: Peer,
+    ) -> Response<Content> {
         self.0.serve(request.map(Body::from), peer, Caller::Anonymous).await
     }
 
@@ -61,7 +66,7 @@ impl Front {
         account: Account,
         request: http::Request<Body>,
         peer: Peer,
-    ) -> Response<Body> {
+    ) -> Response<Content> {
         self.0.serve(request, peer, Caller::Operator(account)).await
     }
 }
@@ -75,7 +80,7 @@ struct Trace {
 }
 
 impl Shared {
-    async fn serve(&self, request: http::Request<Body>, peer: Peer, caller: Caller) -> Response<Body> {
+    async fn serve(&self, request: http::Request<Body>, peer: Peer, caller: Caller) -> Response<Content> {
         let started = Instant::now();
         let id = format!("{:016X}", self.next_id.fetch_add(1, Ordering::Relaxed));
         let (parts, body) = request.into_parts();
@@ -104,8 +109,7 @@ impl Shared {
         let received = payload.received();
         let reply = reply.optional(CONNECTION, (!payload.release()).then_some("close"));
         let (status, took) = (reply.0.status().as_u16(), started.elapsed());
-        let stated = || reply.0.headers().get(CONTENT_LENGTH)?.to_str().ok()?.parse().ok();
-        let sent = if is_head { 0 } else { reply.0.body().size_hint().exact().or_else(stated).unwrap_or(0) };
+        let sent = if is_head { 0 } else { reply.0.body().size_hint().lower() };
         self.engine.metrics().request(trace.operation, status, took, received, sent);
         let (caller, key) = match trace.form.get() {
             Some((signer, key)) => (signer, Some(key)),

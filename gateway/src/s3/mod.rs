@@ -8,6 +8,7 @@ mod auth;
 mod body;
 mod checksum;
 mod conditions;
+mod content;
 mod dates;
 mod error;
 mod front;

@@ -5,15 +5,15 @@ use std::time::SystemTime;
 use anabranch_catalog::{Checksum, Timestamp, VersionId};
 use http::header::{CONTENT_TYPE, IntoHeaderName};
 use http::{HeaderValue, Response, StatusCode};
-use s3s::Body;
 use s3s::xml::Serialize;
 
 use super::checksum::{self, Algorithm};
+use super::content::Content;
 use super::error::Result;
 use super::xml;
 
 #[derive(Default)]
-pub struct Reply(pub Response<Body>);
+pub struct Reply(pub Response<Content>);
 
 impl Reply {
     /// For a reply with many headers.
@@ -32,7 +32,7 @@ impl Reply {
     }
 
     pub fn document(content_type: &'static str, text: Vec<u8>) -> Self {
-        Self(Response::new(text.into())).header(CONTENT_TYPE, content_type)
+        Self(Response::new(Content::Document(text.into()))).header(CONTENT_TYPE, content_type)
     }
 
     pub fn status(mut self, status: StatusCode) -> Self {

@@ -9,8 +9,12 @@ use axum::extract::{Query, Request};
 use axum::response::{IntoResponse, Response};
 use axum::routing::{any, get};
 use axum::{Extension, Router};
+use bytes::{Buf, Bytes};
+use bytes_utils::SegmentedBuf;
 use http::header::*;
 use http::{Method, Uri};
+use http_body::Frame;
+use http_body_util::BodyExt;
 use percent_encoding::{NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
 use serde::Deserialize;
 
@@ -105,7 +109,9 @@ async fn relay(
         (RESOURCE_POLICY, "same-origin"),
         (CACHE_CONTROL, "no-store"),
     ];
-    Ok((headers, response.map(Body::new)).into_response())
+    let joined =
+        |frame: Frame<SegmentedBuf<Bytes>>| frame.map_data(|mut data| data.copy_to_bytes(data.remaining()));
+    Ok((headers, response.map(|content| Body::new(content.map_frame(joined)))).into_response())
 }
 
 fn keep(headers: &HeaderMap, names: &[HeaderName]) -> HeaderMap {

@@ -59,7 +59,7 @@ impl Client {
         let mut response = self.front.handle_as(self.account.clone(), request, self.peer).await;
         ensure!(response.status().is_success(), "{path}: {}", response.status());
         while let Some(frame) = response.body_mut().frame().await {
-            frame.map_err(anyhow::Error::from_boxed)?;
+            frame?;
         }
         Ok(())
     }

@@ -3,17 +3,14 @@
 use anabranch_catalog::{Found, Object, Selection};
 use anabranch_config::STANDARD_TIER;
 use anabranch_engine::ReadOptions;
-use futures::TryStreamExt;
 use http::header::{ACCEPT_RANGES, CONTENT_LENGTH, CONTENT_RANGE, CONTENT_TYPE, LAST_MODIFIED, RANGE};
 use http::{HeaderName, HeaderValue, Method, StatusCode};
-use http_body::Frame;
-use http_body_util::StreamBody;
-use s3s::Body;
 
 use super::draft::CONTENT_HEADERS;
 use super::encryption::{self, Side};
 use super::{lock, write};
 use crate::s3::access::{Gate, Lookup, Question};
+use crate::s3::content::Content;
 use crate::s3::error::{Error, Result, refusal};
 use crate::s3::policy::Action;
 use crate::s3::reply::{Reply, http_date};
@@ -57,8 +54,7 @@ pub async fn get(request: &Request<'_>) -> Result<Reply> {
     if let Some(content) = content {
         let reading =
             permit.engine().read(content, ReadOptions { key, profile: request.profile(&permit) }).await?;
-        // An error makes hyper drop the connection, short of the stated length.
-        *reply.0.body_mut() = Body::http_body_unsync(StreamBody::new(reading.map_ok(Frame::data)));
+        *reply.0.body_mut() = Content::Object(reading);
     }
     Ok(reply)
 }
