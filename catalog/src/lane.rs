@@ -11,6 +11,8 @@ use crate::sql::Sql;
 use crate::{Error, Result};
 
 const QUEUE_LIMIT: usize = 8192;
+/// An operation that has waited this long is refused. Else a queue would outlast a stall by minutes.
+const WAIT_LIMIT: Duration = Duration::from_secs(10);
 
 /// One transaction's worth of work.
 pub(crate) trait Operation: Send {
@@ -35,7 +37,7 @@ pub(crate) struct Lane {
 }
 
 struct State {
-    queue: VecDeque<Box<dyn Operation>>,
+    queue: VecDeque<(Instant, Box<dyn Operation>)>,
     idle: Vec<Box<dyn Connection>>,
     busy: usize,
     last_taken: Instant,
@@ -57,7 +59,7 @@ impl Lane {
         if state.queue.len() >= QUEUE_LIMIT {
             return Err(Error::Busy);
         }
-        state.queue.push_back(operation);
+        state.queue.push_back((Instant::now(), operation));
         if (state.busy == 0 || state.last_taken.elapsed() >= self.patience)
             && let Some(connection) = state.idle.pop()
         {
@@ -90,10 +92,13 @@ impl Lane {
                 state.busy -= 1;
                 return state.idle.push(connection);
             }
-            let count = state.queue.len().min(self.batch_limit);
-            let mut batch: Vec<_> = state.queue.drain(..count).collect();
-            state.last_taken = Instant::now();
+            let now = Instant::now();
+            let stale = state.queue.partition_point(|(queued, _)| now - *queued > WAIT_LIMIT);
+            let count = state.queue.len().min(stale + self.batch_limit);
+            let mut batch: Vec<_> = state.queue.drain(..count).map(|(_, operation)| operation).collect();
+            state.last_taken = now;
             drop(state);
+            batch.drain(..stale).for_each(|operation| operation.finish(Err(Error::Busy)));
             let outcomes = connection.run(&mut batch);
             batch.into_iter().zip(outcomes).for_each(|(operation, outcome)| operation.finish(outcome));
         }
@@ -105,3 +110,7 @@ pub(crate) fn contained<T>(attempt: impl FnOnce() -> Result<T>) -> Result<T> {
     catch_unwind(AssertUnwindSafe(attempt))
         .unwrap_or_else(|_| Err(Error::Corrupt("an operation panicked".into())))
 }
+
+#[cfg(test)]
+#[path = "lane_tests.rs"]
+mod tests;

@@ -1,15 +1,14 @@
 //! Object versions: publishing, finding, changing and deleting them.
 
-use std::fmt;
-use std::ops::Range;
-use std::str::FromStr;
-
 use crate::catalog::Effect;
 use crate::sql::{Row, Tx, json, values};
 use crate::{
-    Attributes, BucketId, BucketSettings, Catalog, Content, ContentId, Error, NewContent, Part, Result,
-    Timestamp, Versioning, buckets, content, uploads,
+    BucketId, BucketSettings, Catalog, ContentId, Deleted, Deletion, Error, Found, NewContent, NewObject,
+    Object, Result, Selection, Timestamp, VersionId, Versioning, buckets, content, uploads,
 };
+
+/// A longer transaction would hold up other writers: on PostgreSQL each delete takes seven round trips.
+const DELETES_AT_ONCE: usize = 100;
 
 /// Starts a query whose rows [`read`] takes.
 macro_rules! select_versions {
@@ -22,108 +21,6 @@ macro_rules! select_versions {
     };
 }
 pub(crate) use select_versions;
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
-pub enum VersionId {
-    /// Written while versioning was off or suspended.
-    Null,
-    Id(i64),
-}
-
-/// An object version or a delete marker.
-#[derive(Debug, Clone, PartialEq)]
-pub struct Object {
-    pub key: String,
-    pub version: VersionId,
-    /// When a later version was written; `None` for the latest.
-    pub superseded: Option<Timestamp>,
-    pub delete_marker: bool,
-    pub size: u64,
-    /// Without quotes.
-    pub etag: String,
-    pub modified: Timestamp,
-    pub owner: String,
-    pub tier: String,
-    pub attributes: Attributes,
-    /// Differs between any two writes. For a multipart object it is the upload's id.
-    pub content: ContentId,
-    pub(crate) place: i64,
-    pub(crate) inline: bool,
-}
-
-#[derive(Debug, Clone, Default, PartialEq)]
-pub struct NewObject {
-    pub key: String,
-    pub size: u64,
-    pub etag: String,
-    pub owner: String,
-    pub tier: String,
-    pub attributes: Attributes,
-    /// The parts that a copy of a multipart object takes over.
-    pub parts: Vec<Part>,
-    pub condition: Condition,
-}
-
-/// What must hold of the version that a write replaces or a delete names.
-#[derive(Debug, Clone, Default, PartialEq, Eq)]
-pub struct Condition {
-    /// Fails with [`Error::NoSuchKey`] if there is no object.
-    pub if_match: Option<EtagMatch>,
-    pub if_none_match: Option<EtagMatch>,
-    pub if_size: Option<u64>,
-    /// Compared in whole seconds.
-    pub if_modified: Option<Timestamp>,
-    pub if_content: Option<ContentId>,
-}
-
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub enum EtagMatch {
-    Any,
-    /// Without quotes.
-    Tag(String),
-}
-
-/// Which bytes of an object are wanted.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Selection {
-    All,
-    /// From `first` to `last` inclusive, or to the end.
-    Range {
-        first: u64,
-        last: Option<u64>,
-    },
-    Suffix(u64),
-    Part(u32),
-}
-
-#[derive(Debug, Clone, PartialEq)]
-pub struct Found {
-    pub object: Object,
-    /// `None` if the selection lies outside the object.
-    pub range: Option<Range<u64>>,
-    /// The selected part of a multipart object.
-    pub part: Option<Part>,
-    /// Present if it was asked for, unless there is no range or the object is a delete marker.
-    pub content: Option<Content>,
-}
-
-#[derive(Debug, Clone, Default, PartialEq, Eq)]
-pub struct Deletion {
-    pub key: String,
-    /// `None` deletes the object as the bucket's versioning says.
-    pub version: Option<VersionId>,
-    pub condition: Condition,
-    pub bypass_governance: bool,
-    /// The owner of a delete marker, if one is made.
-    pub owner: String,
-}
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct Deleted {
-    /// The version that was named, or the delete marker that was made.
-    pub version: Option<VersionId>,
-    pub delete_marker: bool,
-}
 
 impl Catalog {
     /// Finds a version, or the latest, which may be a delete marker.
@@ -189,8 +86,20 @@ impl Catalog {
         .await
     }
 
-    /// Deletes each in turn, in one transaction. One that is refused does not stop the others.
+    /// Deletes each in turn. One that is refused does not stop the others. After an error, some may be gone.
     pub async fn delete_objects(
+        &self,
+        bucket: BucketId,
+        deletions: Vec<Deletion>,
+    ) -> Result<Vec<Result<Deleted>>> {
+        let mut outcomes = Vec::with_capacity(deletions.len());
+        for some in deletions.chunks(DELETES_AT_ONCE) {
+            outcomes.extend(self.delete_together(bucket, some.to_vec()).await?);
+        }
+        Ok(outcomes)
+    }
+
+    async fn delete_together(
         &self,
         bucket: BucketId,
         deletions: Vec<Deletion>,
@@ -381,57 +290,4 @@ fn remove(tx: &mut Tx<'_>, bucket: BucketId, object: &Object, bypass_governance:
 fn set_superseded(tx: &mut Tx<'_>, bucket: BucketId, object: &Object, since: Timestamp) -> Result<()> {
     let update = "UPDATE versions SET superseded = ?4 WHERE bucket = ?1 AND key = ?2 AND place = ?3";
     tx.execute(update, values![bucket, object.key.as_bytes(), object.place, since]).map(drop)
-}
-
-impl Condition {
-    fn check(&self, found: Option<&Object>) -> Result<()> {
-        if self.if_content.is_some_and(|content| found.is_none_or(|found| found.content != content)) {
-            return Err(Error::PreconditionFailed);
-        }
-        let Some(object) = found.filter(|object| !object.delete_marker) else {
-            return if self.if_match.is_some() { Err(Error::NoSuchKey) } else { Ok(()) };
-        };
-        let matches = |wanted: &EtagMatch| match wanted {
-            EtagMatch::Any => true,
-            EtagMatch::Tag(etag) => *etag == object.etag,
-        };
-        let holds = self.if_match.as_ref().is_none_or(matches)
-            && !self.if_none_match.as_ref().is_some_and(matches)
-            && self.if_size.is_none_or(|size| size == object.size)
-            && self.if_modified.is_none_or(|time| time.0 / 1000 == object.modified.0 / 1000);
-        if holds { Ok(()) } else { Err(Error::PreconditionFailed) }
-    }
-}
-
-impl Selection {
-    fn within(self, object: &Object) -> Option<Range<u64>> {
-        let size = object.size;
-        let range = match self {
-            Self::All => return Some(0..size),
-            Self::Part(number) => {
-                return (number == 1 && object.attributes.parts.is_none()).then_some(0..size);
-            }
-            Self::Range { first, last } => first..last.map_or(size, |last| last.saturating_add(1).min(size)),
-            Self::Suffix(length) => size.saturating_sub(length)..size,
-        };
-        (!range.is_empty()).then_some(range)
-    }
-}
-
-impl fmt::Display for VersionId {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Null => f.write_str("null"),
-            Self::Id(id) => write!(f, "{id:016x}"),
-        }
-    }
-}
-
-impl FromStr for VersionId {
-    type Err = &'static str;
-
-    fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let id = i64::from_str_radix(text, 16).map_or(Self::Null, Self::Id);
-        if id.to_string() == text { Ok(id) } else { Err("not a version id") }
-    }
 }

@@ -24,10 +24,10 @@ const TRIES: u32 = 6;
 const STATEMENT_LIMIT: Duration = Duration::from_secs(30);
 
 /// Every query has an index that it is written for, and a scan would lock a whole table against other writers.
-/// The timeout frees the locks of a gateway that is paused in mid-transaction.
+/// The timeouts free the locks of a gateway that is paused in mid-transaction, and end a wait that we have given up.
 const SETTINGS: &str = "SET enable_seqscan = off; SET enable_bitmapscan = off; SET enable_hashjoin = off;
     SET enable_mergejoin = off; SET jit = off; SET plan_cache_mode = force_generic_plan;
-    SET idle_in_transaction_session_timeout = '4s'; SET client_min_messages = warning;
+    SET idle_in_transaction_session_timeout = '4s'; SET lock_timeout = '25s'; SET client_min_messages = warning;
     SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off'";
 /// `turn` holds no rows. Its lock is taken before the transaction's snapshot, which an advisory lock would not be.
 const FOUNDATION: &str = "BEGIN; SELECT pg_advisory_xact_lock(1634623842, -1);

@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use rusqlite::config::DbConfig;
 use rusqlite::types::{Assign, ValueRef};
 use rusqlite::{ErrorCode, OpenFlags, ToSql, ffi, params_from_iter};
 use rustix::fs::{FallocateFlags, fallocate};
@@ -18,6 +19,11 @@ const LAST_ID: &str = "SELECT id FROM last_id";
 const READERS: usize = 4;
 /// Disk space held back for the day when the disk fills: deleting needs room in the log too.
 const RESERVE: u64 = 32 << 20;
+/// Pages in the log at which it is copied into the file, and at which readers are waited for so that it can be reused.
+const LONG_LOG: i64 = 2000;
+const OVERLONG_LOG: i64 = 8000;
+const READER_PATIENCE: Duration = Duration::from_millis(250);
+const LOCK_PATIENCE: Duration = Duration::from_secs(5);
 
 /// Returns the lanes for reads and for writes.
 pub(crate) fn open(path: &Path) -> Result<(Arc<Lane>, Arc<Lane>)> {
@@ -32,14 +38,14 @@ pub(crate) fn open(path: &Path) -> Result<(Arc<Lane>, Arc<Lane>)> {
     }
     session.connection.execute_batch(
         "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA fullfsync = ON;
-         PRAGMA cache_size = -8192; PRAGMA wal_autocheckpoint = 2000; PRAGMA journal_size_limit = 16777216;
+         PRAGMA cache_size = -8192; PRAGMA wal_autocheckpoint = 0; PRAGMA journal_size_limit = 16777216;
          PRAGMA temp_store = MEMORY; CREATE TABLE IF NOT EXISTS last_id (id INTEGER NOT NULL);
          INSERT INTO last_id SELECT 0 WHERE NOT EXISTS (SELECT 1 FROM last_id)",
     )?;
     session.last_id = session.connection.query_row(LAST_ID, [], |row| row.get(0))?;
     let reserve = path.with_extension("reserve");
     let full_since = hold(&reserve, RESERVE).is_err().then(Instant::now);
-    let writer = Writer { session, reserve, full_since, broken: None };
+    let writer = Writer { session, reserve, full_since, broken: None, held_at: None };
     let readers = (0..READERS).map(|_| {
         let session = Session::open(path)?;
         session.connection.execute_batch("PRAGMA query_only = ON")?;
@@ -53,6 +59,13 @@ pub(crate) fn open(path: &Path) -> Result<(Arc<Lane>, Arc<Lane>)> {
 pub(crate) fn copy(path: &Path, target: &Path) -> Result<()> {
     File::options().write(true).create(true).truncate(true).mode(0o600).open(target)?;
     let mut session = Session::open(path)?;
+    let used = "SELECT (page_count - freelist_count) * page_size FROM pragma_page_count, pragma_freelist_count, pragma_page_size";
+    let used = session.connection.query_row(used, [], |row| row.get::<_, i64>(0))?.unsigned_abs();
+    let disk = rustix::fs::statvfs(target).map_err(std::io::Error::from)?;
+    // Running into the end of the disk would have the writes of that moment refused too.
+    if disk.f_bavail.saturating_mul(disk.f_frsize) < used + used.min(RESERVE) {
+        return Err(Error::Full);
+    }
     session.connection.execute_batch("PRAGMA synchronous = OFF")?;
     session.execute("VACUUM INTO ?1", values![*target.to_string_lossy()]).map(drop)
 }
@@ -71,6 +84,8 @@ struct Writer {
     full_since: Option<Instant>,
     /// After a failed fsync nobody knows what the file holds, so nothing more is written to it.
     broken: Option<Error>,
+    /// The page of the log at which a reader was waited for in vain, as happens during a snapshot.
+    held_at: Option<i64>,
 }
 
 impl Session {
@@ -91,6 +106,9 @@ impl Session {
         let flags = OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_NO_MUTEX;
         let connection = rusqlite::Connection::open_with_flags(path, flags)?;
         connection.set_prepared_statement_cache_capacity(256);
+        connection.busy_timeout(LOCK_PATIENCE)?;
+        // Else a statement with a parameter for its limit is planned anew each time it runs.
+        connection.set_db_config(DbConfig::SQLITE_DBCONFIG_ENABLE_QPSG, true)?;
         Ok(Self { connection, last_id: 0 })
     }
 
@@ -125,6 +143,12 @@ impl Connection for Writer {
             outcomes = self.commit(batch, true);
         }
         self.session.roll_back();
+        // A checkpoint that fails leaves all in the log, so the batch stands.
+        if self.broken.is_none()
+            && let Err(error) = self.checkpoint()
+        {
+            self.note_failure(&error);
+        }
         outcomes.unwrap_or_else(|error| vec![Err(error); batch.len()])
     }
 }
@@ -161,17 +185,43 @@ impl Writer {
             session.execute("UPDATE last_id SET id = ?1", values![last_id])?;
         }
         let committed = session.connection.prepare_cached("COMMIT")?.execute([]);
-        if let Err(error) = &committed
-            && matches!(
-                error.sqlite_extended_error_code(),
-                Some(ffi::SQLITE_IOERR_FSYNC | ffi::SQLITE_IOERR_DIR_FSYNC)
-            )
-        {
+        committed.inspect_err(|error| self.note_failure(error))?;
+        Ok(outcomes)
+    }
+
+    /// SQLite's own checkpoints hide a failed fsync, and let the log grow for as long as readers overlap.
+    fn checkpoint(&mut self) -> rusqlite::Result<()> {
+        let connection = &self.session.connection;
+        // Whether readers were in the way, the pages in the log, and how many of them are in the file too.
+        let run = |pragma| -> rusqlite::Result<(bool, i64, i64)> {
+            connection.prepare_cached(pragma)?.query_row([], |row| row.try_into())
+        };
+        if run("PRAGMA wal_checkpoint(NOOP)")?.1 < LONG_LOG {
+            self.held_at = None;
+            return Ok(());
+        }
+        let (_, pages, copied) = run("PRAGMA wal_checkpoint(PASSIVE)")?;
+        if pages >= OVERLONG_LOG && self.held_at != Some(copied) {
+            connection.busy_timeout(READER_PATIENCE)?;
+            let restarted = run("PRAGMA wal_checkpoint(RESTART)");
+            connection.busy_timeout(LOCK_PATIENCE)?;
+            let (is_held, _, copied) = restarted?;
+            self.held_at = is_held.then_some(copied);
+        }
+        Ok(())
+    }
+
+    fn note_failure(&mut self, error: &rusqlite::Error) {
+        if matches!(
+            error.sqlite_extended_error_code(),
+            Some(ffi::SQLITE_IOERR_FSYNC | ffi::SQLITE_IOERR_DIR_FSYNC)
+        ) {
+            tracing::error!("the catalog's disk failed an fsync: nothing more is written until a restart");
             self.broken =
                 Some(Error::Unavailable("its disk failed an fsync; check the disk, then restart".into()));
+            // The log may hold the only sound copy of some pages, and the next start copies all of it again.
+            let _ = self.session.connection.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, true);
         }
-        committed?;
-        Ok(outcomes)
     }
 
     /// There is room again once the reserve fits twice, or deletes have freed pages in the file.

@@ -31,3 +31,26 @@ async fn a_full_catalog_refuses_new_data_and_takes_deletes() {
     assert!(catalog.delete_objects(bucket, all).await.unwrap().iter().all(Result::is_ok));
     put(0).await.unwrap();
 }
+
+#[tokio::test]
+async fn the_log_is_reused_although_there_is_always_a_reader() {
+    let directory = tempfile::tempdir().unwrap();
+    let (file, options) =
+        (directory.path().join("catalog.db"), Options { clock: Clock::system(), grace: Duration::ZERO });
+    let catalog = Catalog::sqlite(file.clone(), options).await.unwrap();
+    let bucket = catalog.create_bucket("b".into(), "o".into(), BucketSettings::default()).await.unwrap().id;
+    let (_reading, stop) = std::sync::mpsc::channel::<()>();
+    let log = file.with_extension("db-wal");
+    std::thread::spawn(move || {
+        let mut _reader = Session::read_only(&file);
+        while stop.recv_timeout(Duration::from_millis(10)) == Err(std::sync::mpsc::RecvTimeoutError::Timeout)
+        {
+            _reader = Session::read_only(&file);
+        }
+    });
+    for key in 0..100 {
+        let new = NewObject { key: key.to_string(), size: 1 << 20, ..NewObject::default() };
+        catalog.put_object(bucket, new, NewContent::Inline(Bytes::from(vec![1; 1 << 20]))).await.unwrap();
+        assert!(fs::metadata(&log).unwrap().len() < 80 << 20);
+    }
+}
