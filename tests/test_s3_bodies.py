@@ -164,6 +164,24 @@ def test_bad_xml_deletes_nothing(gateway, s3, bucket, body, code):
     assert keys(s3, bucket) == ["k"]
 
 
+@pytest.mark.parametrize("reference", ["&#128512;", "&#x1F600;"])
+def test_xml_may_name_any_character_by_its_number(gateway, s3, bucket, reference):
+    for key in ["é\N{GRINNING FACE}", f"é{reference}"]:
+        s3.put_object(Bucket=bucket, Key=key)
+    body = f"<Delete><Object><Key>&#233;{reference}</Key></Object></Delete>".encode()
+    assert signed(gateway, "POST", f"/{bucket}?delete", {}, body).status == 200
+    assert keys(s3, bucket) == [f"é{reference}"]
+
+
+@pytest.mark.parametrize(
+    ("days", "status"), [("1000", 200), ("1,000", 400), ("1e3", 400), ("1.5", 400), ("1 year", 400), ("1&#44;0", 400)]
+)
+def test_a_number_in_xml_is_not_cut_short(gateway, bucket, days, status):
+    rule = f"<Status>Enabled</Status><Filter/><Expiration><Days>{days}</Days></Expiration>"
+    body = f"<LifecycleConfiguration><Rule>{rule}</Rule></LifecycleConfiguration>".encode()
+    assert signed(gateway, "PUT", f"/{bucket}?lifecycle", {}, body).status == status
+
+
 def test_an_empty_put_that_expects_continue_ends_its_connection(gateway, s3, bucket):
     assert signed(gateway, "PUT", f"/{bucket}/a", {"expect": "100-continue"}).headers["connection"] == "close"
     client = gateway.client(max_pool_connections=1, read_timeout=20)
