@@ -14,6 +14,7 @@ use toml::Value;
 use crate::rules::{check_name, resolve};
 use crate::secrets::read_secret;
 use crate::settings::check_catalog;
+use crate::specs::{MOST_REPLICAS, ROOT_ACCOUNT};
 use crate::units::parse_rate;
 use crate::{
     AccountSpec, ConfigError, Invalid, NodeSpec, ProfileSpec, Secret, Settings, TlsFiles, Tuning,
@@ -182,7 +183,7 @@ impl File {
         let profiles = entries("profiles", &self.profiles, Profile::spec)?;
         distinct("profiles", "name", profiles.iter().map(|profile| &profile.name))?;
         Ok(Tuning {
-            replicas: count("replicas", self.replicas, 1..=16)?,
+            replicas: count("replicas", self.replicas, 1..=MOST_REPLICAS.into())?,
             memory_budget,
             link_rate: parsed("link_rate", &self.link_rate, parse_rate)?,
             grace_period: time("grace_period", &self.grace_period, default.grace_period)?,
@@ -207,7 +208,7 @@ impl Node {
             }
             _ => return Err(Invalid::new("path", "give either `path` or `url`, and not both")),
         };
-        let option = |(key, value): (&String, &Value)| match key.strip_suffix("_file") {
+        let option = |(key, value): (&String, &Value)| match NodeSpec::option_in_file(key) {
             Some(name) => Ok((name.to_owned(), secret_in(&format!("options.{key}"), text(value), base)?)),
             None => Ok((key.clone(), Secret::new(text(value)))),
         };
@@ -225,7 +226,7 @@ impl Node {
 
 impl Account {
     fn spec(&self, base: &Path, profiles: &[ProfileSpec]) -> Result<AccountSpec, Invalid> {
-        if self.name == "root" {
+        if self.name == ROOT_ACCOUNT {
             return Err(Invalid::new(
                 "name",
                 "\"root\" is taken; ANABRANCH_ACCESS_KEY sets that account's key",

@@ -10,8 +10,11 @@ mod text;
 mod units;
 
 pub use error::{ConfigError, Invalid};
+pub use rules::NodeKind;
 pub use secrets::{Environment, SecretName, SecretSource, Secrets};
 pub use settings::{LogFormat, Overrides, Settings, TlsFiles};
-pub use specs::{AccountSpec, MasterKey, NodeSpec, ProfileSpec, STANDARD_TIER, Secret, Tuning};
+pub use specs::{
+    AccountSpec, MOST_REPLICAS, MasterKey, NodeSpec, ProfileSpec, ROOT_ACCOUNT, STANDARD_TIER, Secret, Tuning,
+};
 pub use text::read_text;
 pub use units::{parse_address, parse_duration, parse_size};

@@ -10,7 +10,34 @@ use crate::{AccountSpec, Invalid, NodeSpec, STANDARD_TIER};
 const SCHEMES: [&str; 5] = ["http", "https", "s3", "gs", "az"];
 const MAX_NAME: usize = 200;
 
+/// Options whose file holds a token that is renewed, so that the client has to read it by itself.
+const TOKEN_FILES: [&str; 3] =
+    ["web_identity_token_file", "container_authorization_token_file", "federated_token_file"];
+
+/// What a node's location names.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum NodeKind {
+    Directory,
+    Server,
+    Bucket,
+}
+
+impl NodeKind {
+    pub fn of(location: &str) -> Self {
+        match location.split_once("://") {
+            None => Self::Directory,
+            Some(("http" | "https", _)) => Self::Server,
+            Some(_) => Self::Bucket,
+        }
+    }
+}
+
 impl NodeSpec {
+    /// For the `_file` twin of an option, the option that takes the file's content.
+    pub fn option_in_file(key: &str) -> Option<&str> {
+        key.strip_suffix("_file").filter(|_| !TOKEN_FILES.iter().any(|name| key.ends_with(name)))
+    }
+
     /// A node at a path or URL, named after it. A relative path starts at `base`.
     pub fn at(location: &str, base: &Path) -> Result<Self, Invalid> {
         let location = location.trim();
@@ -34,7 +61,7 @@ impl NodeSpec {
         if self.capacity.is_some_and(|bytes| bytes < 1_000_000) {
             return Err(Invalid::new("capacity", "is under 1 MB; give it a unit, like \"4 TB\""));
         }
-        let is_bucket = self.location.contains("://") && !self.location.starts_with("http");
+        let is_bucket = NodeKind::of(&self.location) == NodeKind::Bucket;
         if is_bucket && self.capacity.is_none() {
             return Err(Invalid::new(
                 "capacity",

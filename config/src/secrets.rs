@@ -71,8 +71,14 @@ impl SecretSource {
         };
         let access_key = provide(SecretName::AccessKey)?.expose().to_owned();
         let secret_key = provide(SecretName::SecretKey)?;
-        let root =
-            AccountSpec { name: "root".into(), id: None, email: None, sla: None, access_key, secret_key };
+        let root = AccountSpec {
+            name: crate::ROOT_ACCOUNT.into(),
+            id: None,
+            email: None,
+            sla: None,
+            access_key,
+            secret_key,
+        };
         let admin_token = provide(SecretName::AdminToken)?;
         let node_secret = provide(SecretName::NodeSecret)?;
         let master_key = self.decode_master_key(&provide(SecretName::MasterKey)?)?;
@@ -91,10 +97,6 @@ impl SecretSource {
         let secret = read_secret(&path)?;
         name.check(&secret).map_err(|problem| ConfigError::new(path.display(), problem))?;
         Ok(Some(secret))
-    }
-
-    pub fn find_master_key(&self) -> Result<Option<MasterKey>, ConfigError> {
-        self.find(SecretName::MasterKey)?.map(|secret| self.decode_master_key(&secret)).transpose()
     }
 
     /// Whether the environment gives the secret.

@@ -113,3 +113,18 @@ fn a_mistake_names_the_file_the_key_and_the_remedy() {
         assert!(says_all && !message.contains("hidden"), "{bad}: {message}");
     }
 }
+
+#[test]
+fn an_option_that_names_a_rotating_token_keeps_its_path() {
+    let directory = tempfile::tempdir().unwrap();
+    fs::write(directory.path().join("token"), "content").unwrap();
+    let file = r#"
+        [[nodes]]
+        url = "s3://bucket"
+        capacity = "1 TB"
+        options = { session_token_file = "token", aws_web_identity_token_file = "/run/token" }
+    "#;
+    let options = load(directory.path(), file, Overrides::default()).unwrap().nodes.remove(0).options;
+    let options: Vec<_> = options.iter().map(|(name, value)| (name.as_str(), value.expose())).collect();
+    assert_eq!(options, [("aws_web_identity_token_file", "/run/token"), ("session_token", "content")]);
+}

@@ -8,6 +8,9 @@ use serde::{Deserialize, Serialize};
 
 /// The tier of a node that names none, and the storage class of an object that names none.
 pub const STANDARD_TIER: &str = "STANDARD";
+/// The account whose key comes from the environment or the data directory.
+pub const ROOT_ACCOUNT: &str = "root";
+pub const MOST_REPLICAS: u8 = 16;
 
 /// A storage node as the operator describes it.
 #[derive(Debug, Clone, PartialEq, Eq)]

@@ -296,6 +296,22 @@ async fn a_cloud_node_needs_credentials_and_known_options() {
         );
     }
     assert_eq!(connect("az://container", &[("account_name", "a"), ("account_key", "a2V5")]).await, Ok(true));
+
+    let halves = [
+        ("s3://bucket", [("region", "eu-west-1"), ("session_token", "t")]),
+        ("az://container", [("account_name", "a"), ("client_secret", "s")]),
+    ];
+    for (location, options) in halves {
+        assert!(connect(location, &options).await.unwrap_err().contains("no credentials"), "{options:?}");
+    }
+    // The client would take each of these, and panic at its first request.
+    let unfit =
+        [("endpoint", "store:9000"), ("endpoint", "store.example"), ("region", "a b"), ("token", "t\n")];
+    for option in unfit {
+        let options = [("aws_access_key_id", "a"), ("secret_access_key", "s"), option];
+        assert_eq!(connect("s3://bucket", &options[..2]).await, Ok(true));
+        assert!(connect("s3://bucket", &options).await.unwrap_err().contains(option.0), "{option:?}");
+    }
 }
 
 #[tokio::test]

@@ -5,7 +5,7 @@ use std::io;
 use std::path::Path;
 use std::sync::Arc;
 
-use anabranch_config::{NodeSpec, Secret};
+use anabranch_config::{NodeKind, NodeSpec, Secret};
 use async_trait::async_trait;
 use parking_lot::Mutex;
 use rustls::ClientConfig;
@@ -49,13 +49,15 @@ impl Connect for Connector {
         spec: &NodeSpec,
         expected: Option<&Identity>,
     ) -> Result<Arc<dyn BlockStore>, StoreError> {
-        match spec.location.split_once("://") {
-            None => Ok(Arc::new(self.disk(&spec.location).as_node(expected.cloned(), spec.capacity))),
-            Some(("http" | "https", _)) => {
+        match NodeKind::of(&spec.location) {
+            NodeKind::Directory => {
+                Ok(Arc::new(self.disk(&spec.location).as_node(expected.cloned(), spec.capacity)))
+            }
+            NodeKind::Server => {
                 let tls = self.tls.get_or_try_init(|| blocking(|| Ok(client_tls(None)?))).await?;
                 Ok(Arc::new(RemoteStore::new(spec, expected, self.signer.clone(), tls.clone())?))
             }
-            Some(_) => {
+            NodeKind::Bucket => {
                 let (spec, expected) = (spec.clone(), expected.cloned());
                 Ok(Arc::new(blocking(move || CloudStore::open(&spec, expected)).await?))
             }

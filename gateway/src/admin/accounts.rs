@@ -122,7 +122,9 @@ async fn create_account(admin: State, Json(new): Json<NewAccount>) -> Answer<Iss
 /// Deletes an account that owns no bucket, and revokes its keys.
 #[utoipa::path(delete, path = "/accounts/{name}", params(("name" = String, Path)), responses((status = NO_CONTENT)))]
 async fn delete_account(admin: State, Path(name): Path<String>) -> Done {
-    if name == "root" || admin.settings.accounts.iter().any(|account| account.name == name) {
+    if name == anabranch_config::ROOT_ACCOUNT
+        || admin.settings.accounts.iter().any(|account| account.name == name)
+    {
         return Err(Code::Refused
             .because(format!("account {name} is in the settings, and would come back at the next start")));
     }

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use anabranch_config::{NodeSpec, Secret};
+use anabranch_config::{NodeKind, NodeSpec, Secret};
 use anabranch_engine::{HistoryPoint, NodeReport, PoolReport};
 use axum::Json;
 use axum::extract::{Path, Query};
@@ -57,7 +57,7 @@ async fn list_nodes(admin: State) -> Answer<PoolReport> {
 /// Adds a node that is reachable and empty.
 #[utoipa::path(post, path = "/nodes", responses((status = OK, body = NodeReport)))]
 async fn add_node(admin: State, Json(new): Json<NewNode>) -> Answer<NodeReport> {
-    if !new.location.contains("://") && !new.location.starts_with('/') {
+    if NodeKind::of(&new.location) == NodeKind::Directory && !new.location.starts_with('/') {
         let remedy = "give a URL like \"http://host:9100\", or an absolute path on the gateway's machine";
         return Err(Code::Invalid.because(format!("location: {remedy}")));
     }

@@ -15,7 +15,7 @@ use axum::extract::Query;
 use http::HeaderMap;
 use http::header::HOST;
 use http::uri::Authority;
-use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
+use percent_encoding::utf8_percent_encode;
 use serde::{Deserialize, Serialize};
 use url::Url;
 use utoipa::{IntoParams, ToSchema};
@@ -23,11 +23,11 @@ use utoipa_axum::routes;
 
 use super::error::{Answer, Code, Failure};
 use super::{Admin, Routes, State};
+use crate::s3::QUERY_ESCAPES;
 
 /// So that a trace of a huge object stays quick, and its answer small.
 const TRACED_BYTES: u64 = 256 << 20;
 const LONGEST_LINK: Duration = Duration::from_hours(7 * 24);
-const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
 
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
@@ -131,7 +131,7 @@ impl ObjectName {
     }
 
     fn url(&self, origin: &Url, slash: &str) -> String {
-        let encode = |text| utf8_percent_encode(text, RESERVED).to_string();
+        let encode = |text| utf8_percent_encode(text, QUERY_ESCAPES).to_string();
         let key = encode(&self.key).replace("%2F", slash);
         let version = self.version.as_ref().map(|version| format!("?versionId={}", encode(version)));
         format!("{origin}{}/{key}{}", self.bucket, version.unwrap_or_default())
@@ -159,6 +159,6 @@ fn presign(
         .output()
         .params()
         .iter()
-        .map(|(name, value)| format!("{name}={}", utf8_percent_encode(value, RESERVED)));
+        .map(|(name, value)| format!("{name}={}", utf8_percent_encode(value, QUERY_ESCAPES)));
     Ok(pairs.collect::<Vec<_>>().join("&"))
 }

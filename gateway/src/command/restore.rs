@@ -3,7 +3,7 @@
 use std::io::{self, Write};
 use std::time::{Duration, SystemTime};
 
-use anabranch_config::{LogFormat, SecretName};
+use anabranch_config::{LogFormat, NodeKind, SecretName};
 use anabranch_engine::{Restore, Restored, restore};
 use anyhow::{Context, Result, bail};
 use indicatif::ProgressBar;
@@ -39,7 +39,7 @@ pub async fn run(arguments: Arguments) -> Result<()> {
         bail!("name the nodes that hold the snapshot, with --node or --config");
     }
     let source = process::secret_source(&settings.data);
-    if settings.nodes.iter().any(|node| node.location.starts_with("http")) {
+    if settings.nodes.iter().any(|node| NodeKind::of(&node.location) == NodeKind::Server) {
         source
             .find(SecretName::NodeSecret)?
             .context("node servers need their secret; set ANABRANCH_NODE_SECRET")?;

@@ -24,6 +24,7 @@ mod vetting;
 mod xml;
 
 pub use front::Front;
+pub use head::QUERY_ESCAPES;
 pub use policy::{Policy, PolicyError};
 use request::Request;
 

@@ -142,7 +142,7 @@ fn list(pool: &PoolReport) -> String {
 
 fn option(pair: &str) -> Result<(String, Secret)> {
     let (key, value) = pair.split_once('=').context("--option: write it like region=eu-west-1")?;
-    Ok(match key.strip_suffix("_file") {
+    Ok(match anabranch_config::NodeSpec::option_in_file(key) {
         Some(key) => (key.into(), Secret::new(read_text(&PathBuf::from(value))?.trim())),
         None => (key.into(), Secret::new(value)),
     })
