@@ -5,7 +5,8 @@ import random
 import shutil
 
 import pytest
-from cluster import NODE_SECRET, SECRETS, Node, anabranch, wait_until
+from cluster import NODE_SECRET, SECRETS, Gateway, Node, anabranch, wait_until
+from s3_wire import signed
 
 SIZES = [0, 100, 70_000, 3_000_000]
 OBJECTS = {f"object {size}": random.Random(size).randbytes(size) for size in SIZES}
@@ -92,6 +93,40 @@ def test_replace_a_wiped_disk(filled):
     assert contents(gateway) == OBJECTS
 
 
+def test_take_over_a_disk_of_another_cluster(filled):
+    cluster, other = filled(), filled(nodes=1)
+    gateway, node = cluster.gateway, cluster.nodes[0]
+    for server in [node, other.gateway, other.nodes[0]]:
+        server.kill()
+    shutil.rmtree(node.dir)
+    other.nodes[0].dir.rename(node.dir)
+    node.start()
+    assert "another cluster" in gateway.command("node", "replace", "node1", "--yes", code=1)
+    gateway.command("node", "replace", "node1", "--erase", "--yes")
+    await_whole(gateway)
+    for rest in cluster.nodes[1:]:
+        rest.kill()
+    assert contents(gateway) == OBJECTS
+
+
+def test_make_room_in_a_full_pool(started, tmp_path):
+    config = 'grace_period = "1s"\nsnapshot_interval = "1s"\n[[nodes]]\npath = "small"\ncapacity = "20 MB"\n'
+    gateway = started(Gateway(tmp_path, config=config))
+    s3, data = gateway.client(), OBJECTS["object 3000000"]
+    s3.create_bucket(Bucket="bucket")
+
+    def stores(key):
+        return signed(gateway, "PUT", f"/bucket/{key}", {}, data).status == 200
+
+    count = next(key for key in range(10) if not stores(key))
+    assert count >= 5 and signed(gateway, "PUT", "/bucket/more", {}, data).status == 507
+    assert contents(gateway) == {str(key): data for key in range(count)}
+    for key in range(3):
+        s3.delete_object(Bucket="bucket", Key=str(key))
+    wait_until(lambda: gateway.api("/status")["available_bytes"] > 2 * len(data), "room", timeout=120)
+    assert stores("more")
+
+
 def test_change_the_replica_count(filled):
     gateway = filled().gateway
     assert "--yes" in gateway.command("replicas", 2, code=1)
@@ -150,6 +185,19 @@ def test_restore_with_a_generated_master_key(filled, exported):
     done = anabranch("restore", "--data", gateway.data, *nodes, env=gateway.env)
     assert done.returncode == 0 and ("The master key is new" in done.stdout) != exported, done.stderr
     assert contents(gateway.start()) == OBJECTS
+
+
+def test_restore_without_the_key_of_encrypted_objects(filled):
+    cluster = filled(env={"ANABRANCH_MASTER_KEY": None})
+    gateway = cluster.gateway
+    gateway.client().put_object(Bucket="bucket", Key="sealed", Body=b"secret", ServerSideEncryption="AES256")
+    assert gateway.stop() == 0
+    shutil.rmtree(gateway.data)
+    restore = ["restore", "--data", gateway.data, "--config", gateway.config_path]
+    assert "--abandon-encrypted" in anabranch(*restore, env=gateway.env).stderr
+    assert anabranch(*restore, "--abandon-encrypted", env=gateway.env).returncode == 0
+    gateway.start().client().delete_object(Bucket="bucket", Key="sealed")
+    assert contents(gateway) == OBJECTS
 
 
 def test_accept_an_outdated_catalog(filled):
