@@ -11,11 +11,10 @@ use bytes::Bytes;
 use futures::TryStreamExt;
 use futures::future::try_join_all;
 use serde_json::json;
-use tokio::time::timeout;
 
 use crate::control::Class;
 use crate::memory::Reservation;
-use crate::pool::Member;
+use crate::pool::{Member, within};
 use crate::{Engine, Error, Result};
 
 /// A source that sends nothing for this long is given up.
@@ -198,8 +197,7 @@ async fn read_on(
     frames: &mut Vec<Vec<Bytes>>,
 ) -> Result<(), StoreError> {
     let mut rest = member.frames(name, shape, frames.len() as u64..shape.frames(), class);
-    let silent = |_| StoreError::Unavailable("the node does not answer".into());
-    while let Some(frame) = timeout(SILENCE_LIMIT, rest.try_next()).await.map_err(silent)?? {
+    while let Some(frame) = within(SILENCE_LIMIT, rest.try_next()).await? {
         frames.push(frame);
     }
     Ok(())

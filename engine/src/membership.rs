@@ -1,19 +1,20 @@
-//! Adding, draining, replacing and removing nodes, and the other things that only an operator may decide.
+//! Adding, draining, replacing and removing nodes, and setting the replica count.
+
+use std::time::Duration;
 
 use anabranch_catalog::{
-    Cluster, Error as CatalogError, Node, NodeId, NodeState, ReplicaCount, Result as CatalogResult, staying,
+    Error as CatalogError, Node, NodeId, NodeState, ReplicaCount, Result as CatalogResult, staying,
 };
-use anabranch_config::{NodeSpec, STANDARD_TIER};
+use anabranch_config::{MOST_REPLICAS, NodeKind, NodeSpec, STANDARD_TIER};
 use anabranch_nodes::{Identity, Note, StoreError};
 use futures::future::join_all;
 use serde_json::json;
-use tokio::time::{Duration, timeout};
 
 use crate::decisions::amount;
 use crate::jobs::{CENSUS, Check, Walk};
+use crate::pool::within;
 use crate::{Engine, Error, Key, Result};
 
-const MOST_REPLICAS: usize = 16;
 const PATIENCE: Duration = Duration::from_secs(5);
 
 impl Engine {
@@ -168,19 +169,14 @@ impl Engine {
 
     pub async fn set_replicas(&self, tier: &str, count: usize) -> Result<()> {
         let nodes = staying(&self.0.catalog.nodes().await?, tier).count();
-        if !(1..=nodes.min(MOST_REPLICAS)).contains(&count) {
+        if !(1..=nodes.min(MOST_REPLICAS.into())).contains(&count) {
             return Err(Error::Refused(format!(
                 "{count} replicas cannot be kept: the tier {tier} has {nodes} nodes, and the count is from 1 to {MOST_REPLICAS}"
             )));
         }
         let (name, chosen) = (tier.to_owned(), ReplicaCount { count, chosen: true });
         let before = self.0.pool.view().cluster.replicas_in(tier);
-        let update = Cluster::update(&self.0.catalog, move |cluster| {
-            cluster.replicas.insert(name.clone(), chosen);
-            Ok(())
-        });
-        update.await?;
-        self.refresh().await?;
+        self.change_cluster(move |cluster| _ = cluster.replicas.insert(name.clone(), chosen)).await?;
         if before == Some(count) {
             return Ok(());
         }
@@ -190,33 +186,6 @@ impl Engine {
             json!({ "before": before }),
         );
         self.request(CENSUS, None).await
-    }
-
-    /// Accepts a catalog that is behind the nodes. Blocks that it does not know stay in quarantine.
-    pub async fn resume_deletes(&self) -> Result<()> {
-        self.0.catalog.resume_deletes().await?;
-        self.0.board.nodes_changed();
-        self.decided("operator", "Deletes are resumed".into(), ());
-        Ok(())
-    }
-
-    /// Gives up the quarantined blocks for good.
-    pub async fn release_quarantine(&self) -> Result<()> {
-        self.0.catalog.release_quarantine().await?;
-        self.decided("operator", "Quarantined blocks are given up".into(), ());
-        self.run_now(Check::NAME).await
-    }
-
-    /// The master key in hex. From now on snapshots are encrypted with it.
-    pub async fn export_master_key(&self) -> Result<anabranch_config::Secret> {
-        let update = Cluster::update(&self.0.catalog, |cluster| {
-            cluster.key_held = true;
-            Ok(())
-        });
-        update.await?;
-        self.refresh().await?;
-        self.decided("operator", "The master key was exported".into(), ());
-        Ok(self.0.master.reveal())
     }
 
     /// Adds the nodes of the settings to the catalog, and follows those that have moved or been renamed.
@@ -232,7 +201,7 @@ impl Engine {
                 None => match self.identify(spec).await {
                     Ok(found) => found.filter(|found| found.cluster == cluster).map(|found| found.node),
                     // A server may start later; a directory that cannot be opened is a mistake.
-                    Err(error) if is_path(&spec.location) => {
+                    Err(error) if NodeKind::of(&spec.location) == NodeKind::Directory => {
                         return Err(Error::Refused(format!("node {}: {error}", spec.name)));
                     }
                     Err(_) => None,
@@ -252,15 +221,15 @@ impl Engine {
     /// What a node says it is.
     pub(crate) async fn identify(&self, spec: &NodeSpec) -> Result<Option<Identity>, StoreError> {
         let ask = async { Ok(self.0.connector.connect(spec, None).await?.status().await?.identity) };
-        timeout(PATIENCE, ask)
-            .await
-            .unwrap_or_else(|_| Err(StoreError::Unavailable("it does not answer".into())))
+        within(PATIENCE, ask).await
     }
 
     /// A directory can be reached by one gateway only.
     async fn refuse_shared_paths(&self, locations: impl IntoIterator<Item = &str>) -> Result<()> {
-        let Some(path) =
-            locations.into_iter().find(|location| is_path(location)).filter(|_| self.0.catalog.is_shared())
+        let Some(path) = locations
+            .into_iter()
+            .find(|location| NodeKind::of(location) == NodeKind::Directory)
+            .filter(|_| self.0.catalog.is_shared())
         else {
             return Ok(());
         };
@@ -301,12 +270,7 @@ impl Engine {
     ) -> Result<()> {
         let nodes = self.0.catalog.change_nodes(change).await?;
         let before = self.0.pool.view().cluster.replicas.clone();
-        let update = Cluster::update(&self.0.catalog, move |cluster| {
-            cluster.follow(&nodes);
-            Ok(())
-        });
-        let counts = update.await?.replicas;
-        self.refresh().await?;
+        let counts = self.change_cluster(move |cluster| cluster.follow(&nodes)).await?.replicas;
         self.0.board.nodes_changed();
         if before.iter().any(|(tier, count)| counts.get(tier) != Some(count)) {
             self.request(CENSUS, None).await?;
@@ -341,10 +305,6 @@ fn configure(nodes: &mut Vec<Node>, id: Option<NodeId>, new: &Node) -> CatalogRe
         *known = Node { id, state, lost, adopting, progress, usage, ..new.clone() };
     }
     Ok(())
-}
-
-fn is_path(location: &str) -> bool {
-    !location.contains("://")
 }
 
 fn no_such_node(name: &str) -> Error {

@@ -1,7 +1,7 @@
-//! What an operator can ask about nodes, objects and service levels. Rates are bytes a second, and times that end
+//! What an operator can ask about nodes and service levels. Rates are bytes a second, and times that end
 //! in `_ms` are milliseconds since the epoch.
 
-use anabranch_catalog::{Content, NodeState, ReplicaState, Selection, SizeReason, VersionId};
+use anabranch_catalog::NodeState;
 use anabranch_placement::Weights;
 use anabranch_placement::sla::Direction;
 use serde::{Deserialize, Serialize};
@@ -93,60 +93,6 @@ pub struct HistoryPoint {
     pub write_load: f64,
 }
 
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
-pub struct ObjectReport {
-    pub bucket: String,
-    pub key: String,
-    pub version: String,
-    pub size: u64,
-    pub tier: String,
-    pub encrypted: bool,
-    /// Whether it lives in the catalog, and so has no blocks.
-    pub inline: bool,
-    pub blocks: Vec<BlockReport>,
-}
-
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
-pub struct BlockReport {
-    pub id: String,
-    /// The range of the object that it holds.
-    pub offset: u64,
-    pub length: u64,
-    /// The whole block, of which other objects may use other ranges.
-    pub size: u64,
-    /// What latency and rate of its nodes asked for.
-    pub formula_size: u64,
-    /// What settled its size: `formula`, `floor`, `object_floor`, `ceiling`, `end_of_data` or `memory`.
-    pub size_reason: String,
-    pub replicas: Vec<ReplicaReport>,
-}
-
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
-pub struct ReplicaReport {
-    pub node: String,
-    /// `present`, `intended` or `damaged`.
-    pub state: String,
-    /// Made for speed, beyond the replica count.
-    pub spare: bool,
-}
-
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
-pub struct TracedFetch {
-    pub node: String,
-    pub block: String,
-    /// The range of the object that was asked for, and how much of it came first from this node.
-    pub offset: u64,
-    pub length: u64,
-    pub delivered: u64,
-    /// From the start of the read.
-    pub start_seconds: f64,
-    pub end_seconds: f64,
-    /// `first`, `hedge` or `rescue`.
-    pub purpose: String,
-    /// `finished`, `cancelled` or `failed`.
-    pub outcome: String,
-}
-
 /// A profile's objectives, and how often this gateway has met them.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
 pub struct ProfileReport {
@@ -184,54 +130,6 @@ impl Engine {
         let member = self.0.pool.view().members.values().find(|member| member.name() == name).cloned();
         let member = member.ok_or_else(|| Error::NotFound(format!("there is no node named {name}")))?;
         Ok(member.outlook.lock().history.iter().cloned().collect())
-    }
-
-    pub async fn explain(&self, bucket: &str, key: &str, version: Option<VersionId>) -> Result<ObjectReport> {
-        let id = self.0.catalog.bucket(bucket).await?.ok_or(anabranch_catalog::Error::NoSuchBucket)?.id;
-        let found = self.0.catalog.object(id, key.into(), version, Selection::All, true).await?;
-        let (inline, extents) = match found.content.ok_or(anabranch_catalog::Error::NoSuchKey)? {
-            Content::Inline { .. } => (true, Vec::new()),
-            Content::Extents(extents) => (false, extents),
-        };
-        let (view, object, mut end) = (self.0.pool.view(), found.object, 0);
-        let blocks = extents.into_iter().map(|(extent, block)| {
-            end += extent.length;
-            let replicas = block.replicas.iter().map(|replica| {
-                let state = match replica.state {
-                    ReplicaState::Intended => "intended",
-                    ReplicaState::Present => "present",
-                    ReplicaState::Damaged => "damaged",
-                };
-                ReplicaReport { node: view.name_of(replica.node), state: state.into(), spare: replica.spare }
-            });
-            let size_reason = match block.bound {
-                SizeReason::Formula => "formula",
-                SizeReason::Floor => "floor",
-                SizeReason::ObjectFloor => "object_floor",
-                SizeReason::Ceiling => "ceiling",
-                SizeReason::EndOfData => "end_of_data",
-                SizeReason::Memory => "memory",
-            };
-            BlockReport {
-                id: block.id.to_string(),
-                offset: end - extent.length,
-                length: extent.length,
-                size: block.length,
-                formula_size: block.formula,
-                size_reason: size_reason.into(),
-                replicas: replicas.collect(),
-            }
-        });
-        Ok(ObjectReport {
-            bucket: bucket.into(),
-            version: object.version.to_string(),
-            encrypted: object.attributes.encryption.is_some(),
-            key: object.key,
-            size: object.size,
-            tier: object.tier,
-            inline,
-            blocks: blocks.collect(),
-        })
     }
 
     pub fn profiles(&self) -> Vec<ProfileReport> {

@@ -20,10 +20,10 @@ mod size;
 pub use concurrency::{Concurrency, DocDecision, FetchOutcome};
 pub use deal::{Candidate, Deal, usable_bytes};
 pub use forecast::Forecaster;
-pub use goodness::{Goodness, NodeOutlook, Orderings, OrderingsError, Scores, Weights};
+pub use goodness::{Goodness, NodeOutlook, Orderings, Weights};
 pub use interval::{Interval, IntervalDecision, IntervalPolicy, Slowness};
 pub use popularity::{Heat, Popularity};
-pub use size::{BlockSize, FRAME_BYTES, SizeBound, block_size, least_piece};
+pub use size::{BlockSize, FRAME_BYTES, LEAST_BLOCK, SizeBound, block_size, least_piece};
 
 /// A node's id in the catalog.
 pub type NodeId = i64;

@@ -1,5 +1,6 @@
 //! Background jobs. One shape gives each its status, pacing, pausing and shutdown.
 
+mod board;
 mod census;
 mod check;
 mod collect;
@@ -14,16 +15,14 @@ mod repair;
 mod scrub;
 mod snapshot;
 
-use std::collections::{BTreeMap, HashSet};
 use std::time::Duration;
 
-use anabranch_catalog::{BlockId, Catalog, Cluster, NodeId, Replica};
+use anabranch_catalog::{Catalog, NodeId};
 use async_trait::async_trait;
-use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
-use tokio::sync::Notify;
 use utoipa::ToSchema;
 
+pub(crate) use board::Board;
 pub(crate) use census::CENSUS;
 pub(crate) use check::Check;
 pub(crate) use pass::{Pass, Walk};
@@ -34,8 +33,6 @@ use crate::{Engine, Error, Result};
 
 /// How soon a job that is paused, failed or another gateway's is looked at again.
 const STANDBY: Duration = Duration::from_secs(1);
-/// Damaged replicas that wait to be looked at. Any more are left for the scrub that those set off.
-const SUSPECT_LIMIT: usize = 1024;
 
 /// The controllers that requests consult. They are paused like jobs.
 const CONTROLLERS: [(&str, &str); 3] = [
@@ -88,27 +85,6 @@ pub(crate) struct Step {
     pub wait: Duration,
     pub doing: Option<String>,
 }
-
-/// What the jobs share with each other and with requests.
-#[derive(Default)]
-pub(crate) struct Board {
-    reports: Mutex<BTreeMap<&'static str, JobReport>>,
-    /// The catalog as fenced by the lease, while this gateway runs the cluster's jobs.
-    lead: Mutex<Option<Catalog>>,
-    /// Cuts every job's wait short.
-    wake: Notify,
-    nodes_changed: Mutex<bool>,
-    suspects: Mutex<Vec<(BlockId, Replica)>>,
-    /// Blocks whose replicas a job is changing.
-    working: Mutex<HashSet<BlockId>>,
-    /// Held while a snapshot is taken.
-    snapshot: tokio::sync::Mutex<()>,
-    /// Why the last one failed, if it did.
-    pub snapshot_failure: Mutex<Option<String>>,
-}
-
-/// The sole right among this gateway's jobs to change a block's replicas.
-pub(crate) struct Working<'a>(&'a Board, BlockId);
 
 pub(crate) fn start(engine: &Engine) {
     let mut jobs: Vec<Box<dyn Job>> = vec![
@@ -207,12 +183,10 @@ impl Engine {
             Some(_) => {}
         }
         let job = name.to_owned();
-        let update = Cluster::update(&self.0.catalog, move |cluster| {
+        self.change_cluster(move |cluster| {
             _ = if paused { cluster.paused.insert(job.clone()) } else { cluster.paused.remove(&job) };
-            Ok(())
-        });
-        update.await?;
-        self.refresh().await?;
+        })
+        .await?;
         self.decided("operator", format!("{} {name}", if paused { "Paused" } else { "Resumed" }), ());
         Ok(())
     }
@@ -250,32 +224,5 @@ impl Step {
     /// Rests for a multiple of the time worked: a far larger one while clients are active.
     pub fn paced(engine: &Engine, worked: Duration, doing: String) -> Self {
         Self { wait: if engine.is_busy() { worked * 3 } else { Duration::ZERO }, doing: Some(doing) }
-    }
-}
-
-impl Board {
-    /// A node has come, gone or changed, so repairs that were put off may now be possible.
-    pub fn nodes_changed(&self) {
-        *self.nodes_changed.lock() = true;
-        self.wake.notify_waiters();
-    }
-
-    /// A replica that is recorded as present has failed a read.
-    pub fn suspect(&self, block: BlockId, replica: Replica) {
-        let mut suspects = self.suspects.lock();
-        if suspects.len() < SUSPECT_LIMIT && !suspects.contains(&(block, replica)) {
-            suspects.push((block, replica));
-        }
-    }
-
-    pub fn work_on(&self, block: BlockId) -> Option<Working<'_>> {
-        let is_free = self.working.lock().insert(block);
-        is_free.then(|| Working(self, block))
-    }
-}
-
-impl Drop for Working<'_> {
-    fn drop(&mut self) {
-        self.0.working.lock().remove(&self.1);
     }
 }

@@ -11,9 +11,9 @@ use anabranch_placement::sla::Direction;
 use futures::future::join_all;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
-use tokio::time::{Instant, timeout};
+use tokio::time::Instant;
 
-use super::{Member, Presence};
+use super::{Member, Presence, within};
 use crate::Engine;
 
 /// A node that takes longer to give its status is away.
@@ -140,15 +140,6 @@ impl Engine {
         self.0.board.nodes_changed();
         Ok(())
     }
-}
-
-async fn within<T>(
-    patience: Duration,
-    call: impl Future<Output = Result<T, StoreError>>,
-) -> Result<T, StoreError> {
-    timeout(patience, call)
-        .await
-        .unwrap_or_else(|_| Err(away(format_args!("it did not answer within {patience:?}"))))
 }
 
 fn away(error: impl std::fmt::Display) -> StoreError {

@@ -17,6 +17,7 @@ use parking_lot::{Mutex, RwLock};
 
 pub(crate) use member::{Member, Presence};
 pub(crate) use outlook::Outlook;
+pub(crate) use transfer::within;
 
 use crate::{Engine, Result};
 
@@ -93,6 +94,20 @@ impl Engine {
         let view = Arc::new(View { cluster, members });
         *self.0.pool.view.write() = view.clone();
         Ok(view)
+    }
+
+    /// Changes what the catalog holds of the cluster, and the view with it.
+    pub(crate) async fn change_cluster(
+        &self,
+        change: impl Fn(&mut Cluster) + Send + 'static,
+    ) -> Result<Cluster> {
+        let update = Cluster::update(&self.0.catalog, move |cluster| {
+            change(cluster);
+            Ok(())
+        });
+        let cluster = update.await?;
+        self.refresh().await?;
+        Ok(cluster)
     }
 
     pub(crate) fn spec_of(&self, record: &Node) -> Result<NodeSpec> {

@@ -33,6 +33,15 @@ struct Transfer {
 /// Space that is counted as taken for as long as it lives.
 struct Booking(Arc<Member>, u64);
 
+/// Gives up a call to a node that takes too long.
+pub(crate) async fn within<T>(
+    patience: Duration,
+    call: impl Future<Output = Result<T, StoreError>>,
+) -> Result<T, StoreError> {
+    let late = |_| StoreError::Unavailable(format!("it did not answer within {patience:?}"));
+    tokio::time::timeout(patience, call).await.map_err(late)?
+}
+
 impl Member {
     /// The node as a transfer of this class would find it.
     pub fn source(&self, class: Class, direction: Direction) -> Source {
@@ -117,10 +126,7 @@ impl Member {
 
     /// Bounds the wait for a call, and has the node probed if it fails.
     pub async fn call<T>(&self, call: impl Future<Output = Result<T, StoreError>>) -> Result<T, StoreError> {
-        let outcome = tokio::time::timeout(CALL_LIMIT, call).await;
-        let outcome =
-            outcome.unwrap_or_else(|_| Err(StoreError::Unavailable("the node does not answer".into())));
-        outcome.inspect_err(|error| self.doubt(error))
+        within(CALL_LIMIT, call).await.inspect_err(|error| self.doubt(error))
     }
 
     async fn write(

@@ -12,6 +12,9 @@ use crate::key::BlockKey;
 use crate::pool::{Member, View};
 use crate::{Key, Result};
 
+// The schedule cuts pieces at frames, but does not depend on the block format.
+const _: () = assert!(anabranch_placement::FRAME_BYTES == FRAME);
+
 /// Span `n` is the frames that extent `n` touches.
 pub(super) struct Layout {
     pub extents: Vec<(Extent, Block)>,

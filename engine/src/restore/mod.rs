@@ -1,27 +1,21 @@
 //! Rebuilds a SQLite catalog from the newest snapshot that the nodes hold.
 
+mod fetch;
+
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use anabranch_catalog::{
-    self as catalog, Block, BlockId, Catalog, Cluster, NodeState, SizeReason, Timestamp,
-};
+use anabranch_catalog::{self as catalog, Block, Catalog, Cluster, NodeState, SizeReason, Timestamp};
 use anabranch_config::{MasterKey, NodeSpec, STANDARD_TIER, Tuning};
-use anabranch_nodes::block::Shape;
-use anabranch_nodes::{BlockStore, Connect, Identity, Note, ReplicaName, StoreError, verified_frames};
-use futures::TryStreamExt;
+use anabranch_nodes::Connect;
 use futures::future::join_all;
-use ring::digest::{Context, SHA256};
 use tokio::fs;
-use tokio::io::AsyncWriteExt;
-use tokio::time::timeout;
 
-use crate::manifest::{MANIFEST_FORMAT, Manifest};
+use crate::manifest::Manifest;
 use crate::{Engine, Error, Key, Result, Setup};
+use fetch::{Found, download, find};
 
-const PATIENCE: Duration = Duration::from_secs(10);
-const BLOCK_PATIENCE: Duration = Duration::from_secs(120);
 /// How long the restored snapshot's own blocks are kept, in case the restore has to be repeated.
 const KEEP_SNAPSHOT: Duration = Duration::from_hours(24);
 
@@ -50,13 +44,6 @@ pub struct Restored {
     pub unreachable: Vec<String>,
     /// Set if the master key is new: the access keys that were lost with the old one.
     pub dropped_keys: Option<u64>,
-}
-
-struct Found {
-    spec: NodeSpec,
-    store: Arc<dyn BlockStore>,
-    identity: Identity,
-    manifest: Option<Manifest>,
 }
 
 /// Nothing is at `catalog_file` unless it succeeds, and it deletes nothing from the nodes.
@@ -104,87 +91,6 @@ pub async fn restore(restore: Restore) -> Result<Restored> {
     }
     remove_database(&draft).await?;
     restored
-}
-
-async fn find(connector: &dyn Connect, spec: &NodeSpec) -> Result<Found> {
-    let ask = async {
-        let identity = connector.connect(spec, None).await?.status().await?.identity;
-        let identity = identity.ok_or_else(|| StoreError::WrongNode("it is empty".into()))?;
-        let store = connector.connect(spec, Some(&identity)).await?;
-        Ok((store.read_note(Note::Snapshot).await?, store, identity))
-    };
-    let answer = timeout(PATIENCE, ask)
-        .await
-        .unwrap_or_else(|_| Err(StoreError::Unavailable("it does not answer".into())));
-    let (note, store, identity) =
-        answer.map_err(|error| Error::Unavailable(format!("{}: {error}", spec.location)))?;
-    let manifest = note.and_then(|note| serde_json::from_slice(&note).ok());
-    Ok(Found { spec: spec.clone(), store, identity, manifest })
-}
-
-async fn download(nodes: &[Found], manifest: &Manifest, master: &MasterKey, file: &Path) -> Result<()> {
-    if manifest.format > MANIFEST_FORMAT {
-        return Err(Error::Refused(format!(
-            "the snapshot has format {}, which is newer than this release",
-            manifest.format
-        )));
-    }
-    let key = manifest.key.as_ref().map(|wrapped| Key::from(master.bytes).unwrap(wrapped)).transpose();
-    let key = key.map_err(|_| {
-        Error::Refused(
-            "the snapshot is encrypted; set ANABRANCH_MASTER_KEY to the cluster's master key".into(),
-        )
-    })?;
-    let mut file = fs::OpenOptions::new().write(true).create_new(true).mode(0o600).open(file).await?;
-    let mut digest = Context::new(&SHA256);
-    for &(block, length) in &manifest.blocks {
-        let (shape, mut frames) = (Shape { length, encrypted: key.is_some() }, Vec::new());
-        // Twice round, since a replica that is damaged early may be sound where the next one is not.
-        for node in nodes.iter().chain(nodes) {
-            if (frames.len() as u64) < shape.frames() {
-                let _ = timeout(BLOCK_PATIENCE, read_on(&*node.store, block, shape, &mut frames)).await;
-            }
-        }
-        if (frames.len() as u64) < shape.frames() {
-            return Err(Error::Unavailable(format!(
-                "none of these nodes has a sound copy of the snapshot's block {block}; name more nodes"
-            )));
-        }
-        let key = key.as_ref().map(|key| key.for_block(block));
-        for (index, frame) in (0..).zip(frames) {
-            let frame = if let Some(key) = &key { key.open(index, frame)? } else { frame };
-            digest.update(&frame);
-            file.write_all(&frame).await?;
-        }
-    }
-    if hex::encode(digest.finish()) != manifest.sha256 {
-        return Err(Error::Damaged("the snapshot does not match its checksum".into()));
-    }
-    file.flush().await?;
-    Ok(file.sync_all().await?)
-}
-
-/// Adds the frames of whichever generation of a block the node has.
-async fn read_on(
-    store: &dyn BlockStore,
-    block: BlockId,
-    shape: Shape,
-    frames: &mut Vec<Vec<u8>>,
-) -> Result<(), StoreError> {
-    let before =
-        ReplicaName { block: BlockId::from(u128::from(block).saturating_sub(1)), generation: u64::MAX };
-    let listed = store.list(Some(before), 4).await?;
-    let name = listed
-        .iter()
-        .map(|entry| entry.replica)
-        .rfind(|name| name.block == block)
-        .ok_or(StoreError::Missing)?;
-    let rest = frames.len() as u64..shape.frames();
-    let stored = store.get(name, shape.stored_range(rest.clone())).await?;
-    verified_frames(stored, block, shape, rest)
-        .map_ok(|frame| frames.push(frame.concat()))
-        .try_collect()
-        .await
 }
 
 /// Brings the snapshot in line with the nodes as they are now.

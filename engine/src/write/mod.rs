@@ -31,7 +31,7 @@ use staged::Written;
 use targets::{Plan, Targets};
 
 /// Objects up to this size live in the catalog.
-pub const INLINE_LIMIT: u64 = 4 << 10;
+const INLINE_LIMIT: u64 = 4 << 10;
 /// One write has this many bytes on their way to a quorum, or one block if that is more.
 const IN_FLIGHT: u64 = 16 << 20;
 /// A larger block is encoded off the runtime.

@@ -6,7 +6,7 @@ use anabranch_catalog::{NodeId, SizeReason};
 use anabranch_config::STANDARD_TIER;
 use anabranch_nodes::block::Shape;
 use anabranch_placement::sla::Direction;
-use anabranch_placement::{Deal, SizeBound, block_size};
+use anabranch_placement::{Deal, LEAST_BLOCK, SizeBound, block_size};
 use parking_lot::Mutex;
 
 use super::{Origin, WriteOptions};
@@ -14,8 +14,6 @@ use crate::control::Class;
 use crate::pool::{Member, View};
 use crate::{Engine, Error, Result};
 
-/// The least size of a block that is not an object's last.
-const LEAST_BLOCK: u64 = 1 << 20;
 /// A long write deals afresh after this many blocks, since the nodes change.
 const BLOCKS_A_DEAL: usize = 128;
 

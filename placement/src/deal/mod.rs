@@ -113,12 +113,6 @@ impl Deal {
             .map(|c| c.node)
     }
 
-    /// Deals no more to a node that failed or filled up.
-    pub fn remove(&mut self, node: NodeId) {
-        self.seats.retain(|seat| seat.candidate.node != node);
-        self.divide();
-    }
-
     /// In one fixed order, the same few sets of nodes would share every block, and a read could not shift work
     /// from one set to another. Zones stay together.
     fn shuffle<R: Rng + ?Sized>(&mut self, rng: &mut R) {

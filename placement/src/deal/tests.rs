@@ -42,8 +42,11 @@ fn fill(mut nodes: Vec<Candidate>, replicas: usize, gateway_rate: Option<f64>, b
     let rng = &mut Pcg64::seed_from_u64(2);
     let mut stored = 0;
     loop {
-        let open: Vec<Candidate> = nodes.iter().filter(|node| node.free > 0).copied().collect();
-        let mut deal = Deal::new(&open, replicas, gateway_rate, blocks == 1, rng);
+        let among_open = |nodes: &[Candidate], rng: &mut Pcg64| {
+            let open: Vec<Candidate> = nodes.iter().filter(|node| node.free > 0).copied().collect();
+            Deal::new(&open, replicas, gateway_rate, blocks == 1, rng)
+        };
+        let mut deal = among_open(&nodes, rng);
         for _ in 0..blocks {
             let targets = deal.next(rng);
             if targets.len() < replicas {
@@ -53,7 +56,7 @@ fn fill(mut nodes: Vec<Candidate>, replicas: usize, gateway_rate: Option<f64>, b
             for node in targets {
                 nodes[node as usize].free -= 1;
                 if nodes[node as usize].free == 0 {
-                    deal.remove(node);
+                    deal = among_open(&nodes, rng);
                 }
             }
         }

@@ -9,7 +9,8 @@ pub const FRAME_BYTES: u64 = 64 << 10;
 
 /// The coefficient for a workload of which nothing is known.
 const ZERO_KNOWLEDGE: f64 = 2.0 / 3.0;
-const FLOOR: u64 = 1 << 20;
+/// The least size of a block that is not an object's last.
+pub const LEAST_BLOCK: u64 = 1 << 20;
 const CEILING: u64 = 32 << 20;
 /// Bounds an object's rows in the catalog, until its blocks reach the ceiling.
 const MOST_BLOCKS: u64 = 2_048;
@@ -40,9 +41,9 @@ pub fn block_size(targets: impl Iterator<Item = (Duration, f64)>, object_size: O
     let object_floor = object_size.unwrap_or(0).div_ceil(MOST_BLOCKS).next_multiple_of(FRAME_BYTES);
     let (bytes, bound) = match whole_frames(formula) {
         wanted if wanted.max(object_floor) > CEILING => (CEILING, SizeBound::Ceiling),
-        wanted if wanted >= object_floor.max(FLOOR) => (wanted, SizeBound::Formula),
-        _ if object_floor > FLOOR => (object_floor, SizeBound::ObjectFloor),
-        _ => (FLOOR, SizeBound::Floor),
+        wanted if wanted >= object_floor.max(LEAST_BLOCK) => (wanted, SizeBound::Formula),
+        _ if object_floor > LEAST_BLOCK => (object_floor, SizeBound::ObjectFloor),
+        _ => (LEAST_BLOCK, SizeBound::Floor),
     };
     BlockSize { bytes, formula, bound }
 }

@@ -1,0 +1,59 @@
+//! What the jobs share with each other and with requests.
+
+use std::collections::{BTreeMap, HashSet};
+
+use anabranch_catalog::{BlockId, Catalog, Replica};
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+
+use super::JobReport;
+
+/// Damaged replicas that wait to be looked at. Any more are left for the scrub that those set off.
+const SUSPECT_LIMIT: usize = 1024;
+
+#[derive(Default)]
+pub(crate) struct Board {
+    pub(super) reports: Mutex<BTreeMap<&'static str, JobReport>>,
+    /// The catalog as fenced by the lease, while this gateway runs the cluster's jobs.
+    pub(super) lead: Mutex<Option<Catalog>>,
+    /// Cuts every job's wait short.
+    pub(super) wake: Notify,
+    pub(super) nodes_changed: Mutex<bool>,
+    pub(super) suspects: Mutex<Vec<(BlockId, Replica)>>,
+    /// Blocks whose replicas a job is changing.
+    working: Mutex<HashSet<BlockId>>,
+    /// Held while a snapshot is taken.
+    pub(super) snapshot: tokio::sync::Mutex<()>,
+    /// Why the last one failed, if it did.
+    pub snapshot_failure: Mutex<Option<String>>,
+}
+
+/// The sole right among this gateway's jobs to change a block's replicas.
+pub(crate) struct Working<'a>(&'a Board, BlockId);
+
+impl Board {
+    /// A node has come, gone or changed, so repairs that were put off may now be possible.
+    pub fn nodes_changed(&self) {
+        *self.nodes_changed.lock() = true;
+        self.wake.notify_waiters();
+    }
+
+    /// A replica that is recorded as present has failed a read.
+    pub fn suspect(&self, block: BlockId, replica: Replica) {
+        let mut suspects = self.suspects.lock();
+        if suspects.len() < SUSPECT_LIMIT && !suspects.contains(&(block, replica)) {
+            suspects.push((block, replica));
+        }
+    }
+
+    pub fn work_on(&self, block: BlockId) -> Option<Working<'_>> {
+        let is_free = self.working.lock().insert(block);
+        is_free.then(|| Working(self, block))
+    }
+}
+
+impl Drop for Working<'_> {
+    fn drop(&mut self) {
+        self.0.working.lock().remove(&self.1);
+    }
+}

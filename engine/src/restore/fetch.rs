@@ -1,0 +1,114 @@
+//! Finds the nodes' newest snapshot and downloads it, with no catalog to go by.
+
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anabranch_catalog::BlockId;
+use anabranch_config::{MasterKey, NodeSpec};
+use anabranch_nodes::block::Shape;
+use anabranch_nodes::{BlockStore, Connect, Identity, Note, ReplicaName, StoreError, verified_frames};
+use futures::TryStreamExt;
+use ring::digest::{Context, SHA256};
+use tokio::fs;
+use tokio::io::AsyncWriteExt;
+use tokio::time::timeout;
+
+use crate::manifest::{MANIFEST_FORMAT, Manifest};
+use crate::pool::within;
+use crate::{Error, Key, Result};
+
+const PATIENCE: Duration = Duration::from_secs(10);
+const BLOCK_PATIENCE: Duration = Duration::from_secs(120);
+
+/// A node that answered.
+pub(super) struct Found {
+    pub spec: NodeSpec,
+    store: Arc<dyn BlockStore>,
+    pub identity: Identity,
+    pub manifest: Option<Manifest>,
+}
+
+pub(super) async fn find(connector: &dyn Connect, spec: &NodeSpec) -> Result<Found> {
+    let ask = async {
+        let identity = connector.connect(spec, None).await?.status().await?.identity;
+        let identity = identity.ok_or_else(|| StoreError::WrongNode("it is empty".into()))?;
+        let store = connector.connect(spec, Some(&identity)).await?;
+        Ok((store.read_note(Note::Snapshot).await?, store, identity))
+    };
+    let answer = within(PATIENCE, ask).await;
+    let (note, store, identity) =
+        answer.map_err(|error| Error::Unavailable(format!("{}: {error}", spec.location)))?;
+    let manifest = note.and_then(|note| serde_json::from_slice(&note).ok());
+    Ok(Found { spec: spec.clone(), store, identity, manifest })
+}
+
+pub(super) async fn download(
+    nodes: &[Found],
+    manifest: &Manifest,
+    master: &MasterKey,
+    file: &Path,
+) -> Result<()> {
+    if manifest.format > MANIFEST_FORMAT {
+        return Err(Error::Refused(format!(
+            "the snapshot has format {}, which is newer than this release",
+            manifest.format
+        )));
+    }
+    let key = manifest.key.as_ref().map(|wrapped| Key::from(master.bytes).unwrap(wrapped)).transpose();
+    let key = key.map_err(|_| {
+        Error::Refused(
+            "the snapshot is encrypted; set ANABRANCH_MASTER_KEY to the cluster's master key".into(),
+        )
+    })?;
+    let mut file = fs::OpenOptions::new().write(true).create_new(true).mode(0o600).open(file).await?;
+    let mut digest = Context::new(&SHA256);
+    for &(block, length) in &manifest.blocks {
+        let (shape, mut frames) = (Shape { length, encrypted: key.is_some() }, Vec::new());
+        // Twice round, since a replica that is damaged early may be sound where the next one is not.
+        for node in nodes.iter().chain(nodes) {
+            if (frames.len() as u64) < shape.frames() {
+                let _ = timeout(BLOCK_PATIENCE, read_on(&*node.store, block, shape, &mut frames)).await;
+            }
+        }
+        if (frames.len() as u64) < shape.frames() {
+            return Err(Error::Unavailable(format!(
+                "none of these nodes has a sound copy of the snapshot's block {block}; name more nodes"
+            )));
+        }
+        let key = key.as_ref().map(|key| key.for_block(block));
+        for (index, frame) in (0..).zip(frames) {
+            let frame = if let Some(key) = &key { key.open(index, frame)? } else { frame };
+            digest.update(&frame);
+            file.write_all(&frame).await?;
+        }
+    }
+    if hex::encode(digest.finish()) != manifest.sha256 {
+        return Err(Error::Damaged("the snapshot does not match its checksum".into()));
+    }
+    file.flush().await?;
+    Ok(file.sync_all().await?)
+}
+
+/// Adds the frames of whichever generation of a block the node has.
+async fn read_on(
+    store: &dyn BlockStore,
+    block: BlockId,
+    shape: Shape,
+    frames: &mut Vec<Vec<u8>>,
+) -> Result<(), StoreError> {
+    let before =
+        ReplicaName { block: BlockId::from(u128::from(block).saturating_sub(1)), generation: u64::MAX };
+    let listed = store.list(Some(before), 4).await?;
+    let name = listed
+        .iter()
+        .map(|entry| entry.replica)
+        .rfind(|name| name.block == block)
+        .ok_or(StoreError::Missing)?;
+    let rest = frames.len() as u64..shape.frames();
+    let stored = store.get(name, shape.stored_range(rest.clone())).await?;
+    verified_frames(stored, block, shape, rest)
+        .map_ok(|frame| frames.push(frame.concat()))
+        .try_collect()
+        .await
+}
