@@ -15,8 +15,9 @@ const OBJECT_BYTES: u64 = 1 << 20;
 const LATENCY: Duration = Duration::from_millis(50);
 const RATE: f64 = 10e6;
 const PREMIUM_KEYS: (&str, &str) = ("PREMIUMKEY", "premium-secret-of-the-benchmarks");
-/// Seconds before the premium client comes, while it stays, and after it has left.
-const PHASES: [f64; 3] = [3.0, 5.0, 3.0];
+/// Seconds before the premium client comes, while it stays, and after it has left. The standard clients' uploads end in
+/// bunches about a second apart, so a shorter phase would measure mostly where its edges fall.
+const PHASES: [f64; 3] = [8.0, 6.0, 8.0];
 
 pub async fn run() -> Result<()> {
     let columns =
