@@ -174,7 +174,8 @@ def test_xml_may_name_any_character_by_its_number(gateway, s3, bucket, reference
 
 
 @pytest.mark.parametrize(
-    ("days", "status"), [("1000", 200), ("1,000", 400), ("1e3", 400), ("1.5", 400), ("1 year", 400), ("1&#44;0", 400)]
+    ("days", "status"),
+    [("1000", 200), ("1,000", 400), ("1e3", 400), ("1.5", 400), ("1 year", 400), ("1&#44;0", 400)],
 )
 def test_a_number_in_xml_is_not_cut_short(gateway, bucket, days, status):
     rule = f"<Status>Enabled</Status><Filter/><Expiration><Days>{days}</Days></Expiration>"

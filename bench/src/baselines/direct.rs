@@ -1,12 +1,13 @@
 //! Reads and writes whole blocks straight on the nodes.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::SystemTime;
 
 use anabranch_engine::ObjectReport;
 use anabranch_nodes::block::{BlockBuilder, Shape, TAG};
-use anabranch_nodes::{BlockId, BlockStore, ReplicaName, block::BlockCheck};
+use anabranch_nodes::{BlockId, BlockStore, Listed, ReplicaName, block::BlockCheck};
 use anyhow::Result;
 use futures::TryStreamExt;
 use futures::future::{select_ok, try_join_all};
@@ -25,14 +26,23 @@ pub struct Stored {
     pub length: u64,
     pub holders: Vec<usize>,
     id: BlockId,
+    /// By node. A copy that a baseline makes has generation 0.
+    generations: BTreeMap<usize, u64>,
 }
 
 /// Counts a read for as long as it lives.
 struct InFlight<'a>(&'a AtomicU32);
 
 impl Stored {
-    /// The blocks of objects that the gateway wrote, and has not moved since.
+    /// The blocks of objects that the gateway wrote, once it has no copy left to make or drop.
     pub async fn of(cluster: &Cluster, objects: &[Object]) -> Result<Vec<Self>> {
+        cluster.admin.await_repairs().await?;
+        let mut generations = BTreeMap::<BlockId, BTreeMap<usize, u64>>::new();
+        for (node, store) in cluster.stores().await?.iter().enumerate() {
+            for Listed { replica, .. } in store.list(None, usize::MAX).await? {
+                generations.entry(replica.block).or_default().insert(node, replica.generation);
+            }
+        }
         let mut blocks = Vec::new();
         for object in objects {
             let report: ObjectReport =
@@ -43,18 +53,20 @@ impl Stored {
                     .iter()
                     .filter(|replica| replica.state == "present")
                     .map(|replica| replica.node.trim_start_matches("node").parse());
+                let id = block.id.parse()?;
                 blocks.push(Self {
                     length: block.size,
                     holders: holders.collect::<Result<_, _>>()?,
-                    id: block.id.parse()?,
+                    id,
+                    generations: generations.get(&id).cloned().unwrap_or_default(),
                 });
             }
         }
         Ok(blocks)
     }
 
-    fn name(&self) -> ReplicaName {
-        ReplicaName { block: self.id, generation: 0 }
+    fn name(&self, node: usize) -> ReplicaName {
+        ReplicaName { block: self.id, generation: self.generations.get(&node).copied().unwrap_or(0) }
     }
 }
 
@@ -74,7 +86,7 @@ impl Direct {
         let _in_flight = InFlight(&self.in_flight[node]);
         let stored_length = Shape { length: block.length, encrypted: false }.stored_length();
         let mut check = BlockCheck::new(block.id);
-        let mut stored = self.stores[node].get(block.name(), 0..stored_length).await?;
+        let mut stored = self.stores[node].get(block.name(node), 0..stored_length).await?;
         while let Some(bytes) = stored.try_next().await? {
             check.push(bytes)?;
         }
@@ -95,17 +107,23 @@ impl Direct {
         let id = BlockId::from_datetime(SystemTime::now());
         let mut builder = BlockBuilder::new(Shape { length, encrypted: false });
         Object::new(id.to_string(), length).content(0..length).for_each(|chunk| builder.push(&chunk));
-        let (bytes, block) = (builder.finish(id, &|_, _| [0; TAG]), Stored { length, holders, id });
-        try_join_all(block.holders.iter().map(|&node| self.stores[node].put(block.name(), bytes.clone())))
-            .await?;
+        let (bytes, block) = (
+            builder.finish(id, &|_, _| [0; TAG]),
+            Stored { length, holders, id, generations: BTreeMap::new() },
+        );
+        try_join_all(
+            block.holders.iter().map(|&node| self.stores[node].put(block.name(node), bytes.clone())),
+        )
+        .await?;
         Ok(block)
     }
 
     /// Copies a block from its first holder to one more node.
     pub async fn copy(&self, block: &Stored, to: usize) -> Result<()> {
         let stored_length = Shape { length: block.length, encrypted: false }.stored_length();
-        let stored = self.stores[block.holders[0]].get(block.name(), 0..stored_length).await?;
-        Ok(self.stores[to].put(block.name(), stored.try_collect::<Vec<_>>().await?.concat().into()).await?)
+        let stored =
+            self.stores[block.holders[0]].get(block.name(block.holders[0]), 0..stored_length).await?;
+        Ok(self.stores[to].put(block.name(to), stored.try_collect::<Vec<_>>().await?.concat().into()).await?)
     }
 }
 

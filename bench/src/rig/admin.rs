@@ -29,6 +29,15 @@ impl Admin {
         Ok(self.get::<anabranch_engine::Status>("/status").await?.activity.rebalanced_bytes)
     }
 
+    pub async fn await_repairs(&self) -> Result<()> {
+        super::retry("repairs to end", async || {
+            let queued = self.get::<anabranch_engine::Status>("/status").await?.repairs_queued;
+            ensure!(queued == 0, "{queued} are queued");
+            Ok(())
+        })
+        .await
+    }
+
     async fn send(&self, method: Method, path: &str, body: String) -> Result<Bytes> {
         let request = http::Request::builder()
             .method(method)
