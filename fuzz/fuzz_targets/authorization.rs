@@ -26,7 +26,10 @@ const EXAMPLES: [[&str; 4]; 4] = [
     ["/bucket/key?AWSAccessKeyId=key&Expires=1369353600&Signature=c2ln", "", "", "localhost"],
 ];
 
-libfuzzer_sys::fuzz_target!(|input: (u8, Vec<(u8, u8, u8, &[u8])>)| {
+/// Which text it changes, where, how many bytes it removes, and what it inserts.
+type Edit<'a> = (u8, u8, u8, &'a [u8]);
+
+libfuzzer_sys::fuzz_target!(|input: (u8, Vec<Edit>)| {
     let (example, edits) = input;
     let mut fields = EXAMPLES[usize::from(example) % 4].map(|field| field.as_bytes().to_vec());
     for (field, start, length, text) in edits {

@@ -6,7 +6,10 @@ use anabranch_nodes::BlockId;
 use anabranch_nodes::block::{BlockBuilder, BlockCheck, FRAME, FrameDecoder, Shape, TAG};
 use bytes::Bytes;
 
-libfuzzer_sys::fuzz_target!(|input: (u32, bool, u16, Vec<(u32, u8, &[u8])>)| {
+/// Where it starts, how many bytes it removes, and what it inserts.
+type Edit<'a> = (u32, u8, &'a [u8]);
+
+libfuzzer_sys::fuzz_target!(|input: (u32, bool, u16, Vec<Edit>)| {
     let (length, encrypted, step, edits) = input;
     let (id, shape) =
         (BlockId::from_parts(1, 2), Shape { length: u64::from(length) % (3 * FRAME) + 1, encrypted });
