@@ -39,6 +39,10 @@ impl Stored {
         cluster.admin.await_repairs().await?;
         let mut generations = BTreeMap::<BlockId, BTreeMap<usize, u64>>::new();
         for (node, store) in cluster.stores().await?.iter().enumerate() {
+            // A node that has yet to join the pool cannot be listed.
+            if store.status().await?.identity.is_none() {
+                continue;
+            }
             for Listed { replica, .. } in store.list(None, usize::MAX).await? {
                 generations.entry(replica.block).or_default().insert(node, replica.generation);
             }
