@@ -215,7 +215,10 @@ async fn a_write_follows_a_replica_count_that_changed_before_its_commit() {
 async fn a_node_that_is_given_up_while_a_copy_goes_to_it_gets_no_second() {
     let rig = Rig::start_with(2, 0, |rig| rig.tuning.replicas = Some(1)).await;
     let engine = rig.engine();
-    engine.set_paused("snapshot", true).await.unwrap();
+    // Only SQLite takes snapshots, whose blocks would be copied too.
+    if rig.postgres.is_none() {
+        engine.set_paused("snapshot", true).await.unwrap();
+    }
     rig.put("key", &data(1, MIB)).await.unwrap();
     let to = &rig.nodes[1 - rig.holders(&rig.content("key").await)[0][0]];
     to.set(|link| (link.parks, link.rate) = (Some(Call::Put), Some(10e6)));
