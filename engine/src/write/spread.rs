@@ -14,7 +14,7 @@ use futures::{FutureExt, StreamExt};
 use tokio::sync::oneshot;
 use tokio::time::{Instant, timeout, timeout_at};
 
-use super::placed::{Placed, Stragglers};
+use super::placed::Placed;
 use super::targets::Targets;
 use crate::control::Class;
 use crate::memory::Reservation;
@@ -171,7 +171,7 @@ impl Spread {
             .map(|member| replica(member.id, ReplicaState::Intended));
         let block = Block { replicas: present.chain(intended).collect(), ..self.block.clone() };
         if self.sending.is_empty() && self.deferred.is_empty() {
-            return Placed { block, stragglers: Stragglers::None };
+            return Placed { block, stragglers: None };
         }
         let (done, stragglers) = oneshot::channel();
         let (behind, bytes) = (self.sending.clone(), self.bytes());
@@ -183,6 +183,6 @@ impl Spread {
             // The write may have failed meanwhile.
             let _ = done.send(self.landed);
         });
-        Placed { block, stragglers: Stragglers::UnderWay(stragglers) }
+        Placed { block, stragglers: Some(stragglers) }
     }
 }

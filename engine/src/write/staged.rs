@@ -1,11 +1,9 @@
 //! Bytes that are stored but not yet published.
 
-use anabranch_catalog::{
-    self as catalog, Block, Content, Extent, NewContent, Replica, ReplicaState, Timestamp,
-};
+use anabranch_catalog::{self as catalog, Block, Content, Extent, NewContent, Timestamp};
 use bytes::Bytes;
 
-use super::placed::{Placed, Stragglers};
+use super::placed::Placed;
 use crate::{Engine, Key, Result};
 
 /// Dropping it publishes nothing, and has its blocks collected.
@@ -144,20 +142,11 @@ fn as_of_now(placed: &mut [Placed]) -> Vec<Block> {
 
 /// Records the slower copies of blocks that the catalog now knows, and hands over to repair what did not land.
 fn record_stragglers(engine: &Engine, placed: Vec<Placed>) {
-    for Placed { block, stragglers } in placed {
-        let outcome = match stragglers {
-            Stragglers::None => continue,
-            Stragglers::UnderWay(outcome) => Some(outcome),
-            Stragglers::GivenUp => None,
-        };
+    for mut placed in placed.into_iter().filter(|placed| !placed.is_complete()) {
         let catalog = engine.0.catalog.clone();
         engine.follow_up(async move {
-            let landed =
-                if let Some(outcome) = outcome { outcome.await.unwrap_or_default() } else { Vec::new() };
-            let present = |node| Replica { node, generation: 0, state: ReplicaState::Present, spare: false };
-            if let Err(error) =
-                catalog.settle_replicas(block.id, landed.into_iter().map(present).collect()).await
-            {
+            let landed = placed.finish().await;
+            if let Err(error) = catalog.settle_replicas(placed.block.id, landed).await {
                 tracing::debug!(%error, "a late copy is left for repair to find");
             }
         });
