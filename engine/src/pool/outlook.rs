@@ -132,7 +132,7 @@ impl Member {
             node: self.id,
             zone,
             goodness: outlook.goodness.total,
-            read_rate: outlook.read_rate.forecast().unwrap_or(reads.rate),
+            read_rate: outlook.read_rate.dependable().unwrap_or(reads.rate),
             write_rate: writes.rate,
             read_latency: reads.latency,
             write_latency: writes.latency,

@@ -163,7 +163,7 @@ async fn a_usually_slow_node_gets_few_blocks_while_it_looks_fast() {
     rig.put("later", &data(0, 20 * MIB)).await.unwrap();
     let on_slow =
         rig.holders(&rig.content("later").await).iter().filter(|holders| holders[..] == [1]).count();
-    assert!(on_slow <= 7, "{on_slow} of 20 blocks; by its current rate it would get 12");
+    assert!(on_slow <= 3, "{on_slow} of 20 blocks; by its current rate it would get 12");
 }
 
 #[tokio::test(start_paused = true)]

@@ -25,7 +25,7 @@ pub struct Candidate {
     pub node: NodeId,
     pub zone: u32,
     pub goodness: f64,
-    /// The forecast, since the blocks will be read later.
+    /// The rate that the forecast can depend on, since the blocks will be read later.
     pub read_rate: f64,
     pub write_rate: f64,
     pub read_latency: Duration,

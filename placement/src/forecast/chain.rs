@@ -18,6 +18,7 @@ pub(super) struct Chain {
     counts: Vec<Vec<f64>>,
     last: Option<usize>,
     centroid: f64,
+    median: f64,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -41,7 +42,7 @@ impl Chain {
             state.high = state.high.max(sample);
         }
         let counts = vec![vec![0.0; centres.len()]; centres.len()];
-        let mut chain = Self { centres, states, counts, last: None, centroid: 0.0 };
+        let mut chain = Self { centres, states, counts, last: None, centroid: 0.0, median: 0.0 };
         chain.fold(samples);
         chain
     }
@@ -63,10 +64,21 @@ impl Chain {
         let chain = smooth(&self.counts, 1.0 / self.states.len() as f64);
         let shares = stationary(&chain, &self.frequencies());
         self.centroid = shares.iter().zip(&self.states).map(|(share, state)| share * state.value).sum();
+        let mut below = 0.0;
+        let middle = shares.iter().position(|share| {
+            below += share;
+            below >= 0.5
+        });
+        self.median = middle.map_or(self.centroid, |index| self.states[index].value);
     }
 
     pub(super) fn centroid(&self) -> f64 {
         self.centroid
+    }
+
+    /// The value of the lowest state that the settled chain is in, or below, for half of the time.
+    pub(super) fn median(&self) -> f64 {
+        self.median
     }
 
     /// Whether at least half of `samples` fall in known states.

@@ -104,6 +104,12 @@ impl Forecaster {
         }
     }
 
+    /// The level to rely on: the forecast, or the usual level if short spells lift the forecast above that.
+    pub fn dependable(&self) -> Option<f64> {
+        let usual = self.chain.as_ref().map_or(f64::INFINITY, Chain::median);
+        self.forecast().map(|forecast| forecast.min(usual))
+    }
+
     /// How often this series is worth sampling.
     pub fn sampling_period(&self) -> Duration {
         self.sampling

@@ -46,6 +46,14 @@ fn a_usually_slow_node_is_forecast_slow_while_it_looks_fast() {
 }
 
 #[test]
+fn spells_lower_what_is_dependable_but_do_not_lift_it() {
+    let dependable =
+        |usual, spell| after(20, &[[usual; 8].as_slice(), &[spell; 2]].concat().repeat(3)).dependable();
+    assert_eq!(dependable(10.0, 100.0), Some(10.0));
+    assert!((dependable(100.0, 10.0).unwrap() - 82.0).abs() < 1.0);
+}
+
+#[test]
 fn one_odd_period_does_not_outweigh_a_steady_history() {
     let steady = [95.0, 100.0, 105.0, 100.0].repeat(5);
     let mut forecaster = after(100, &steady);
