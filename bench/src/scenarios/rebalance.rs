@@ -32,7 +32,7 @@ const PHASE_SECONDS: usize = 12;
 /// The balance is judged over so many seconds.
 const WINDOW: usize = 3;
 /// Requests for each replica in one period.
-const THRESHOLDS: [u32; 4] = [1, 2, 4, 8];
+const THRESHOLDS: [u32; 4] = [2, 4, 8, 16];
 
 #[derive(clap::Args)]
 pub struct Options {

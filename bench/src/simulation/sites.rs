@@ -7,7 +7,9 @@ use std::collections::BinaryHeap;
 use std::time::Duration;
 
 use anabranch_placement::Popularity;
-use anabranch_placement::rebalance::{self, BlockLoad, Cluster, HALF_LIFE_PERIODS, NodeLoad, Step};
+use anabranch_placement::rebalance::{
+    self, BlockLoad, Cluster, HALF_LIFE_PERIODS, NodeLoad, SATURATED, Step,
+};
 use anyhow::Result;
 use rand::distr::Distribution;
 use rand::distr::weighted::WeightedIndex;
@@ -52,7 +54,9 @@ struct Site {
     processors: BinaryHeap<Reverse<u64>>,
     /// The work that it has been given ends at these times.
     jobs: BinaryHeap<Reverse<u64>>,
+    /// In this period: its requests, and the seconds for which no processor was free.
     requests: f64,
+    full_for: u64,
     free: u64,
     link_free_at: u64,
 }
@@ -117,6 +121,9 @@ fn simulate(change: Change, strategy: Strategy, layout: usize) -> Result<(f64, f
             responses.push(grid.submit(popularity.sample(rng), now));
             arrival -= (1.0 - rng.random::<f64>()).ln() * JOB as f64 / (UTILISATION * PROCESSORS);
         }
+        for site in &mut grid.sites {
+            site.full_for += u64::from(site.processors.peek().is_some_and(|free| free.0 > now));
+        }
         if now % PERIOD == PERIOD - 1 {
             grid.end_period(strategy, now);
         }
@@ -139,6 +146,7 @@ impl Grid {
             .into(),
             jobs: BinaryHeap::new(),
             requests: 0.0,
+            full_for: 0,
             free: (space * 1e12) as u64,
             link_free_at: 0,
         };
@@ -214,7 +222,7 @@ impl Grid {
             }
         }
         self.requests.fill(0);
-        self.sites.iter_mut().for_each(|site| site.requests = 0.0);
+        self.sites.iter_mut().for_each(|site| (site.requests, site.full_for) = (0.0, 0));
     }
 
     /// A site's link brings one copy at a time, and takes on no more than it can start within the period.
@@ -237,6 +245,7 @@ impl Grid {
             zone: site as u32,
             rate: processors[site] * (OBJECT_BYTES / JOB) as f64,
             load: self.site_heat.heat(&site, now).unwrap_or_default().load,
+            saturated: self.sites[site].full_for as f64 > SATURATED * PERIOD as f64,
             free: self.sites[site].free,
             capacity: (TERABYTES[site] * 1e12) as u64,
             flapping: false,
@@ -253,6 +262,13 @@ impl Grid {
             }
         };
         let (nodes, blocks) = ((0..self.sites.len()).map(node).collect(), (0..OBJECTS).map(block).collect());
-        Cluster { nodes, blocks, replicas: 1, most_bytes: u64::MAX }
+        let heats = (0..self.sites.len()).filter_map(|site| self.site_heat.heat(&site, now));
+        Cluster {
+            nodes,
+            blocks,
+            replicas: 1,
+            requests: heats.map(|heat| heat.requests).sum(),
+            most_bytes: u64::MAX,
+        }
     }
 }

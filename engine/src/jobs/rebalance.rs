@@ -109,18 +109,16 @@ impl Job for Rebalance {
             let now = engine.now().since_epoch();
             let mut nodes = loads(&view, tier, &heat, now);
             // Loads take several periods to decay, but reads that have stopped are no reason to copy.
-            let last_read = nodes
-                .iter()
-                .filter_map(|node| heat.nodes.heat(&node.node, now))
-                .map(|heat| heat.last_read)
-                .max();
+            let heats: Vec<_> = nodes.iter().filter_map(|node| heat.nodes.heat(&node.node, now)).collect();
+            let last_read = heats.iter().map(|heat| heat.last_read).max();
             if last_read.is_none_or(|last| now.saturating_sub(last) > period / 2) {
                 nodes.iter_mut().for_each(|node| node.load = 0.0);
             }
             let most_bytes =
                 (nodes.iter().map(|node| node.rate).sum::<f64>() * period.as_secs_f64() * COPY_SHARE) as u64;
             let blocks = blocks.extract_if(.., |(other, _)| other == tier).map(|(_, block)| block).collect();
-            let cluster = Cluster { nodes, blocks, replicas: replicas.count, most_bytes };
+            let requests = heats.iter().map(|heat| heat.requests).sum();
+            let cluster = Cluster { nodes, blocks, replicas: replicas.count, requests, most_bytes };
             plans.push((tier, tokio::task::spawn_blocking(move || rebalance::plan(&cluster)).await?));
         }
         let verdicts: Vec<_> = plans.iter().map(|(_, plan)| plan.verdict).collect();
@@ -185,6 +183,7 @@ fn loads(view: &View, tier: &str, heat: &Heat, now: Duration) -> Vec<NodeLoad> {
             zone: member.zone(),
             rate: member.capacity(),
             load: heat.nodes.heat(&member.id, now).map_or(0.0, |heat| heat.load),
+            saturated: member.is_saturated(),
             free,
             capacity: free + member.record().usage.bytes,
             flapping: member.is_flapping(),

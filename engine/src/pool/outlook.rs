@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use anabranch_metrics::{Estimate, Totals};
+use anabranch_placement::rebalance::SATURATED;
 use anabranch_placement::sla::{Cold, Direction, NodeUse};
 use anabranch_placement::{Candidate, Forecaster, Goodness, NodeOutlook, goodness};
 use serde::{Deserialize, Serialize};
@@ -121,6 +122,10 @@ impl Member {
             Some(_) => self.expected().read_rate,
             None => self.expected().read_rate.min(self.estimate(Direction::Write).rate),
         }
+    }
+
+    pub fn is_saturated(&self) -> bool {
+        self.outlook.lock().traffic.recent_reads[1] > SATURATED
     }
 
     /// The node as a target for new blocks, if `free` bytes of it may be used.

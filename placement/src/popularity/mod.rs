@@ -24,6 +24,8 @@ pub struct Popularity<K> {
 pub struct Heat {
     /// Bytes a second, with a fixed charge for each request.
     pub load: f64,
+    /// Decayed as the load is.
+    pub requests: f64,
     pub last_read: Duration,
 }
 
@@ -35,7 +37,7 @@ impl<K: Ord + Clone> Popularity<K> {
     /// Counts one request for `bytes` of a block.
     pub fn record(&mut self, block: K, bytes: u64, now: Duration) {
         let load = bytes.saturating_add(REQUEST_CHARGE_BYTES) as f64 * LN_2 / self.half_life.as_secs_f64();
-        self.add(block, Heat { load, last_read: now });
+        self.add(block, Heat { load, requests: 1.0, last_read: now });
     }
 
     /// Adds another gateway's figures.
@@ -62,8 +64,8 @@ impl<K: Ord + Clone> Popularity<K> {
     fn add(&mut self, block: K, more: Heat) {
         let heat = self.blocks.entry(block).or_default();
         let last_read = heat.last_read.max(more.last_read);
-        let load = heat.aged(last_read, self.half_life).load + more.aged(last_read, self.half_life).load;
-        *heat = Heat { load, last_read };
+        let [known, more] = [*heat, more].map(|heat| heat.aged(last_read, self.half_life));
+        *heat = Heat { load: known.load + more.load, requests: known.requests + more.requests, last_read };
         if self.blocks.len() > self.most_blocks {
             self.evict(last_read);
         }
@@ -85,10 +87,10 @@ impl<K: Ord + Clone> Popularity<K> {
 }
 
 impl Heat {
-    /// For a stored heat, whose load is as of its last read.
+    /// For a stored heat, whose figures are as of its last read.
     fn aged(self, now: Duration, half_life: Duration) -> Self {
-        let halvings = now.saturating_sub(self.last_read).div_duration_f64(half_life);
-        Self { load: self.load * (-halvings).exp2(), ..self }
+        let left = (-now.saturating_sub(self.last_read).div_duration_f64(half_life)).exp2();
+        Self { load: self.load * left, requests: self.requests * left, ..self }
     }
 }
 

@@ -12,7 +12,10 @@ fn a_steady_reader_shows_as_its_rate_and_then_decays() {
         .for_each(|at| popularity.record(1, 1_000_000 - REQUEST_CHARGE_BYTES, Duration::from_secs(at)));
     let load = popularity.heat(&1, end).unwrap().load;
     assert!((load / 1e6 - 1.0).abs() < 0.01, "{load}");
-    assert_eq!(popularity.heat(&1, end + HALF_LIFE), Some(Heat { load: load / 2.0, last_read: end }));
+    let requests = popularity.heat(&1, end).unwrap().requests;
+    assert!((requests - 60.0 / LN_2).abs() < 1.0, "{requests}");
+    let halved = Heat { load: load / 2.0, requests: requests / 2.0, last_read: end };
+    assert_eq!(popularity.heat(&1, end + HALF_LIFE), Some(halved));
 }
 
 #[test]

@@ -15,9 +15,13 @@ use planner::Planner;
 
 /// The half-life of the loads that plans are made from, in periods. One period alone is too noisy.
 pub const HALF_LIFE_PERIODS: u32 = 2;
+/// A node that has been busy with reads for more than this part of its time is saturated.
+pub const SATURATED: f64 = 0.9;
 
 /// A node is heavy or light when its load is off its target by more than this part of it.
 const BETA: f64 = 0.05;
+/// An imbalance that holds up no reader is put down to chance within so many standard errors.
+const CHANCE: f64 = 3.0;
 /// While the busiest node uses less of its rate than this, no reader waits for the imbalance.
 const IDLE_UTILISATION: f64 = 0.2;
 
@@ -28,6 +32,8 @@ pub struct Cluster<K> {
     /// The hottest blocks, those with surplus replicas, and some cold ones of each node that is short of room.
     pub blocks: Vec<BlockLoad<K>>,
     pub replicas: usize,
+    /// The requests behind the nodes' loads, decayed as those are.
+    pub requests: f64,
     /// The plan stops adding copies once it transfers this much.
     pub most_bytes: u64,
 }
@@ -40,6 +46,8 @@ pub struct NodeLoad {
     pub rate: f64,
     /// The bytes a second that it has been serving.
     pub load: f64,
+    /// See [`SATURATED`].
+    pub saturated: bool,
     /// Bytes that it may still take.
     pub free: u64,
     /// Bytes that it could hold if all its blocks were moved away.
@@ -142,7 +150,7 @@ pub fn plan<K: Clone>(cluster: &Cluster<K>) -> Plan<K> {
     let verdict =
         if cluster.nodes.iter().all(|node| node.flapping || node.load <= IDLE_UTILISATION * node.rate) {
             Verdict::Idle
-        } else if balance_ratio <= BETA {
+        } else if balance_ratio <= BETA || (!cluster.is_saturated() && is_chance(&nodes, cluster.requests)) {
             Verdict::Balanced
         } else {
             planner.relieve()
@@ -154,6 +162,22 @@ pub fn plan<K: Clone>(cluster: &Cluster<K>) -> Plan<K> {
 pub fn balance_ratio(nodes: &[NodeBalance]) -> f64 {
     let targeted = nodes.iter().filter(|node| node.target > 0.0);
     targeted.map(|node| (node.target - node.load).abs() / node.target).fold(0.0, f64::max)
+}
+
+impl<K> Cluster<K> {
+    fn is_saturated(&self) -> bool {
+        self.nodes.iter().any(|node| node.saturated && !node.flapping)
+    }
+}
+
+/// Whether so few `requests` could have fallen this unevenly on nodes that are in balance.
+fn is_chance(nodes: &[NodeBalance], requests: f64) -> bool {
+    let total: f64 = nodes.iter().map(|node| node.target).sum();
+    nodes.iter().filter(|node| node.target > 0.0).all(|node| {
+        // A decayed count of random arrivals has half the variance of a plain one.
+        let standard_error = (2.0 * requests * node.target / total).sqrt().recip();
+        (node.load / node.target - 1.0).abs() <= BETA.max(CHANCE * standard_error)
+    })
 }
 
 #[cfg(test)]

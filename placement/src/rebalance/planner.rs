@@ -12,6 +12,10 @@ const COOLED_AFTER: Duration = Duration::from_secs(3_600);
 /// A replica gives up its room only to a block this much hotter for its size, so that the two do not swap back.
 const DISPLACEMENT_FACTOR: f64 = 2.0;
 const MOST_PAIRINGS: usize = 64;
+/// A plan for a saturated cluster aims closer than the tolerance, and does not count on steering this part of a
+/// block's load. Readers then have enough choice left to even out their own randomness.
+const CLOSE_AIM: f64 = 0.02;
+const UNSTEERED: f64 = 1.0 / 3.0;
 
 /// Nodes and blocks are indexes here. Flapping nodes are left out.
 pub(super) struct Planner<'a, K> {
@@ -19,6 +23,8 @@ pub(super) struct Planner<'a, K> {
     nodes: Vec<NodeLoad>,
     target_parts: Vec<f64>,
     steering: Steering,
+    /// The part of its target by which a node may be off when the plan is done.
+    aim: f64,
     /// Hottest for their size first.
     order: Vec<usize>,
     actions: Vec<Action<K>>,
@@ -33,25 +39,19 @@ impl<'a, K: Clone> Planner<'a, K> {
         let measured: f64 = nodes.iter().map(|node| node.load).sum();
         let described: f64 = cluster.blocks.iter().map(|block| block.load).sum();
         let unexplained = (1.0 - described / measured).max(0.0);
-        let mut loads: Vec<f64> = nodes.iter().map(|node| node.load * unexplained).collect();
+        let loads: Vec<f64> = nodes.iter().map(|node| node.load * unexplained).collect();
         let target_parts = feasible(&nodes, &cluster.blocks, &loads, cluster.replicas.max(1));
-        let mut shares = Vec::with_capacity(cluster.blocks.len());
-        for block in &cluster.blocks {
-            let holders: BTreeSet<usize> =
-                block.holders.iter().filter_map(|id| index.get(id).copied()).collect();
-            let share = block.load / holders.len() as f64;
-            holders.iter().for_each(|&holder| loads[holder] += share);
-            shares.push(holders.into_iter().map(|holder| (holder, share)).collect());
-        }
-        let total: f64 = loads.iter().sum();
-        let steering =
-            Steering { targets: target_parts.iter().map(|part| part * total).collect(), loads, shares };
+        let blocks = cluster.blocks.iter().map(|block| {
+            (block.load, block.holders.iter().filter_map(|id| index.get(id).copied()).collect())
+        });
+        let (aim, unsteered) = if cluster.is_saturated() { (CLOSE_AIM, UNSTEERED) } else { (BETA, 0.0) };
+        let steering = Steering::new(loads, &target_parts, blocks, unsteered);
         let mut order: Vec<usize> = (0..cluster.blocks.len()).collect();
         order.sort_by(|&a, &b| {
             let (a, b) = (&cluster.blocks[a], &cluster.blocks[b]);
             density(b).total_cmp(&density(a)).then(a.unread_for.cmp(&b.unread_for))
         });
-        Self { cluster, nodes, target_parts, steering, order, actions: Vec::new(), transferred: 0 }
+        Self { cluster, nodes, target_parts, steering, aim, order, actions: Vec::new(), transferred: 0 }
     }
 
     /// The measured loads, beside their targets.
@@ -103,7 +103,7 @@ impl<'a, K: Clone> Planner<'a, K> {
         self.actions
     }
 
-    /// One of the two must be past the tolerance: a new node among many is light while none is heavy.
+    /// One of the two must be past the aim: a new node among many is light while none is heavy.
     fn worst_pair(&self, exhausted: &BTreeSet<(usize, usize)>) -> Option<(usize, usize)> {
         let pressure = |node: usize| self.steering.pressure(node);
         let mut nodes: Vec<usize> =
@@ -112,7 +112,7 @@ impl<'a, K: Clone> Planner<'a, K> {
         let (light, heavy) = nodes.split_at(nodes.partition_point(|&node| pressure(node) < 1.0));
         let mut pairs = light.iter().flat_map(|&light| heavy.iter().rev().map(move |&heavy| (heavy, light)));
         pairs.find(|&(heavy, light)| {
-            (pressure(heavy) > 1.0 + BETA || pressure(light) < 1.0 - BETA)
+            (pressure(heavy) > 1.0 + self.aim || pressure(light) < 1.0 - self.aim)
                 && !exhausted.contains(&(heavy, light))
         })
     }
@@ -127,7 +127,7 @@ impl<'a, K: Clone> Planner<'a, K> {
         let mut copied = false;
         for block in self.order.clone() {
             let share = self.steering.share(block, heavy).unwrap_or(0.0);
-            if share <= 0.0 || self.steering.share(block, light).is_some() {
+            if !self.steering.leans_on(block, heavy) || self.steering.share(block, light).is_some() {
                 continue;
             }
             if self.transferred >= self.cluster.most_bytes || !self.make_room(light, block) {
@@ -192,7 +192,7 @@ impl<'a, K: Clone> Planner<'a, K> {
     fn apply(&mut self, block: usize, from: Option<usize>, to: Option<usize>, reason: Reason) {
         let size = self.cluster.blocks[block].size;
         if let Some(to) = to {
-            self.steering.shares[block].push((to, 0.0));
+            self.steering.add(block, to);
             self.nodes[to].free = self.nodes[to].free.saturating_sub(size);
             self.transferred += size;
         }
@@ -221,7 +221,7 @@ impl<'a, K: Clone> Planner<'a, K> {
     }
 
     fn holders(&self, block: usize) -> impl Iterator<Item = usize> {
-        self.steering.shares[block].iter().map(|share| share.0)
+        self.steering.holders(block)
     }
 
     fn balance(&self, node: usize) -> NodeBalance {

@@ -14,6 +14,7 @@ fn cluster(nodes: &[(f64, u64)], used: usize, blocks: usize, replicas: usize, lo
         zone,
         rate,
         load: 0.0,
+        saturated: false,
         free: capacity,
         capacity,
         flapping: false,
@@ -27,7 +28,7 @@ fn cluster(nodes: &[(f64, u64)], used: usize, blocks: usize, replicas: usize, lo
         BlockLoad { block, size: 1, load: load * weight(block) / total, unread_for: Duration::ZERO, holders }
     };
     let blocks = (0..blocks).map(block).collect();
-    Cluster { nodes, blocks, replicas, most_bytes: 1_000 }
+    Cluster { nodes, blocks, replicas, requests: 1e6, most_bytes: 1_000 }
 }
 
 fn serve(cluster: &mut Cluster<usize>) {
@@ -131,6 +132,33 @@ fn nothing_moves_without_need() {
 }
 
 #[test]
+fn an_imbalance_that_chance_explains_is_left_unless_readers_wait() {
+    let cluster = &mut cluster(&[(10.0, 99), (14.0, 99)], 2, 40, 1, 15.0);
+    serve(cluster);
+    assert_eq!(plan(cluster).verdict, Verdict::Rebalancing);
+    cluster.requests = 20.0;
+    assert_eq!(plan(cluster).verdict, Verdict::Balanced);
+    cluster.nodes[0].saturated = true;
+    assert_eq!(plan(cluster).verdict, Verdict::Rebalancing);
+}
+
+#[test]
+fn a_saturated_cluster_is_left_room_to_steer() {
+    // Only by sending all reads of the shared block to the second node would the two come level.
+    let cluster = &mut cluster(&[(10.0, 99); 2], 1, 3, 1, 0.0);
+    for (block, (load, holders)) in
+        [(10.0, vec![0]), (4.0, vec![0, 1]), (6.0, vec![1])].into_iter().enumerate()
+    {
+        (cluster.blocks[block].load, cluster.blocks[block].holders) = (load, holders);
+    }
+    (cluster.nodes[0].load, cluster.nodes[1].load) = (11.0, 9.0);
+    assert_eq!(plan(cluster).verdict, Verdict::SteeringIsEnough);
+    cluster.nodes[0].saturated = true;
+    let steps: Vec<_> = plan(cluster).actions.iter().map(|action| (action.block, action.step)).collect();
+    assert_eq!(steps, [(0, Step::Copy { to: 1 })]);
+}
+
+#[test]
 fn a_small_ssd_full_of_cold_data_ends_up_serving_the_hot_set() {
     let cluster = &mut cluster(&[(10.0, 999), (10.0, 999), (10.0, 999), (300.0, 20)], 3, 20, 2, 25.0);
     let cold =
@@ -185,6 +213,7 @@ proptest! {
             *node = NodeLoad { capacity: node.capacity - node.free + free, free, zone, flapping, ..*node };
         }
         for shift in shifts {
+            cluster.nodes[0].saturated = shift % 2 == 0;
             cluster.blocks[shift].load *= 20.0;
             cluster.blocks[29 - shift].unread_for = Duration::MAX;
             period(cluster);
