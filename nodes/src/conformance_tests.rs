@@ -295,7 +295,14 @@ async fn a_cloud_node_needs_credentials_and_known_options() {
             connect(location, &[("tokne_token", "")]).await.unwrap_err().contains("no option tokne_token")
         );
     }
-    assert_eq!(connect("az://container", &[("account_name", "a"), ("account_key", "a2V5")]).await, Ok(true));
+    for alias in ["account_key", "master_key", "azure_storage_sas_token"] {
+        assert_eq!(
+            connect("az://container", &[("account_name", "a"), (alias, "YQ==")]).await,
+            Ok(true),
+            "{alias}"
+        );
+    }
+    assert_eq!(connect("gs://bucket", &[("google_bearer_token", "t")]).await, Ok(true));
 
     let halves = [
         ("s3://bucket", [("region", "eu-west-1"), ("session_token", "t")]),
@@ -305,12 +312,20 @@ async fn a_cloud_node_needs_credentials_and_known_options() {
         assert!(connect(location, &options).await.unwrap_err().contains("no credentials"), "{options:?}");
     }
     // The client would take each of these, and panic at its first request.
-    let unfit =
-        [("endpoint", "store:9000"), ("endpoint", "store.example"), ("region", "a b"), ("token", "t\n")];
-    for option in unfit {
+    let endpoints =
+        ["store:9000", "store.example", "http://store:90000", "http://10.0.0.256", "http://a/b c"];
+    let others = [("region", "a b"), ("region", "xn--a"), ("token", "t\n")];
+    for option in endpoints.map(|endpoint| ("endpoint", endpoint)).into_iter().chain(others) {
         let options = [("aws_access_key_id", "a"), ("secret_access_key", "s"), option];
         assert_eq!(connect("s3://bucket", &options[..2]).await, Ok(true));
-        assert!(connect("s3://bucket", &options).await.unwrap_err().contains(option.0), "{option:?}");
+        assert!(
+            connect("s3://bucket", &options).await.is_err_and(|why| why.contains(option.0)),
+            "{option:?}"
+        );
+    }
+    let keys = [("access_key_id", "a"), ("secret_access_key", "s")];
+    for location in ["s3://my bucket", "s3://a`b/prefix", "s3://xn--a"] {
+        assert!(connect(location, &keys).await.is_err_and(|why| why.contains("bucket's name")), "{location}");
     }
 }
 

@@ -12,6 +12,7 @@ use object_store::azure::MicrosoftAzureBuilder;
 use object_store::gcp::GoogleCloudStorageBuilder;
 use object_store::path::Path;
 use object_store::{ClientOptions, ObjectStore, RetryConfig};
+use url::{Host, Url};
 
 use crate::StoreError;
 
@@ -19,29 +20,23 @@ use crate::StoreError;
 const RETRY_FOR: Duration = Duration::from_secs(30);
 /// The largest block over a slow link.
 const REQUEST_LIMIT: Duration = Duration::from_secs(120);
-/// The sets of options that each give credentials.
+/// The sets of options that each give credentials, under any of their aliases.
 const S3_CREDENTIALS: &[&[&str]] = &[
     &["access_key_id", "secret_access_key"],
     &["web_identity_token_file", "role_arn"],
     &["container_credentials_relative_uri"],
     &["container_credentials_full_uri", "container_authorization_token_file"],
 ];
-const GOOGLE_CREDENTIALS: &[&[&str]] = &[
-    &["service_account_path"],
-    &["service_account"],
-    &["service_account_key"],
-    &["application_credentials"],
-];
+const GOOGLE_CREDENTIALS: &[&[&str]] =
+    &[&["service_account_path"], &["service_account_key"], &["application_credentials"], &["bearer_token"]];
 const AZURE_CREDENTIALS: &[&[&str]] = &[
     &["account_key"],
-    &["access_key"],
     &["sas_key"],
-    &["sas_token"],
     &["token"],
-    &["bearer_token"],
     &["tenant_id", "client_id", "client_secret"],
     &["tenant_id", "client_id", "federated_token_file"],
 ];
+const HOST_CHARACTERS: &str = "may hold only letters, digits, `-`, `_` and `.`, as a host's name does";
 
 /// The bucket, and the node's prefix in it.
 pub(crate) fn open(spec: &NodeSpec) -> Result<(Arc<dyn ObjectStore>, Path), StoreError> {
@@ -50,17 +45,11 @@ pub(crate) fn open(spec: &NodeSpec) -> Result<(Arc<dyn ObjectStore>, Path), Stor
     let mut options: BTreeMap<_, _> =
         spec.options.iter().map(|(name, value)| (name.as_str(), value.expose())).collect();
     let own_role = options.remove("instance_identity") == Some("true");
+    if !fits_in_host(bucket) {
+        return Err(unusable(format!("the bucket's name {HOST_CHARACTERS}")));
+    }
     options.iter().try_for_each(|(name, value)| check_option(name, value))?;
-    // Without a whole set the clients ask the machine's metadata service, which nobody should do by accident.
-    let require = |sets: &[&[&str]]| {
-        let has = |name: &&str| options.keys().any(|given| without_prefix(given) == *name);
-        let remedy = sets[0].join(" and ");
-        (own_role || sets.iter().any(|set| set.iter().all(has))).then_some(()).ok_or_else(|| {
-            unusable(format!(
-                "it has no credentials; give options such as {remedy}, or set instance_identity = true"
-            ))
-        })
-    };
+    let needs = |credentials| (!own_role).then_some(credentials);
     crate::install_tls_provider();
     let is_plain = options.iter().any(|(name, value)| {
         (name.contains("endpoint") || name.contains("url")) && value.starts_with("http://")
@@ -71,8 +60,7 @@ pub(crate) fn open(spec: &NodeSpec) -> Result<(Arc<dyn ObjectStore>, Path), Stor
         "s3" => {
             let builder =
                 AmazonS3Builder::new().with_bucket_name(bucket).with_client_options(client).with_retry(retry);
-            let builder = configure(builder, &options, AmazonS3Builder::with_config)?;
-            require(S3_CREDENTIALS)?;
+            let builder = configure(builder, &options, AmazonS3Builder::with_config, needs(S3_CREDENTIALS))?;
             Arc::new(builder.build().map_err(unusable)?)
         }
         "gs" => {
@@ -80,8 +68,12 @@ pub(crate) fn open(spec: &NodeSpec) -> Result<(Arc<dyn ObjectStore>, Path), Stor
                 .with_bucket_name(bucket)
                 .with_client_options(client)
                 .with_retry(retry);
-            let builder = configure(builder, &options, GoogleCloudStorageBuilder::with_config)?;
-            require(GOOGLE_CREDENTIALS)?;
+            let builder = configure(
+                builder,
+                &options,
+                GoogleCloudStorageBuilder::with_config,
+                needs(GOOGLE_CREDENTIALS),
+            )?;
             Arc::new(builder.build().map_err(unusable)?)
         }
         "az" => {
@@ -89,8 +81,8 @@ pub(crate) fn open(spec: &NodeSpec) -> Result<(Arc<dyn ObjectStore>, Path), Stor
                 .with_container_name(bucket)
                 .with_client_options(client)
                 .with_retry(retry);
-            let builder = configure(builder, &options, MicrosoftAzureBuilder::with_config)?;
-            require(AZURE_CREDENTIALS)?;
+            let builder =
+                configure(builder, &options, MicrosoftAzureBuilder::with_config, needs(AZURE_CREDENTIALS))?;
             Arc::new(builder.build().map_err(unusable)?)
         }
         other => return Err(unusable(format!("there is no back end for {other}://"))),
@@ -100,22 +92,27 @@ pub(crate) fn open(spec: &NodeSpec) -> Result<(Arc<dyn ObjectStore>, Path), Stor
 
 /// `object_store` takes any text, and panics at the first request if that makes no URL or header.
 fn check_option(name: &str, value: &str) -> Result<(), StoreError> {
-    let is_url = || value.parse::<Uri>().is_ok_and(|url| matches!(url.scheme_str(), Some("http" | "https")));
+    // It uses both parsers, and each refuses something that the other takes.
+    let is_url = || {
+        value.parse::<Uri>().is_ok()
+            && Url::parse(value).is_ok_and(|url| matches!(url.scheme(), "http" | "https"))
+    };
     let problem = match without_prefix(name) {
         "endpoint" | "endpoint_url" | "endpoint_url_s3" | "endpoint_url_sts" | "base_url" if !is_url() => {
             "must be a URL like https://host:9000"
         }
-        "region" | "default_region" | "account_name"
-            if !value.bytes().all(|c| c.is_ascii_alphanumeric() || b"-_.".contains(&c)) =>
-        {
-            "may hold only letters, digits, `-`, `_` and `.`"
-        }
+        "region" | "default_region" | "account_name" if !fits_in_host(value) => HOST_CHARACTERS,
         // The one that may be a document.
         "service_account_key" => return Ok(()),
         _ if value.contains(char::is_control) => "holds a line break or another control character",
         _ => return Ok(()),
     };
     Err(unusable(format!("the option {name} {problem}")))
+}
+
+fn fits_in_host(name: &str) -> bool {
+    name.bytes().all(|c| c.is_ascii_alphanumeric() || b"-_.".contains(&c))
+        && Host::parse(&format!("{name}.example")).is_ok()
 }
 
 /// Each option has aliases that start with its service's name.
@@ -126,15 +123,26 @@ fn without_prefix(name: &str) -> &str {
         .unwrap_or(name)
 }
 
-fn configure<B, K: FromStr>(
+/// Without a whole set of `credentials` a client asks the machine's metadata service, which nobody should do by accident.
+fn configure<B, K: FromStr + PartialEq>(
     builder: B,
     options: &BTreeMap<&str, &str>,
     set: fn(B, K, String) -> B,
+    credentials: Option<&[&[&str]]>,
 ) -> Result<B, StoreError> {
-    options.iter().try_fold(builder, |builder, (name, value)| {
-        let key = name.parse().map_err(|_| unusable(format!("this service has no option {name}")))?;
-        Ok(set(builder, key, (*value).into()))
-    })
+    let key = |name: &&str| name.parse().map_err(|_| unusable(format!("this service has no option {name}")));
+    let keys: Vec<K> = options.keys().map(key).collect::<Result<_, _>>()?;
+    let is_given = |name| key(name).is_ok_and(|key| keys.contains(&key));
+    if let Some(sets) = credentials.filter(|sets| !sets.iter().any(|set| set.iter().all(is_given))) {
+        let remedy = sets[0].join(" and ");
+        return Err(unusable(format!(
+            "it has no credentials; give options such as {remedy}, or set instance_identity = true"
+        )));
+    }
+    Ok(keys
+        .into_iter()
+        .zip(options.values())
+        .fold(builder, |builder, (key, value)| set(builder, key, (*value).into())))
 }
 
 fn unusable(why: impl std::fmt::Display) -> StoreError {
