@@ -61,9 +61,8 @@ pub(crate) fn copy(path: &Path, target: &Path) -> Result<()> {
     let mut session = Session::open(path)?;
     let used = "SELECT (page_count - freelist_count) * page_size FROM pragma_page_count, pragma_freelist_count, pragma_page_size";
     let used = session.connection.query_row(used, [], |row| row.get::<_, i64>(0))?.unsigned_abs();
-    let disk = rustix::fs::statvfs(target).map_err(std::io::Error::from)?;
     // Running into the end of the disk would have the writes of that moment refused too.
-    if disk.f_bavail.saturating_mul(disk.f_frsize) < used + used.min(RESERVE) {
+    if lacks_room(target, used + used.min(RESERVE))? {
         return Err(Error::Full);
     }
     session.connection.execute_batch("PRAGMA synchronous = OFF")?;
@@ -234,6 +233,12 @@ impl Writer {
         let free: i64 = self.session.connection.query_row(free, [], |row| row.get(0))?;
         Ok(self.full_since.is_none() || free > 4 << 20)
     }
+}
+
+/// A file system that reports no size is given the benefit of the doubt.
+fn lacks_room(path: &Path, bytes: u64) -> std::io::Result<bool> {
+    let disk = rustix::fs::statvfs(path)?;
+    Ok(disk.f_blocks > 0 && disk.f_bavail.saturating_mul(disk.f_frsize) < bytes)
 }
 
 /// Takes the reserve, if `needed` bytes are free.

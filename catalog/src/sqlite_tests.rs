@@ -32,6 +32,14 @@ async fn a_full_catalog_refuses_new_data_and_takes_deletes() {
     put(0).await.unwrap();
 }
 
+#[test]
+fn only_a_disk_of_known_size_lacks_room_for_a_snapshot() {
+    let directory = tempfile::tempdir().unwrap();
+    assert!(!lacks_room(directory.path(), 1).unwrap());
+    assert!(lacks_room(directory.path(), u64::MAX).unwrap());
+    assert!(!lacks_room(Path::new("/proc"), 1).unwrap());
+}
+
 #[tokio::test]
 async fn the_log_is_reused_although_there_is_always_a_reader() {
     let directory = tempfile::tempdir().unwrap();
