@@ -83,6 +83,15 @@ def test_accounts_keys_and_quotas(gateway, tmp_path):
     assert "owns buckets" in gateway.command("account", "delete", name, "--yes", code=1)
 
 
+def test_a_profile_that_an_account_is_given_outlasts_a_restart(new_cluster):
+    gateway = new_cluster(nodes=0, config='[[profiles]]\nname = "gold"\n').gateway
+    gateway.command("account", "sla", "root", "gold")
+    gateway.restart()
+    profiles = {account["name"]: account["sla"] for account in gateway.api("/accounts")}
+    assert profiles == {"root": "gold", "other": None, "third": None}
+    assert "in the settings" in gateway.command("account", "sla", "other", "gold", code=1)
+
+
 @pytest.mark.parametrize("answer, is_revoked", [(b"\n", False), (b"y\n", True)])
 def test_a_terminal_is_asked_before_something_destructive(new_cluster, answer, is_revoked):
     gateway = new_cluster(nodes=0, tls=False).gateway

@@ -12,7 +12,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from botocore.exceptions import BotoCoreError, ClientError
-from cluster import OTHER, Account, Cluster, Gateway, anabranch
+from cluster import OTHER, ROOT, Account, Cluster, Gateway, anabranch
 from linearizability import Call, is_linearizable
 from postgres import Postgres, new_database
 from processes import wait_until
@@ -172,6 +172,14 @@ def test_a_gateway_with_another_master_key_refuses_to_start(pair):
     stranger = pair.add_gateway(env={"ANABRANCH_MASTER_KEY": "11" * 32})
     done = anabranch(*stranger.args, env=stranger.env)
     assert done.returncode != 0 and "master key" in done.stderr
+
+
+def test_a_generated_root_key_does_not_replace_that_of_another_gateway(pair):
+    joiner = pair.add_gateway(env={"ANABRANCH_ACCESS_KEY": None, "ANABRANCH_SECRET_KEY": None}).start()
+    keys = [(joiner.data / "secrets" / name).read_text().strip() for name in ["access_key", "secret_key"]]
+    statuses = [status(joiner.client(account).list_buckets) for account in [ROOT, Account("root", *keys)]]
+    assert joiner.stop() == 0
+    assert statuses == [200, 200]
 
 
 def test_a_directory_node_keeps_a_second_gateway_out(postgres, tmp_path, started):

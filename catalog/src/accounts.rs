@@ -74,9 +74,14 @@ impl Catalog {
         .await
     }
 
-    /// Makes the catalog agree with an account in the settings. The key replaces the account's
-    /// earlier configured one. Returns false if the key has been revoked, and so stays unusable.
-    pub async fn configure_account(&self, account: Account, configured: AccessKey) -> Result<bool> {
+    /// Makes the catalog agree with an account in the settings. A key that `replaces` ends the account's
+    /// earlier configured ones. Returns false if the key has been revoked, and so stays unusable.
+    pub async fn configure_account(
+        &self,
+        account: Account,
+        configured: AccessKey,
+        replaces: bool,
+    ) -> Result<bool> {
         self.write(Effect::Settings, move |tx| {
             match named(tx, &account.name)? {
                 None => insert_account(tx, &account)?,
@@ -91,10 +96,12 @@ impl Catalog {
                     )));
                 }
             }
-            tx.execute(
+            if replaces {
+                tx.execute(
                 "DELETE FROM access_keys WHERE configured = 1 AND revoked = 0 AND account = ?1 AND id <> ?2",
                 values![account.id, configured.id],
             )?;
+            }
             match key(tx, &configured.id)? {
                 Some(known) if known.revoked => Ok(false),
                 Some(known) if known.account == account.id => {

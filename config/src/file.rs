@@ -251,6 +251,7 @@ impl Account {
             sla: self.sla.clone(),
             access_key: self.access_key.trim().to_owned(),
             secret_key,
+            generated: false,
         };
         spec.validate().map(|()| spec)
     }

@@ -78,6 +78,7 @@ impl SecretSource {
             sla: None,
             access_key,
             secret_key,
+            generated: !self.is_supplied(SecretName::AccessKey),
         };
         let admin_token = provide(SecretName::AdminToken)?;
         let node_secret = provide(SecretName::NodeSecret)?;

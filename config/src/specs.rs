@@ -37,13 +37,15 @@ pub struct AccountSpec {
     pub sla: Option<String>,
     pub access_key: String,
     pub secret_key: Secret,
+    /// Whether the gateway made the key up, so that no other gateway has it in its settings.
+    pub generated: bool,
 }
 
 /// An SLA profile. An objective that is `None` is never missed.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct ProfileSpec {
     pub name: String,
-    /// Higher goes first. Requests that name no profile have priority 0.
+    /// Higher goes first. Requests that name no profile have that of `standard`, or else 0.
     pub priority: i32,
     /// Bytes a second.
     pub read_rate: Option<u64>,

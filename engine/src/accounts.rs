@@ -1,7 +1,7 @@
 //! Accounts and access keys, whose secrets are stored wrapped by the master key.
 
 use anabranch_catalog::{AccessKey, Account, Timestamp};
-use anabranch_config::{AccountSpec, Secret};
+use anabranch_config::{AccountSpec, ROOT_ACCOUNT, Secret};
 use ring::digest::{SHA256, digest};
 
 use crate::{Engine, Error, Result};
@@ -58,9 +58,15 @@ impl Engine {
             self.check_profile(spec.sla.as_deref())?;
             let same = known.iter().find(|account| account.name == spec.name);
             spec.id = spec.id.or_else(|| same.map(|account| account.id.clone()));
+            if spec.name == ROOT_ACCOUNT {
+                // No setting names its profile, so the one that it was given stands.
+                spec.sla = same.and_then(|account| account.sla.clone());
+            }
+            // Each gateway of a shared catalog may have generated a key of its own.
+            let replaces = !(spec.generated && self.0.catalog.is_shared());
             let (account, key) = self.account_from(spec, true);
             let name = account.name.clone();
-            if !self.0.catalog.configure_account(account, key).await? {
+            if !self.0.catalog.configure_account(account, key, replaces).await? {
                 tracing::warn!(
                     account = name,
                     "the configured access key was revoked, and stays so; configure a new one"
@@ -71,7 +77,7 @@ impl Engine {
     }
 
     fn account_from(&self, spec: AccountSpec, configured: bool) -> (Account, AccessKey) {
-        let AccountSpec { name, id, email, sla, access_key, secret_key } = spec;
+        let AccountSpec { name, id, email, sla, access_key, secret_key, generated: _ } = spec;
         let id = id.unwrap_or_else(|| hex::encode(digest(&SHA256, name.as_bytes())));
         let key = AccessKey { configured, ..self.key_from(access_key, &secret_key, id.clone()) };
         (Account { id, name, email, sla, created: self.now() }, key)

@@ -176,7 +176,7 @@ async fn the_settings_replace_a_key_but_never_revive_one() {
             configured: true,
             revoked: false,
         };
-        catalog.configure_account(account.clone(), key).await.unwrap()
+        catalog.configure_account(account.clone(), key, true).await.unwrap()
     };
     let works = async |id| catalog.key_holder(id).await.unwrap().is_some();
     assert!(configure("old").await && configure("new").await);

@@ -144,6 +144,7 @@ async fn without_the_master_key_only_secrets_and_encrypted_objects_are_lost() {
             sla: None,
             access_key,
             secret_key,
+            generated: false,
         })
         .await
         .unwrap();

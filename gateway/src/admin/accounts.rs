@@ -113,7 +113,7 @@ async fn create_account(admin: State, Json(new): Json<NewAccount>) -> Answer<Iss
     let NewAccount { name, id, email, sla } = new;
     let issued = IssuedKey::generate(&name);
     let (access_key, secret_key) = (issued.access_key.clone(), issued.secret_key.clone());
-    let spec = AccountSpec { name, id, email, sla, access_key, secret_key };
+    let spec = AccountSpec { name, id, email, sla, access_key, secret_key, generated: true };
     spec.validate()?;
     admin.engine.create_account(spec).await?;
     Ok(Json(issued))
@@ -122,9 +122,7 @@ async fn create_account(admin: State, Json(new): Json<NewAccount>) -> Answer<Iss
 /// Deletes an account that owns no bucket, and revokes its keys.
 #[utoipa::path(delete, path = "/accounts/{name}", params(("name" = String, Path)), responses((status = NO_CONTENT)))]
 async fn delete_account(admin: State, Path(name): Path<String>) -> Done {
-    if name == anabranch_config::ROOT_ACCOUNT
-        || admin.settings.accounts.iter().any(|account| account.name == name)
-    {
+    if name == anabranch_config::ROOT_ACCOUNT || is_in_file(&admin, &name) {
         return Err(Code::Refused
             .because(format!("account {name} is in the settings, and would come back at the next start")));
     }
@@ -135,6 +133,9 @@ async fn delete_account(admin: State, Path(name): Path<String>) -> Done {
 /// Sets the SLA profile of an account's requests.
 #[utoipa::path(put, path = "/accounts/{name}/sla", params(("name" = String, Path)), responses((status = NO_CONTENT)))]
 async fn set_account_sla(admin: State, Path(name): Path<String>, Json(change): Json<AccountSla>) -> Done {
+    if is_in_file(&admin, &name) {
+        return Err(Code::Refused.because(format!("account {name} is in the settings; set its sla there")));
+    }
     admin.engine.check_profile(change.sla.as_deref())?;
     admin.engine.catalog().set_account_sla(name, change.sla).await?;
     Ok(NoContent)
@@ -168,6 +169,10 @@ async fn create_key(admin: State, Json(new): Json<NewKey>) -> Answer<IssuedKey> 
 async fn revoke_key(admin: State, Path(access_key): Path<String>) -> Done {
     admin.engine.catalog().revoke_key(access_key).await?;
     Ok(NoContent)
+}
+
+fn is_in_file(admin: &State, name: &str) -> bool {
+    admin.settings.accounts.iter().any(|account| account.name == name)
 }
 
 impl IssuedKey {
