@@ -30,6 +30,8 @@ struct Lane {
 }
 
 struct Queue {
+    /// A request is priced only when it is next, so that a backlog follows higher priorities as they come and go.
+    head: tokio::sync::Mutex<()>,
     budget: Arc<Semaphore>,
     waiting_bytes: AtomicU64,
 }
@@ -46,18 +48,26 @@ impl Gate {
         bytes: u64,
         rate: f64,
     ) -> Option<OwnedSemaphorePermit> {
-        let (queue, yielding) = {
-            let (mut lanes, now) = (self.0.lock(), Instant::now());
-            let yielding = lanes.iter().any(|(other, lane)| *other > priority && lane.is_active(now));
+        let queue = {
+            let mut lanes = self.0.lock();
             let lane = lanes.entry(priority).or_insert_with(Lane::new);
-            lane.last_used = now;
-            (lane.queues[direction as usize].clone(), yielding)
+            lane.last_used = Instant::now();
+            lane.queues[direction as usize].clone()
         };
-        let budget = if yielding { rate * YIELDING_BUDGET } else { FULL_BUDGET };
-        let permits = ((bytes as f64 / budget * f64::from(PERMITS)) as u32).clamp(1, PERMITS);
+        let price = || {
+            let yielding = self.0.lock().iter().any(|(other, lane)| *other > priority && lane.is_active());
+            let budget = if yielding { rate * YIELDING_BUDGET } else { FULL_BUDGET };
+            ((bytes as f64 / budget * f64::from(PERMITS)) as u32).clamp(1, PERMITS)
+        };
+        if queue.waiting_bytes.load(Ordering::Relaxed) == 0
+            && let Ok(admission) = queue.budget.clone().try_acquire_many_owned(price())
+        {
+            return Some(admission);
+        }
         queue.waiting_bytes.fetch_add(bytes, Ordering::Relaxed);
         let _waiting = Waiting(&queue, bytes);
-        queue.budget.clone().acquire_many_owned(permits).await.ok()
+        let _head = queue.head.lock().await;
+        queue.budget.clone().acquire_many_owned(price()).await.ok()
     }
 
     /// The bytes that a new request would wait behind, beyond those in flight.
@@ -72,13 +82,14 @@ impl Gate {
 impl Lane {
     fn new() -> Self {
         let queue = |_| {
-            Arc::new(Queue { budget: Arc::new(Semaphore::new(PERMITS as usize)), waiting_bytes: 0.into() })
+            let budget = Arc::new(Semaphore::new(PERMITS as usize));
+            Arc::new(Queue { head: ().into(), budget, waiting_bytes: 0.into() })
         };
         Self { queues: std::array::from_fn(queue), last_used: Instant::now() }
     }
 
-    fn is_active(&self, now: Instant) -> bool {
-        now < self.last_used + LINGER
+    fn is_active(&self) -> bool {
+        self.last_used.elapsed() < LINGER
             || self.queues.iter().any(|queue| queue.budget.available_permits() < PERMITS as usize)
     }
 }
@@ -88,3 +99,7 @@ impl Drop for Waiting<'_> {
         self.0.waiting_bytes.fetch_sub(self.1, Ordering::Relaxed);
     }
 }
+
+#[cfg(test)]
+#[path = "gate_tests.rs"]
+mod tests;
