@@ -15,6 +15,8 @@ const ALPHA: f64 = 0.5;
 const SECTION_TIME: f64 = 0.04;
 /// Seconds. A piece is no shorter, since each request also costs processor time that latency does not show.
 const LEAST_PIECE_TIME: f64 = 0.002;
+/// Seconds. Beyond what its latency asks for, a piece is no longer: all of it is late if its link slows down.
+const LONGEST_PIECE_TIME: f64 = 0.04;
 /// A source is about to run dry when its work would last less than so many latencies, and the seconds below.
 const PIPE_LATENCIES: f64 = 1.5;
 const PIPE_SLACK: f64 = 0.004;
@@ -46,7 +48,6 @@ struct Seat {
     /// When it could start on a new piece.
     ready: f64,
     least: u64,
-    most: f64,
     /// What is left of its share of the section.
     share: f64,
     /// The bytes that it lacks for a full pipe.
@@ -90,7 +91,6 @@ impl Schedule {
             waiting.map(|seat| seat.finish(seat.least)).filter(|time| time * total_rate <= open as f64);
         let longest = total_rate * stretched.fold(section_time, f64::max);
         let section = if unassigned <= longest { unassigned } else { (ALPHA * unassigned).min(longest) };
-        seats.iter_mut().for_each(|seat| seat.most = seat.rate * section_time);
         let section = section.min(open as f64);
         share_out(section, &mut seats, sharing);
 
@@ -200,7 +200,6 @@ impl Seat {
             ready: latency.max(source.queued as f64 / rate)
                 + if source.queued > 0 { IDLE_PREFERENCE } else { 0.0 },
             least: least_piece(source.latency, rate).max(by_time),
-            most: 0.0,
             share: 0.0,
             hunger: source.pipe(),
         }
@@ -208,7 +207,7 @@ impl Seat {
 
     /// Its share in whole frames, but neither a piece nor a remainder that is not worth a request.
     fn piece(&self, room: u64) -> u64 {
-        let length = ((self.share.min(self.most) / FRAME_BYTES as f64).round() as u64)
+        let length = ((self.share.min(self.rate * LONGEST_PIECE_TIME) / FRAME_BYTES as f64).round() as u64)
             .saturating_mul(FRAME_BYTES)
             .max(self.least);
         if length.saturating_add(self.least / 2) >= room { room } else { length }

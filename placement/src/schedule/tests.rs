@@ -234,3 +234,15 @@ fn a_near_source_that_is_slow_to_answer_is_not_asked_for_a_far_ones_bytes() {
     assert!((1..=3).contains(&asked(Duration::ZERO, false)));
     assert_eq!(asked(Duration::ZERO, true), 0);
 }
+
+#[test]
+fn a_far_source_is_asked_for_little_more_than_fills_its_link() {
+    let (rate, latency) = (60.0 * MB, Duration::from_millis(40));
+    let source = Source { rate, latency, round_trip: latency, queued: 0, shunned: false };
+    let mut schedule = Schedule::new(vec![span(32 << 20, 0..1); 4]);
+    schedule.open_window(0, 32 << 20);
+    schedule.orders(Duration::ZERO, &[source], &mut Concurrency::default());
+    let asked: u64 = schedule.pieces.iter().map(|piece| piece.rest.end - piece.rest.start).sum();
+    let round_trips = asked as f64 / rate / latency.as_secs_f64();
+    assert!((1.5..2.2).contains(&round_trips), "{round_trips}");
+}
