@@ -43,6 +43,7 @@ impl Engine {
         let before = member.set_presence(presence.clone());
         member.suspect.store(false, Ordering::Relaxed);
         if std::mem::discriminant(&before) != std::mem::discriminant(&presence) {
+            self.0.board.nodes_changed();
             let node = member.name();
             let summary = match &presence {
                 Presence::Away(reason) => format!("Node {node} is away: {reason}"),
@@ -52,7 +53,6 @@ impl Engine {
             };
             tracing::warn!("{summary}");
             self.decided("probe", summary, json!({ "node": node }));
-            self.0.board.nodes_changed();
         }
         presence == Presence::Up
     }

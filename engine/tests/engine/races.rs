@@ -1,5 +1,7 @@
 //! Each known race, forced by parking a call or holding a step back. Time is virtual.
 
+use std::time::Duration;
+
 use anabranch_catalog::{Error as CatalogError, NewObject, Part};
 use anabranch_engine::{Error, ReadOptions, Staged, WriteOptions};
 use futures::{StreamExt, TryStreamExt, stream};
@@ -234,4 +236,16 @@ async fn a_node_that_is_given_up_while_a_copy_goes_to_it_gets_no_second() {
     assert_eq!(to.disk.lock().replicas().len(), 1);
     engine.set_paused("census", false).await.unwrap();
     rig.settle().await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn repairs_that_were_put_off_while_a_far_node_joined_are_made_once_it_is_up() {
+    let rig = Rig::start(1).await;
+    rig.put("key", &data(1, MIB)).await.unwrap();
+    // The node counts from the moment it has its identity, but is up only some round trips later.
+    rig.nodes[1].set(|link| link.latency = Duration::from_secs(1));
+    rig.engine().add_node(spec(1)).await.unwrap();
+    rig.nodes[1].set(|link| link.latency = Duration::ZERO);
+    rig.settle().await;
+    assert_eq!(rig.holders(&rig.content("key").await), [[0, 1]]);
 }
