@@ -60,25 +60,25 @@ def environment(extra=None):
     return {name: str(value) for name, value in merged.items() if value is not None}
 
 
-def anabranch(*args, env=None, stdin="", timeout=120):
+def anabranch(*args, env=None, stdin="", timeout=120, binary=BINARY):
     """Runs a command of the binary to its end."""
-    command = [BINARY, *map(str, args)]
+    command = [binary, *map(str, args)]
     return subprocess.run(
         command, env=environment(env), input=stdin, capture_output=True, text=True, timeout=timeout
     )
 
 
 class Server:
-    """One restartable process, whose output goes to a file."""
+    """One restartable process, whose output goes to a file. Each start runs what `binary` then names."""
 
     def __init__(self, args, env, port, log_path):
         self.args, self.env, self.port, self.log_path = args, env, port, log_path
-        self.process = None
+        self.binary, self.process = BINARY, None
 
     def start(self):
         with open(self.log_path, "ab") as log:
             self.process = subprocess.Popen(
-                [BINARY, *map(str, self.args)],
+                [self.binary, *map(str, self.args)],
                 env=environment(self.env),
                 stdin=subprocess.DEVNULL,
                 stdout=log,
@@ -176,7 +176,7 @@ class Gateway(Server):
     def command(self, *args, code=0, **options):
         """The output of `anabranch admin`, which must exit with `code`."""
         env = {"ANABRANCH_ADMIN_TOKEN": ADMIN_TOKEN} | (authority().environment() if self.tls else {})
-        done = anabranch("admin", "--url", self.admin_url, *args, env=env, **options)
+        done = anabranch("admin", "--url", self.admin_url, *args, env=env, binary=self.binary, **options)
         assert done.returncode == code, done.stdout + done.stderr
         return done.stdout if code == 0 else done.stdout + done.stderr
 
