@@ -14,6 +14,11 @@ groups:
         labels: { severity: critical }
         annotations:
           summary: "The gateway {{ $labels.instance }} cannot reach its catalog."
+      - alert: AnabranchGatewayHalted
+        expr: anabranch_halted == 1
+        labels: { severity: critical }
+        annotations:
+          summary: "The gateway {{ $labels.instance }} has stopped serving. `anabranch admin status` says why."
       - alert: AnabranchNeedsAttention
         expr: anabranch_problems{severity="critical"} > 0
         for: 2m
@@ -32,6 +37,12 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "{{ $value }} blocks are short of copies. Check that enough nodes are up and have room."
+      - alert: AnabranchTooFewZones
+        expr: anabranch_blocks_in_too_few_zones > 0
+        for: 1h
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $value }} blocks have their copies in too few zones. Check that each zone is up and has room."
       - alert: AnabranchNodeDown
         expr: anabranch_node_up == 0
         for: 5m

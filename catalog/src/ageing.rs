@@ -96,11 +96,11 @@ impl Catalog {
         let is_due = |rules: &[LifecycleRule], upload: &_, now| {
             abort_of(rules, upload).is_some_and(|(due, _)| due <= now)
         };
-        open.retain(|upload| is_due(&rules, upload, self.now()));
+        open.retain(|upload| is_due(&rules, upload, self.settled_now()));
         let mut aged = Aged { next: Some(next), ..Aged::default() };
         for upload in open {
             let abort = self.write(Effect::Change, move |tx| {
-                match is_due(&buckets::settings(tx, bucket)?.lifecycle, &upload, tx.now) {
+                match is_due(&buckets::settings(tx, bucket)?.lifecycle, &upload, tx.settled) {
                     true => uploads::abort(tx, bucket, &upload.key, upload.id),
                     false => Err(Error::PreconditionFailed),
                 }
@@ -170,7 +170,7 @@ fn fate_now(
 }
 
 fn fate(tx: &mut Tx<'_>, bucket: BucketId, rules: &[LifecycleRule], object: &Object) -> Result<Option<Fate>> {
-    let (now, key) = (tx.now, object.key.as_bytes());
+    let (now, key) = (tx.settled, object.key.as_bytes());
     let applying = || rules.iter().filter(|rule| rule.applies_to(object));
     let is_expired = expiry_of(rules, object).is_some_and(|(due, _)| due <= now);
     if object.superseded.is_none() && object.delete_marker {

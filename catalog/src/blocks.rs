@@ -2,7 +2,7 @@
 
 use crate::catalog::Effect;
 use crate::sql::{Row, Tx, coded, values};
-use crate::{Catalog, Error, Replica, ReplicaState, Result, Timestamp, repairs, replicas, sweep};
+use crate::{Catalog, Error, Replica, ReplicaState, Result, Timestamp, repairs, replicas, safeguards, sweep};
 
 /// 48 bits of milliseconds, then 80 random bits.
 pub type BlockId = ulid::Ulid;
@@ -65,7 +65,7 @@ impl Catalog {
 /// The only way by which a block enters the catalog, so the horizon is enforced here.
 pub(crate) fn insert(tx: &mut Tx<'_>, fresh: &[Block], refs: i64, keep_until: Timestamp) -> Result<()> {
     let Some(oldest) = fresh.iter().map(|fresh| fresh.id).min() else { return Ok(()) };
-    if sweep::born(oldest) < sweep::horizon(tx)? {
+    if sweep::born(oldest) < safeguards::horizon(tx)? {
         return Err(Error::BlocksExpired);
     }
     for block in fresh {

@@ -1,8 +1,8 @@
 //! The handle through which operations reach a database.
 
-use std::path::PathBuf;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use tokio::sync::oneshot;
@@ -10,7 +10,9 @@ use tokio::sync::oneshot;
 use crate::cache::Cache;
 use crate::lane::{Lane, Operation, contained};
 use crate::sql::{Sql, Tx};
-use crate::{Bucket, Clock, Error, KeyHolder, Lease, Result, Timestamp, postgres, schema, sqlite};
+use crate::time::Time;
+use crate::{Bucket, Clock, Cluster, Error, KeyHolder, Lease, Node, Result, Timestamp};
+use crate::{cluster, meta, nodes, postgres, schema, server, sqlite};
 
 /// Cheap to clone. An operation whose future is dropped may still take effect.
 #[derive(Clone)]
@@ -27,11 +29,23 @@ pub struct Options {
     pub grace: Duration,
 }
 
+/// What a SQLite catalog says of its cluster.
+pub struct Glimpse {
+    pub cluster: Cluster,
+    /// Empty if the catalog is yet to be migrated.
+    pub nodes: Vec<Node>,
+}
+
 pub(crate) struct Shared {
     reads: Arc<Lane>,
     writes: Arc<Lane>,
-    options: Options,
+    grace: Duration,
+    pub time: Time,
     changes: AtomicU64,
+    /// Why this process writes no more.
+    halted: OnceLock<String>,
+    /// Whether an operation has met something that cannot be read.
+    pub met_damage: AtomicBool,
     /// The SQLite file; `None` for a database that other gateways may share.
     pub file: Option<PathBuf>,
     pub buckets: Cache<Bucket>,
@@ -51,6 +65,8 @@ pub(crate) enum Effect {
     Upkeep,
     /// Changes nothing, but is refused whenever `Growth` is.
     Trial,
+    /// Changes the format.
+    Migration,
 }
 
 struct Call<T, F> {
@@ -69,6 +85,20 @@ impl Catalog {
         Self::over(reads, writes, Some(file), options).await
     }
 
+    /// Reads a SQLite catalog that may be in use, and changes nothing. `None` if it has no cluster yet. It blocks.
+    pub fn glimpse(file: &Path) -> Result<Option<Glimpse>> {
+        let (mut session, time) = (sqlite::Session::read_only(file)?, Time::new(Clock::system()));
+        let (format, now) = (schema::format(&mut session)?, time.wall());
+        let mut tx = Tx { sql: &mut session, now, settled: now, time: &time, grace: Duration::ZERO };
+        let nodes = if format == schema::FORMAT { nodes::all(&mut tx)? } else { Vec::new() };
+        Ok(meta::get(&mut tx, cluster::NAME)?.map(|cluster| Glimpse { cluster, nodes }))
+    }
+
+    /// Refuses a PostgreSQL URL that could never work, without connecting. It blocks.
+    pub fn check_url(url: &str) -> Result<()> {
+        server::Server::parse(url).map(drop)
+    }
+
     /// Connects, and brings the database up to the present format.
     pub async fn postgres(url: String, options: Options) -> Result<Self> {
         let (reads, writes) = blocking(move || postgres::open(&url)).await?;
@@ -76,16 +106,46 @@ impl Catalog {
     }
 
     pub fn now(&self) -> Timestamp {
-        self.shared.options.clock.now()
+        self.shared.time.wall()
+    }
+
+    /// The time by which locks end and objects expire. It lags for some minutes after the clock has jumped ahead.
+    pub fn settled_now(&self) -> Timestamp {
+        self.shared.time.read().settled
+    }
+
+    /// The time for a new block's id, and for the horizon.
+    pub fn block_time(&self) -> Timestamp {
+        self.shared.time.read().block
+    }
+
+    /// Whether the clock has jumped, and is not believed yet.
+    pub fn doubts_clock(&self) -> bool {
+        self.shared.time.read().is_in_doubt
+    }
+
+    /// Why this process may change nothing any more, if that is so.
+    pub fn halted(&self) -> Option<&str> {
+        self.shared.halted.get().map(String::as_str)
+    }
+
+    /// Refuses every write that has not begun. Returns whether it was the first call.
+    pub fn halt(&self, reason: String) -> bool {
+        self.shared.halted.set(reason).is_ok()
     }
 
     pub fn grace(&self) -> Duration {
-        self.shared.options.grace
+        self.shared.grace
     }
 
     /// Whether other gateways may be using the same catalog.
     pub fn is_shared(&self) -> bool {
         self.shared.file.is_none()
+    }
+
+    /// The SQLite file.
+    pub fn file(&self) -> Option<&Path> {
+        self.shared.file.as_deref()
     }
 
     /// Counts this process's writes that a restore from an earlier snapshot would miss.
@@ -120,10 +180,18 @@ impl Catalog {
         let lifetime = |if_shared| if file.is_some() { Duration::MAX } else { if_shared };
         let (buckets, keys) =
             (Cache::new(lifetime(Duration::ZERO)), Cache::new(lifetime(Duration::from_secs(1))));
-        let shared = Shared { reads, writes, options, changes: AtomicU64::new(0), file, buckets, keys };
+        let (changes, halted, met_damage) = Default::default();
+        let (time, grace) = (Time::new(options.clock), options.grace);
+        let shared = Shared { reads, writes, grace, time, changes, halted, met_damage, file, buckets, keys };
         let catalog = Self { shared: Arc::new(shared), fence: None };
-        catalog.write(Effect::Upkeep, schema::migrate).await?;
-        Ok(catalog)
+        let prepare = async {
+            catalog.migrate().await?;
+            catalog.resume().await
+        };
+        match prepare.await {
+            Ok(()) => Ok(catalog),
+            Err(error) => catalog.close().await.and(Err(error)),
+        }
     }
 
     /// Runs on one snapshot, which holds every write acknowledged before the call.
@@ -140,12 +208,24 @@ impl Catalog {
         effect: Effect,
         run: impl Fn(&mut Tx<'_>) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        let fence = self.fence.clone();
+        let catalog = self.clone();
         let fenced = move |tx: &mut Tx<'_>| {
-            fence.as_ref().map_or(Ok(()), |lease| lease.check(tx))?;
+            if let Some(reason) = catalog.halted() {
+                return Err(Error::Halted(reason.into()));
+            }
+            catalog.fence.as_ref().map_or(Ok(()), |lease| lease.check(tx))?;
             run(tx)
         };
-        self.submit(&self.shared.writes, effect, fenced).await
+        self.write_unfenced(effect, fenced).await
+    }
+
+    /// As [`Self::write`], even after a halt.
+    pub(crate) async fn write_unfenced<T: Send + 'static>(
+        &self,
+        effect: Effect,
+        run: impl Fn(&mut Tx<'_>) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        self.submit(&self.shared.writes, effect, run).await
     }
 
     async fn submit<T: Send + 'static>(
@@ -162,7 +242,9 @@ impl Catalog {
 
 impl<T: Send, F: Fn(&mut Tx<'_>) -> Result<T> + Send> Operation for Call<T, F> {
     fn attempt(&mut self, sql: &mut dyn Sql) -> Result<()> {
-        let mut tx = Tx { sql, now: self.catalog.now(), grace: self.catalog.grace() };
+        let (time, grace) = (&self.catalog.shared.time, self.catalog.grace());
+        let reading = time.read();
+        let mut tx = Tx { sql, now: reading.wall, settled: reading.settled, time, grace };
         self.value = Some(contained(|| (self.run)(&mut tx))?);
         Ok(())
     }
@@ -171,8 +253,23 @@ impl<T: Send, F: Fn(&mut Tx<'_>) -> Result<T> + Send> Operation for Call<T, F> {
         matches!(self.effect, Effect::Growth | Effect::Trial)
     }
 
-    fn finish(self: Box<Self>, outcome: Result<()>) {
+    fn migrates(&self) -> bool {
+        self.effect == Effect::Migration
+    }
+
+    fn finish(self: Box<Self>, mut outcome: Result<()>) {
         let shared = &self.catalog.shared;
+        match &outcome {
+            Err(Error::NewerFormat { found, .. }) if !self.migrates() => {
+                let reason = format!("a newer release has migrated the catalog to format {found}");
+                if self.catalog.halt(reason.clone()) {
+                    tracing::error!("{reason}; this gateway stops serving until it is upgraded");
+                }
+                outcome = Err(Error::Halted(reason));
+            }
+            Err(Error::Corrupt(_)) => shared.met_damage.store(true, Ordering::Relaxed),
+            _ => {}
+        }
         if self.effect == Effect::Settings {
             shared.buckets.clear();
             shared.keys.clear();

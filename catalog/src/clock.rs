@@ -2,7 +2,7 @@
 
 use std::ops::{Add, Sub};
 use std::sync::Arc;
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
 use serde::{Deserialize, Serialize};
 
@@ -11,19 +11,33 @@ use serde::{Deserialize, Serialize};
 pub struct Timestamp(pub i64);
 
 #[derive(Clone)]
-pub struct Clock(Arc<dyn Fn() -> Timestamp + Send + Sync>);
+pub struct Clock {
+    wall: Arc<dyn Fn() -> Timestamp + Send + Sync>,
+    uptime: Option<Arc<dyn Fn() -> Duration + Send + Sync>>,
+}
 
 impl Clock {
     pub fn system() -> Self {
-        Self::new(|| SystemTime::now().into())
+        let started = Instant::now();
+        Self::new(|| SystemTime::now().into()).with_uptime(move || started.elapsed())
     }
 
+    /// A clock that is believed, however it jumps.
     pub fn new(now: impl Fn() -> Timestamp + Send + Sync + 'static) -> Self {
-        Self(Arc::new(now))
+        Self { wall: Arc::new(now), uptime: None }
+    }
+
+    /// Adds a count of time that nobody sets, by which a jump of the wall clock is told.
+    pub fn with_uptime(self, uptime: impl Fn() -> Duration + Send + Sync + 'static) -> Self {
+        Self { uptime: Some(Arc::new(uptime)), ..self }
     }
 
     pub fn now(&self) -> Timestamp {
-        (self.0)()
+        (self.wall)()
+    }
+
+    pub(crate) fn uptime(&self) -> Option<Duration> {
+        self.uptime.as_ref().map(|uptime| uptime())
     }
 }
 

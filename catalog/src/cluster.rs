@@ -8,7 +8,7 @@ use crate::catalog::Effect;
 use crate::sql::Tx;
 use crate::{Catalog, Error, Node, NodeState, Result, meta};
 
-const NAME: &str = "cluster";
+pub(crate) const NAME: &str = "cluster";
 const DEFAULT_REPLICAS: usize = 3;
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
@@ -23,6 +23,16 @@ pub struct Cluster {
     pub replicas: BTreeMap<String, ReplicaCount>,
     /// Jobs and controllers.
     pub paused: BTreeSet<String>,
+    /// The fewest copies with which a write is acknowledged while nodes are away. `None` for a majority.
+    pub min_copies: Option<usize>,
+    /// Nodes refuse changes from a lower one. A restore raises it, and so does accepting an outdated catalog.
+    pub epoch: u64,
+    /// For each earlier epoch, the id of its last snapshot that this catalog continues or has given up.
+    pub lineage: BTreeMap<u64, i64>,
+    /// The higher epoch that a node has shown.
+    pub superseded: Option<u64>,
+    /// Set by the operator: the next start makes this catalog the current one.
+    pub take_over: bool,
 }
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
@@ -47,6 +57,16 @@ impl Cluster {
             meta::set(tx, NAME, &cluster).map(|()| cluster)
         };
         catalog.write(Effect::Settings, update).await
+    }
+
+    /// Records that another catalog has taken over, although this one takes no other write any more.
+    pub async fn record_superseded(catalog: &Catalog, epoch: u64) -> Result<()> {
+        let record = move |tx: &mut Tx<'_>| {
+            let cluster: Self = meta::get(tx, NAME)?.unwrap_or_default();
+            let superseded = cluster.superseded.max(Some(epoch)).filter(|epoch| *epoch > cluster.epoch);
+            meta::set(tx, NAME, &Self { superseded, ..cluster })
+        };
+        catalog.write_unfenced(Effect::Settings, record).await
     }
 
     pub fn replicas_in(&self, tier: &str) -> Option<usize> {

@@ -5,7 +5,7 @@ use std::ops::Range;
 use bytes::Bytes;
 
 use crate::sql::{Row, Tx, values};
-use crate::{Block, BlockId, Error, Result, Timestamp, blocks};
+use crate::{Block, BlockId, Error, Result, Timestamp, blocks, inlines};
 
 /// No block is longer, which bounds the search for a range's last extent.
 const LONGEST_EXTENT: u64 = 64 << 20;
@@ -45,9 +45,7 @@ impl NewContent {
 
     pub(crate) fn store(&self, tx: &mut Tx<'_>, id: ContentId) -> Result<()> {
         let (extents, fresh) = match self {
-            Self::Inline(data) => {
-                return tx.execute("INSERT INTO inlines VALUES (?1, ?2)", values![id, data[..]]).map(drop);
-            }
+            Self::Inline(data) => return inlines::insert(tx, id, data),
             Self::Extents { extents, fresh } => (extents, fresh),
         };
         blocks::insert(tx, fresh, 1, tx.now)?;
@@ -70,10 +68,7 @@ impl NewContent {
 
 pub(crate) fn load(tx: &mut Tx<'_>, id: ContentId, inline: bool, range: Range<u64>) -> Result<Content> {
     if inline {
-        let stored: Option<Vec<u8>> =
-            tx.first("SELECT data FROM inlines WHERE content = ?1", values![id], Row::take)?;
-        let stored = stored.ok_or_else(|| Error::Corrupt("an object's bytes are missing".into()))?;
-        return Ok(Content::Inline { stored: stored.into(), range });
+        return Ok(Content::Inline { stored: inlines::load(tx, id)?, range });
     }
     let rows = tx.sql.query(
         "SELECT e.stop, e.length, e.skip, b.id, b.length, b.encrypted, b.tier, b.formula, b.bound,
@@ -105,7 +100,7 @@ pub(crate) fn load(tx: &mut Tx<'_>, id: ContentId, inline: bool, range: Range<u6
 /// long as a snapshot that may refer to them is.
 pub(crate) fn release(tx: &mut Tx<'_>, id: ContentId, inline: bool) -> Result<()> {
     if inline {
-        return tx.execute("DELETE FROM inlines WHERE content = ?1", values![id]).map(drop);
+        return inlines::remove(tx, id).map(drop);
     }
     let released = tx.next_id()?;
     release_extents(tx, id, released, tx.now + tx.grace)

@@ -36,6 +36,9 @@ pub enum Error {
     Refused(String),
     #[error("another gateway has taken over this job")]
     LeaseLost,
+    /// This gateway may change nothing any more, for the reason given.
+    #[error("this gateway has stopped serving: {0}")]
+    Halted(String),
     #[error("the catalog's disk is full")]
     Full,
     #[error("too many requests are waiting for the catalog")]

@@ -20,6 +20,10 @@ pub(crate) trait Operation: Send {
     fn attempt(&mut self, sql: &mut dyn Sql) -> Result<()>;
     /// Whether it stores more, and so is refused on a full disk.
     fn grows(&self) -> bool;
+    /// Whether it may take any time, on a catalog of any format.
+    fn migrates(&self) -> bool {
+        false
+    }
     /// Answers the caller. `Ok` means that the last attempt was committed.
     fn finish(self: Box<Self>, outcome: Result<()>);
 }

@@ -7,6 +7,9 @@ use crate::catalog::Effect;
 use crate::sql::{Row, Tx, values};
 use crate::{Catalog, Error, Result, Timestamp};
 
+/// A lease that has longer to run was taken by a wrong clock.
+const LONGEST_TERM: Duration = Duration::from_mins(15);
+
 /// Proof of having held a name. Its token changes whenever the holder does.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Lease {
@@ -26,7 +29,9 @@ impl Catalog {
             )?;
             let token = match held {
                 Some((other, token, _)) if other == holder => token,
-                Some((_, _, expires)) if expires > tx.now => return Ok(None),
+                Some((_, _, expires)) if expires > tx.now && expires.since(tx.now) < LONGEST_TERM => {
+                    return Ok(None);
+                }
                 _ => tx.next_id()?,
             };
             let expires = tx.now + term;

@@ -37,10 +37,7 @@ impl Catalog {
 
     pub async fn forget(&self, name: &str) -> Result<()> {
         let name = name.to_owned();
-        self.write(Effect::Upkeep, move |tx| {
-            tx.execute("DELETE FROM meta WHERE name = ?1", values![name]).map(drop)
-        })
-        .await
+        self.write(Effect::Upkeep, move |tx| remove(tx, &name)).await
     }
 
     pub async fn log_decisions(&self, entries: &[impl Serialize]) -> Result<()> {
@@ -68,6 +65,10 @@ pub(crate) fn get<T: DeserializeOwned>(tx: &mut Tx<'_>, name: &str) -> Result<Op
 
 pub(crate) fn set(tx: &mut Tx<'_>, name: &str, value: &impl Serialize) -> Result<()> {
     set_json(tx, name, &json(value)?)
+}
+
+pub(crate) fn remove(tx: &mut Tx<'_>, name: &str) -> Result<()> {
+    tx.execute("DELETE FROM meta WHERE name = ?1", values![name]).map(drop)
 }
 
 fn set_json(tx: &mut Tx<'_>, name: &str, value: &str) -> Result<()> {

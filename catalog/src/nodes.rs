@@ -1,11 +1,14 @@
 //! The members of the pool.
 
 use crate::catalog::Effect;
-use crate::sql::{Row, Tx, coded, values};
+use crate::sql::{Tx, coded, values};
 use crate::totals::Total;
-use crate::{Catalog, Error, Result, Usage, sweep};
+use crate::{Catalog, Result, Timestamp, Usage};
 
 pub type NodeId = i64;
+
+/// Later nodes are numbered by the seconds since then, so that two copies of a catalog give no id to two nodes.
+const IDS_FROM: Timestamp = Timestamp(1_767_225_600_000);
 
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct Node {
@@ -23,6 +26,12 @@ pub struct Node {
     pub adopting: bool,
     /// Raised here first and on the node second, so a node that is ahead exposes an old catalog.
     pub progress: i64,
+    /// The progress that the node is known to have stored, so one that shows less was rolled back.
+    pub noted: i64,
+    /// When that was last seen.
+    pub rolled_back: Option<Timestamp>,
+    /// Names its file system while another node is on it too.
+    pub shared_device: Option<String>,
     pub usage: Usage,
 }
 
@@ -37,6 +46,13 @@ pub enum NodeState {
     Removed = 4,
 }
 coded!(NodeState: Joining, Active, Draining, Drained, Removed);
+
+impl Node {
+    /// Equal for nodes that fail together: those of one zone or, where none is stated, of one file system.
+    pub fn failure_domain(&self) -> String {
+        failure_domain(self.id, self.zone.as_deref(), self.shared_device.as_deref())
+    }
+}
 
 impl Catalog {
     /// All nodes, removed ones too, in the order in which they came.
@@ -55,6 +71,9 @@ impl Catalog {
             let mut after = before.clone();
             change(&mut after)?;
             let mut last_id = after.iter().map(|node| node.id).max().unwrap_or(0);
+            if !before.is_empty() {
+                last_id = last_id.max(tx.now.since(IDS_FROM).as_secs() as i64);
+            }
             for (index, node) in after.iter_mut().enumerate() {
                 match before.get(index) {
                     Some(known) if known == node => continue,
@@ -70,21 +89,10 @@ impl Catalog {
         .await
     }
 
-    /// Raises a node's progress above both its own and what the node has `seen`, and returns it. If the
-    /// node has seen more, this catalog is behind: deletes are held for `reason`, and the flag is set.
-    pub async fn advance_progress(&self, node: NodeId, seen: i64, reason: String) -> Result<(i64, bool)> {
-        self.write(Effect::Upkeep, move |tx| {
-            let known =
-                tx.first("SELECT progress FROM nodes WHERE id = ?1", values![node], Row::take::<i64>)?;
-            let known = known.ok_or_else(|| Error::NotFound("there is no such node".into()))?;
-            if seen > known {
-                sweep::distrust(tx, Some(reason.clone()))?;
-            }
-            let progress = known.max(seen).saturating_add(1);
-            tx.execute("UPDATE nodes SET progress = ?2 WHERE id = ?1", values![node, progress])?;
-            Ok((progress, seen > known))
-        })
-        .await
+    /// Leaves no trace of a node that was never given its identity.
+    pub async fn forget_joining(&self, node: NodeId) -> Result<()> {
+        let row = "DELETE FROM nodes WHERE id = ?1 AND state = 0";
+        self.write(Effect::Settings, move |tx| tx.execute(row, values![node]).map(drop)).await
     }
 
     /// Whether a node has yet to delete replicas.
@@ -93,11 +101,19 @@ impl Catalog {
     }
 }
 
-fn all(tx: &mut Tx<'_>) -> Result<Vec<Node>> {
+pub(crate) fn failure_domain(id: NodeId, zone: Option<&str>, device: Option<&str>) -> String {
+    match (zone, device) {
+        (Some(zone), _) => format!("zone {zone}"),
+        (None, Some(device)) => format!("device {device}"),
+        (None, None) => format!("node {id}"),
+    }
+}
+
+pub(crate) fn all(tx: &mut Tx<'_>) -> Result<Vec<Node>> {
     let usage = Total::Node.all(tx)?;
     tx.all(
-        "SELECT id, name, location, zone, tier, capacity, wrapped_options, state, lost, adopting, progress
-         FROM nodes ORDER BY id",
+        "SELECT id, name, location, zone, tier, capacity, wrapped_options, state, lost, adopting, progress,
+         noted, rolled_back, shared_device FROM nodes ORDER BY id",
         &[],
         |row| {
             let id = row.take()?;
@@ -113,6 +129,9 @@ fn all(tx: &mut Tx<'_>) -> Result<Vec<Node>> {
                 lost: row.take()?,
                 adopting: row.take()?,
                 progress: row.take()?,
+                noted: row.take()?,
+                rolled_back: Some(row.take()?).filter(|at| *at != Timestamp(0)),
+                shared_device: row.take()?,
                 usage: usage.get(&id).copied().unwrap_or_default(),
             })
         },
@@ -120,25 +139,14 @@ fn all(tx: &mut Tx<'_>) -> Result<Vec<Node>> {
 }
 
 fn store(tx: &mut Tx<'_>, node: &Node) -> Result<()> {
-    let Node {
-        id,
-        name,
-        location,
-        zone,
-        tier,
-        capacity,
-        wrapped_options,
-        state,
-        lost,
-        adopting,
-        progress,
-        ..
-    } = node;
+    let Node { id, name, location, zone, tier, capacity, wrapped_options: options, state, .. } = node;
+    let Node { lost, adopting, progress, shared_device: device, .. } = node;
     tx.execute(
-        "INSERT INTO nodes VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11) ON CONFLICT (id) DO UPDATE SET
-         name = ?2, location = ?3, zone = ?4, tier = ?5, capacity = ?6, wrapped_options = ?7, state = ?8, lost = ?9,
-         adopting = ?10",
-        values![id, name, location, zone, tier, capacity, wrapped_options, state, lost, adopting, progress],
+        "INSERT INTO nodes (id, name, location, zone, tier, capacity, wrapped_options, state, lost, adopting,
+         progress, shared_device) VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?12)
+         ON CONFLICT (id) DO UPDATE SET name = ?2, location = ?3, zone = ?4, tier = ?5, capacity = ?6,
+         wrapped_options = ?7, state = ?8, lost = ?9, adopting = ?10, shared_device = ?12",
+        values![id, name, location, zone, tier, capacity, options, state, lost, adopting, progress, device],
     )?;
     if *state == NodeState::Removed {
         tx.execute("DELETE FROM removals WHERE node = ?1", values![id])?;

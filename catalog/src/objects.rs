@@ -276,7 +276,7 @@ pub(crate) fn delete(
 
 /// The only way by which a version leaves the catalog, so Object Lock is enforced here.
 fn remove(tx: &mut Tx<'_>, bucket: BucketId, object: &Object, bypass_governance: bool) -> Result<()> {
-    if object.attributes.is_locked(tx.now, bypass_governance) {
+    if object.attributes.is_locked(tx.settled, bypass_governance) {
         return Err(Error::Locked);
     }
     let row = "DELETE FROM versions WHERE bucket = ?1 AND key = ?2 AND place = ?3";

@@ -9,12 +9,12 @@ use bytes::BytesMut;
 use tokio::runtime::{Builder, Runtime};
 use tokio_postgres::error::SqlState;
 use tokio_postgres::types::{IsNull, ToSql, Type, to_sql_checked};
-use tokio_postgres::{Client, Statement};
+use tokio_postgres::{Client, SimpleQueryMessage, Statement};
 
 use crate::lane::{Connection, Lane, Operation};
 use crate::server::Server;
 use crate::sql::{Row, Sql, Value};
-use crate::{Error, Result, Timestamp};
+use crate::{Error, Result, Timestamp, schema};
 
 /// For reads, and as many for writes.
 const CONNECTIONS: usize = 6;
@@ -31,13 +31,18 @@ const SETTINGS: &str = "SET enable_seqscan = off; SET enable_bitmapscan = off; S
     SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off'";
 /// `turn` holds no rows. Its lock is taken before the transaction's snapshot, which an advisory lock would not be.
 const FOUNDATION: &str = "BEGIN; SELECT pg_advisory_xact_lock(1634623842, -1);
-    CREATE TABLE IF NOT EXISTS turn (); CREATE SEQUENCE IF NOT EXISTS ids; COMMIT";
+    CREATE TABLE IF NOT EXISTS turn (); CREATE SEQUENCE IF NOT EXISTS ids;
+    CREATE TABLE IF NOT EXISTS migrations (number BIGINT PRIMARY KEY); COMMIT";
 const FREE_SHARD: &str =
     "SELECT n FROM generate_series(0, 4095) n WHERE pg_try_advisory_lock(1634623842, n) LIMIT 1";
 
 const READ: &str = "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY";
-const WRITE: &str = "BEGIN ISOLATION LEVEL SERIALIZABLE; LOCK TABLE turn IN ROW SHARE MODE";
-const WRITE_ALONE: &str = "BEGIN ISOLATION LEVEL SERIALIZABLE; LOCK TABLE turn IN EXCLUSIVE MODE";
+/// A migration holds `turn` alone, so a write sees the format that it will commit to.
+const WRITE: &str = "BEGIN ISOLATION LEVEL SERIALIZABLE; LOCK TABLE turn IN ROW SHARE MODE; SELECT MAX(number) FROM migrations";
+const WRITE_ALONE: &str = "BEGIN ISOLATION LEVEL SERIALIZABLE; LOCK TABLE turn IN EXCLUSIVE MODE; SELECT MAX(number) FROM migrations";
+/// Each statement sees what was committed before it, and so all that [`Sql::exclude_writers`] has waited for.
+const MIGRATE: &str = "BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL statement_timeout = 0;
+    SET LOCAL lock_timeout = 0; SET LOCAL idle_in_transaction_session_timeout = '5min'";
 
 /// Returns the lanes for reads and for writes. They connect when they are first used, and again after a failure.
 pub(crate) fn open(url: &str) -> Result<(Arc<Lane>, Arc<Lane>)> {
@@ -68,6 +73,8 @@ struct Session {
 /// Runs one connection on the blocking thread that is using it.
 struct Driver {
     runtime: Option<Runtime>,
+    /// How long a statement is waited for.
+    limit: Duration,
     conflicted: bool,
     lost: bool,
 }
@@ -87,8 +94,12 @@ impl Worker {
                 none => none.insert(Session::connect(&self.server, self.writes)?),
             };
             let write = if tries > OPTIMISTIC_TRIES { WRITE_ALONE } else { WRITE };
-            (session.begin, session.driver.conflicted) =
-                (Some(if self.writes { write } else { READ }), false);
+            let (begin, limit) = match (operation.migrates(), self.writes) {
+                (true, _) => (MIGRATE, Duration::MAX),
+                (false, true) => (write, STATEMENT_LIMIT),
+                (false, false) => (READ, STATEMENT_LIMIT),
+            };
+            (session.begin, session.driver.limit, session.driver.conflicted) = (Some(begin), limit, false);
             let attempted = operation.attempt(session);
             let ended = session.script(if attempted.is_ok() { "COMMIT" } else { "ROLLBACK" });
             let Driver { conflicted, lost, .. } = session.driver;
@@ -108,14 +119,16 @@ impl Worker {
 impl Session {
     fn connect(server: &Server, writes: bool) -> Result<Self> {
         let runtime = Builder::new_current_thread().enable_all().build()?;
-        let mut driver = Driver { runtime: Some(runtime), conflicted: false, lost: false };
+        let mut driver =
+            Driver { runtime: Some(runtime), limit: STATEMENT_LIMIT, conflicted: false, lost: false };
         let (client, shard) = driver.wait(async {
             let client = server.connect().await?;
             client.batch_execute(SETTINGS).await?;
             if !writes {
                 return Ok((client, 0));
             }
-            if client.query_one("SELECT to_regclass('turn') IS NULL", &[]).await?.try_get(0)? {
+            let is_bare = "SELECT to_regclass('turn') IS NULL OR to_regclass('migrations') IS NULL";
+            if client.query_one(is_bare, &[]).await?.try_get(0)? {
                 client.batch_execute(FOUNDATION).await?;
             }
             let shard: i32 = client.query_one(FREE_SHARD, &[]).await?.try_get(0)?;
@@ -139,28 +152,36 @@ impl Session {
             &self.client,
             self.begin.take(),
             self.client.prepare_typed(&numbered, &types),
-        ))?;
+        ))??;
         self.statements.insert(text.into(), statement.clone());
         Ok(statement)
     }
 }
 
-/// Sends `begin`, if there is one, and `then` behind it without waiting.
+/// Sends `begin`, if there is one, and `then` behind it without waiting. The inner error is for a format that
+/// `begin` found and this release does not know.
 async fn begun<T>(
     client: &Client,
     begin: Option<&str>,
     then: impl Future<Output = Result<T, tokio_postgres::Error>>,
-) -> Result<T, tokio_postgres::Error> {
-    let Some(begin) = begin else { return then.await };
-    let (begun, value) = tokio::join!(biased; client.batch_execute(begin), then);
-    begun.and(value)
+) -> Result<Result<T>, tokio_postgres::Error> {
+    let Some(begin) = begin else { return then.await.map(Ok) };
+    let (begun, value) = tokio::join!(biased; client.simple_query(begin), then);
+    let format = begun?.iter().find_map(|message| match message {
+        SimpleQueryMessage::Row(row) => row.get(0)?.parse().ok(),
+        _ => None,
+    });
+    match format.map(schema::known) {
+        Some(Err(error)) => Ok(Err(error)),
+        _ => value.map(Ok),
+    }
 }
 
 impl Driver {
     fn wait<T>(&mut self, call: impl Future<Output = Result<T, tokio_postgres::Error>>) -> Result<T> {
         let runtime = self.runtime.as_ref().filter(|_| !self.lost);
         let outcome = runtime.and_then(|runtime| {
-            runtime.block_on(async { tokio::time::timeout(STATEMENT_LIMIT, call).await.ok() })
+            runtime.block_on(async { tokio::time::timeout(self.limit, call).await.ok() })
         });
         let error = match outcome {
             Some(Ok(value)) => return Ok(value),
@@ -207,7 +228,7 @@ impl Sql for Session {
             &self.client,
             self.begin.take(),
             self.client.execute_raw(&statement, parameters),
-        ))
+        ))?
     }
 
     fn query(&mut self, statement: &str, parameters: &[Value<'_>]) -> Result<Vec<Row>> {
@@ -218,13 +239,13 @@ impl Sql for Session {
             &self.client,
             self.begin.take(),
             self.client.query(&statement, &parameters),
-        ))?;
+        ))??;
         rows.iter().map(read).collect::<Result<_, _>>().map_err(|error| Error::Corrupt(error.to_string()))
     }
 
     fn script(&mut self, statements: &str) -> Result<()> {
         let statements = statements.replace(" BLOB", " BYTEA").replace(" WITHOUT ROWID", "");
-        self.driver.wait(begun(&self.client, self.begin.take(), self.client.batch_execute(&statements)))
+        self.driver.wait(begun(&self.client, self.begin.take(), self.client.batch_execute(&statements)))?
     }
 
     fn next_id(&mut self, _: Timestamp) -> Result<i64> {
@@ -234,6 +255,10 @@ impl Sql for Session {
 
     fn shard(&self) -> i64 {
         self.shard
+    }
+
+    fn exclude_writers(&mut self) -> Result<()> {
+        self.script("LOCK TABLE turn IN EXCLUSIVE MODE")
     }
 }
 

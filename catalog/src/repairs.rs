@@ -1,10 +1,11 @@
 //! The queue of blocks whose replicas need a look, those with the fewest copies first.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use crate::catalog::Effect;
-use crate::sql::{Row, Tx, values};
-use crate::{Block, BlockId, Catalog, ReplicaState, Result, Timestamp, blocks, cluster};
+use crate::sql::{Row, Tx, Value, values};
+use crate::{Block, BlockId, Catalog, NodeId, ReplicaState, Result, Timestamp, blocks, cluster, nodes};
 
 /// How long whoever is making a copy has to record it, before repair looks into it.
 pub(crate) const COPY_PATIENCE: Duration = Duration::from_secs(30);
@@ -26,6 +27,8 @@ pub struct Backlog {
     pub by_copies: [u64; 4],
     /// Bytes that writers left for repair to copy to nodes that are up.
     pub owed: u64,
+    /// Queued blocks that have all their copies, but in fewer zones than they could.
+    pub crowded: u64,
 }
 
 impl Catalog {
@@ -80,12 +83,13 @@ impl Catalog {
     pub async fn backlog(&self) -> Result<Backlog> {
         self.read(|tx| {
             let mut backlog = Backlog::default();
-            let sums = "SELECT copies, COUNT(*), CAST(SUM(owed) AS BIGINT) FROM repairs GROUP BY copies";
-            for (copies, count, owed) in
-                tx.all(sums, &[], |row| Ok((row.take::<u64>()?, row.take()?, row.take::<u64>()?)))?
-            {
-                backlog.by_copies[copies.min(PLENTY) as usize] = count;
-                backlog.owed += owed;
+            let sums = "SELECT copies, COUNT(*), CAST(SUM(owed) AS BIGINT), CAST(SUM(crowded) AS BIGINT)
+                        FROM repairs GROUP BY copies";
+            for mut row in tx.sql.query(sums, &[])? {
+                let copies = row.take::<u64>()?.min(PLENTY);
+                backlog.by_copies[copies as usize] = row.take()?;
+                backlog.owed += row.take::<u64>()?;
+                backlog.crowded += row.take::<u64>()?;
             }
             Ok(backlog)
         })
@@ -98,11 +102,17 @@ pub(crate) fn enqueue(tx: &mut Tx<'_>, block: BlockId, due: Timestamp, owed: u64
     let sound = "SELECT COUNT(DISTINCT r.node) FROM replicas r JOIN nodes n ON n.id = r.node
                  WHERE r.block = ?1 AND r.state = 1 AND n.lost = 0";
     let copies = tx.first(sound, values![block], Row::take::<u64>)?.unwrap_or(0).min(PLENTY);
+    let known = if copies > 1 && owed == 0 { blocks::get(tx, block)? } else { None };
+    let crowded =
+        known.map_or(Ok(false), |block| standing(tx, &block).map(|found| found == Standing::Crowded))?;
     let stamp = tx.next_id()?;
+    // The block of a deleted object is mended for the snapshots' sake, but last, and it alarms nobody.
     tx.execute(
-        "INSERT INTO repairs SELECT id, ?2, ?3, ?4, ?5 FROM blocks WHERE id = ?1
-         ON CONFLICT (block) DO UPDATE SET copies = ?2, due = ?3, stamp = ?5",
-        values![block, copies, due, owed, stamp],
+        "INSERT INTO repairs (block, copies, due, owed, stamp, crowded)
+         SELECT id, CASE WHEN refs = 0 AND released > 0 THEN CAST(?7 AS BIGINT) ELSE ?2 END, ?3, ?4, ?5, ?6
+         FROM blocks WHERE id = ?1
+         ON CONFLICT (block) DO UPDATE SET copies = excluded.copies, due = ?3, stamp = ?5, crowded = ?6",
+        values![block, copies, due, owed, stamp, crowded, PLENTY],
     )?;
     Ok(())
 }
@@ -134,14 +144,50 @@ pub(crate) fn dismiss_if_in_order(tx: &mut Tx<'_>, block: &Block) -> Result<bool
     Ok(in_order)
 }
 
-/// Whether a block has its replica count, all present and on distinct nodes that count for its tier.
+/// Whether a block has its replica count, all present, on distinct nodes that count for its tier, and in as many
+/// zones as it can be.
 pub(crate) fn is_in_order(tx: &mut Tx<'_>, block: &Block) -> Result<bool> {
+    Ok(standing(tx, block)? == Standing::InOrder)
+}
+
+#[derive(PartialEq)]
+enum Standing {
+    InOrder,
+    /// It has enough copies, but in too few zones.
+    Crowded,
+    /// It has too few copies or too many, or some that do not count.
+    Unsettled,
+}
+
+fn standing(tx: &mut Tx<'_>, block: &Block) -> Result<Standing> {
+    const COUNTING: &str =
+        "SELECT id, zone, shared_device FROM nodes WHERE lost = 0 AND state = 1 AND tier = ?1";
+    let domain = |row: &mut Row| {
+        let (id, zone, device): (NodeId, Option<String>, Option<String>) =
+            (row.take()?, row.take()?, row.take()?);
+        Ok((id, nodes::failure_domain(id, zone.as_deref(), device.as_deref())))
+    };
     let Block { replicas, tier, .. } = block;
-    let leaving =
-        tx.all("SELECT id FROM nodes WHERE lost = 1 OR state <> 1 OR tier <> ?1", values![tier], Row::take)?;
-    Ok(replicas
-        .iter()
-        .all(|replica| replica.state == ReplicaState::Present && !leaving.contains(&replica.node))
-        && replicas.windows(2).all(|pair| pair[0].node != pair[1].node)
-        && replicas.iter().filter(|replica| !replica.spare).count() == cluster::replica_count(tx, tier)?)
+    let present: Vec<_> = replicas.iter().filter(|replica| replica.state == ReplicaState::Present).collect();
+    let wanted = cluster::replica_count(tx, tier)?;
+    if present.len() < wanted.max(1) {
+        return Ok(Standing::Unsettled);
+    }
+    let ids: Vec<_> = (0..present.len()).map(|index| format!("?{}", index + 2)).collect();
+    let nodes = present.iter().map(|replica| Value::Int(replica.node));
+    let parameters: Vec<_> = [Value::Text(tier.into())].into_iter().chain(nodes).collect();
+    let holders = tx.all(&format!("{COUNTING} AND id IN ({})", ids.join(", ")), &parameters, domain)?;
+    let is_regular = |node| present.iter().any(|replica| replica.node == node && !replica.spare);
+    let regular: Vec<_> =
+        holders.iter().filter(|(node, _)| is_regular(*node)).map(|(_, domain)| domain).collect();
+    let spread = regular.iter().collect::<BTreeSet<_>>().len();
+    if regular.len() >= wanted && spread < wanted {
+        let all: BTreeSet<_> =
+            tx.all(COUNTING, values![tier], domain)?.into_iter().map(|(_, domain)| domain).collect();
+        if all.len() > spread {
+            return Ok(Standing::Crowded);
+        }
+    }
+    let is_exact = holders.len() == replicas.len() && regular.len() == wanted;
+    Ok(if is_exact { Standing::InOrder } else { Standing::Unsettled })
 }

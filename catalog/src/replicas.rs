@@ -5,7 +5,8 @@ use std::collections::HashSet;
 use crate::catalog::Effect;
 use crate::sql::{Row, Tx, coded, values};
 use crate::totals::Total;
-use crate::{Block, BlockId, Catalog, Error, NodeId, Result, blocks, cluster, collection, repairs, sweep};
+use crate::{Block, BlockId, Catalog, Error, NodeId, Result, Timestamp};
+use crate::{blocks, cluster, collection, repairs, safeguards};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Replica {
@@ -24,8 +25,11 @@ pub enum ReplicaState {
     Present = 1,
     /// Missing or corrupt. Its sound frames can still be read.
     Damaged = 2,
+    /// Let go once, and taken back since the other copies failed before it was deleted. It is read and copied, but
+    /// does not count: a delete may still be on its way.
+    Retired = 3,
 }
-coded!(ReplicaState: Intended, Present, Damaged);
+coded!(ReplicaState: Intended, Present, Damaged, Retired);
 
 /// A replica, from the side of its node.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -108,12 +112,12 @@ impl Catalog {
                     kept.insert(other.node);
                 }
             }
-            let is_needed =
-                recorded.state != ReplicaState::Intended && kept.len() < cluster::replica_count(tx, &tier)?;
-            if is_needed || recorded.state != replica.state || sweep::safeguards(tx)?.deletes_held.is_some() {
+            let is_covered = kept.len() >= cluster::replica_count(tx, &tier)?;
+            let is_needed = recorded.state != ReplicaState::Intended && !is_covered;
+            if is_needed || recorded.state != replica.state || safeguards::holds_deletes(tx)? {
                 return Ok(false);
             }
-            remove(tx, block, length, &replica)?;
+            remove(tx, block, length, &replica, if is_covered { tx.now } else { collection::UNVERIFIED })?;
             if let Some(block) = blocks::get(tx, block)? {
                 repairs::dismiss_if_in_order(tx, &block)?;
             }
@@ -144,6 +148,50 @@ impl Catalog {
         .await
     }
 
+    /// The replica of the youngest block that a node is recorded to hold whole.
+    pub async fn newest_holding(&self, node: NodeId) -> Result<Option<(BlockId, u64)>> {
+        let newest = "SELECT block, generation FROM replicas WHERE node = ?1 AND state = 1
+                      ORDER BY block DESC, generation DESC LIMIT 1";
+        self.read(move |tx| tx.first(newest, values![node], |row| Ok((row.take()?, row.take()?)))).await
+    }
+
+    /// How many of a node's replicas cannot be moved off it, since no working node has a whole copy of their block.
+    pub async fn stranded(&self, node: NodeId, is_up: bool) -> Result<u64> {
+        let count = "SELECT COUNT(*) FROM repairs q JOIN replicas r ON r.block = q.block AND r.node = ?1
+                     WHERE q.copies IN (0, 1) AND CASE WHEN ?2 = 1 THEN q.copies = 0 AND r.state = 2 ELSE NOT EXISTS (
+                         SELECT 1 FROM replicas o JOIN nodes n ON n.id = o.node
+                         WHERE o.block = q.block AND o.node <> ?1 AND o.state = 1 AND n.lost = 0) END";
+        self.read(move |tx| Ok(tx.first(count, values![node, is_up], Row::take)?.unwrap_or(0))).await
+    }
+
+    /// Forgets up to `limit` of a draining node's replicas, and has none deleted. Returns how many.
+    pub async fn abandon_replicas(&self, node: NodeId, limit: usize) -> Result<usize> {
+        self.write(Effect::Settings, move |tx| {
+            let held = tx.all(
+                "SELECT r.block, r.generation, b.length FROM replicas r JOIN blocks b ON b.id = r.block
+                 WHERE r.node = (SELECT id FROM nodes WHERE id = ?1 AND state = 2) LIMIT ?2",
+                values![node, limit],
+                |row| Ok((row.take()?, row.take()?, row.take()?)),
+            )?;
+            for &(block, generation, length) in &held {
+                forget(tx, block, length, node, generation)?;
+                repairs::enqueue(tx, block, tx.now, 0)?;
+            }
+            Ok(held.len())
+        })
+        .await
+    }
+
+    /// How many blocks that objects need have no whole copy on any of these nodes. Reads them all.
+    pub async fn blocks_beyond(&self, nodes: Vec<NodeId>) -> Result<u64> {
+        let nodes: String = nodes.iter().map(|node| format!(", {node}")).collect();
+        let count = format!(
+            "SELECT COUNT(*) FROM blocks b WHERE refs > 0 AND NOT EXISTS (
+             SELECT 1 FROM replicas r WHERE r.block = b.id AND r.state = 1 AND r.node + 0 IN (0{nodes}))"
+        );
+        self.read(move |tx| Ok(tx.first(&count, &[], Row::take)?.unwrap_or(0))).await
+    }
+
     /// The next blocks that have a spare replica.
     pub async fn blocks_with_spares(&self, after: BlockId, limit: usize) -> Result<Vec<BlockId>> {
         let next =
@@ -169,9 +217,20 @@ pub(crate) fn insert(tx: &mut Tx<'_>, block: BlockId, length: u64, replica: &Rep
     Total::Node.add(tx, *node, length as i64, 1)
 }
 
-pub(crate) fn remove(tx: &mut Tx<'_>, block: BlockId, length: u64, replica: &Replica) -> Result<()> {
+/// `verified` is when the block was seen to have enough other copies.
+pub(crate) fn remove(
+    tx: &mut Tx<'_>,
+    block: BlockId,
+    length: u64,
+    replica: &Replica,
+    verified: Timestamp,
+) -> Result<()> {
+    forget(tx, block, length, replica.node, replica.generation)?;
+    collection::queue_removal(tx, replica.node, block, replica.generation, verified)
+}
+
+fn forget(tx: &mut Tx<'_>, block: BlockId, length: u64, node: NodeId, generation: u64) -> Result<()> {
     let row = "DELETE FROM replicas WHERE block = ?1 AND node = ?2 AND generation = ?3";
-    tx.execute(row, values![block, replica.node, replica.generation])?;
-    Total::Node.add(tx, replica.node, -(length as i64), -1)?;
-    collection::queue_removal(tx, replica.node, block, replica.generation)
+    tx.execute(row, values![block, node, generation])?;
+    Total::Node.add(tx, node, -(length as i64), -1)
 }

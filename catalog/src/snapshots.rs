@@ -3,9 +3,15 @@
 use std::ops::Range;
 use std::path::PathBuf;
 
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
 use crate::catalog::{Effect, blocking};
-use crate::sql::{Row, Tx, Value, values};
-use crate::{Catalog, Error, NewContent, Result, Timestamp, content, sqlite};
+use crate::sql::{Row, Tx, Value, json, values};
+use crate::{BlockId, Catalog, Error, NewContent, Result, Timestamp, content, meta, sqlite};
+
+/// The id of the last snapshot that enough nodes were told of, and what they were told.
+const ANNOUNCED: &str = "snapshot/announced";
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Snapshot {
@@ -56,11 +62,52 @@ impl Catalog {
         self.write(Effect::Upkeep, |tx| tx.execute("UPDATE snapshots SET pins = 0", &[]).map(drop)).await
     }
 
-    /// The oldest complete snapshot: older ones go as soon as a newer one is announced.
+    /// Records that the nodes have the `note` of a snapshot. Only it and the one announced before it are kept.
+    pub async fn announce_snapshot(&self, id: i64, note: &impl Serialize) -> Result<()> {
+        let note = json(note)?;
+        self.write(Effect::Upkeep, move |tx| {
+            let previous = announced(tx)?.map_or(id, |(previous, _)| previous);
+            drop_all(tx, "SELECT id FROM snapshots WHERE id <> ?1 AND id <> ?2", values![id, previous])?;
+            meta::set(tx, ANNOUNCED, &(id, &note))
+        })
+        .await
+    }
+
+    /// The note of the last snapshot that was announced.
+    pub async fn announced_snapshot<T: DeserializeOwned>(&self) -> Result<Option<T>> {
+        Ok(self.read(announced).await?.map(|(_, note)| serde_json::from_str(&note)).transpose()?)
+    }
+
+    /// The last snapshot that was announced. The first release kept no other.
     pub async fn snapshot(&self) -> Result<Option<Snapshot>> {
-        let kept = "SELECT id, taken FROM snapshots WHERE complete = 1 ORDER BY id LIMIT 1";
-        self.read(move |tx| tx.first(kept, &[], |row| Ok(Snapshot { id: row.take()?, taken: row.take()? })))
-            .await
+        self.read(|tx| {
+            let from = announced(tx)?.map_or(0, |(id, _)| id);
+            let kept = "SELECT id, taken FROM snapshots WHERE complete = 1 AND id >= ?1 ORDER BY id LIMIT 1";
+            tx.first(kept, values![from], |row| Ok(Snapshot { id: row.take()?, taken: row.take()? }))
+        })
+        .await
+    }
+
+    /// The blocks of all snapshots that are kept.
+    pub async fn snapshot_blocks(&self) -> Result<Vec<BlockId>> {
+        let blocks = "SELECT block FROM extents WHERE content IN (SELECT id FROM snapshots)";
+        self.read(move |tx| tx.all(blocks, &[], Row::take)).await
+    }
+
+    /// Whether some blocks of deleted objects are kept only for a snapshot older than `id`.
+    pub async fn is_pinned_before(&self, id: i64) -> Result<bool> {
+        let pinned = "SELECT 1 FROM blocks WHERE refs = 0 AND keep_until <= ?2 AND released < ?1
+                      AND released >= (SELECT MIN(id) FROM snapshots WHERE pins = 1) LIMIT 1";
+        self.read(move |tx| {
+            let now = tx.settled;
+            tx.exists(pinned, values![id, now])
+        })
+        .await
+    }
+
+    /// Whether the blocks of deleted objects are kept for every snapshot.
+    pub async fn pins_snapshots(&self) -> Result<bool> {
+        self.read(|tx| Ok(!tx.exists("SELECT 1 FROM snapshots WHERE pins = 0 LIMIT 1", &[])?)).await
     }
 
     /// How many versions and uploads are encrypted under the master key. Reads them all.
@@ -81,10 +128,14 @@ impl Catalog {
     }
 }
 
+fn announced(tx: &mut Tx<'_>) -> Result<Option<(i64, String)>> {
+    meta::get(tx, ANNOUNCED)
+}
+
 pub(crate) fn drop_all(tx: &mut Tx<'_>, select: &str, parameters: &[Value<'_>]) -> Result<()> {
     for id in tx.all(select, parameters, Row::take::<i64>)? {
-        // No snapshot needs another's blocks, so none pins them.
-        content::release_extents(tx, id, 0, tx.now)?;
+        // No snapshot needs another's blocks, so they count as released before any.
+        content::release_extents(tx, id, 1, tx.now)?;
         tx.execute("DELETE FROM snapshots WHERE id = ?1", values![id])?;
     }
     Ok(())

@@ -6,6 +6,7 @@ use std::time::Duration;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+use crate::time::Time;
 use crate::{BlockId, Error, Result, Timestamp};
 
 /// A connection inside a transaction. Parameters are written `?1`, `?2` and so on.
@@ -19,12 +20,24 @@ pub(crate) trait Sql {
     fn next_id(&mut self, now: Timestamp) -> Result<i64>;
     /// Differs between connections that write at the same time.
     fn shard(&self) -> i64;
+    /// In a migration: waits for every other gateway's writes, and keeps further ones out until it ends.
+    fn exclude_writers(&mut self) -> Result<()> {
+        Ok(())
+    }
+    /// Follows every change to a row from now on, where the database has no checksums of its own. The rows are
+    /// taken as they are if `afresh`, or if they were last followed in another `format`.
+    fn start_tally(&mut self, _format: i64, _afresh: bool) -> Result<()> {
+        Ok(())
+    }
 }
 
 /// What an operation works with.
 pub(crate) struct Tx<'a> {
     pub sql: &'a mut dyn Sql,
     pub now: Timestamp,
+    /// Earlier than `now` while the clock is in doubt. Whatever destroys data by age goes by it.
+    pub settled: Timestamp,
+    pub time: &'a Time,
     pub grace: Duration,
 }
 

@@ -13,6 +13,7 @@ use rustix::fs::{FallocateFlags, fallocate};
 
 use crate::lane::{Connection, Lane, Operation};
 use crate::sql::{Row, Sql, Value, values};
+use crate::tally::Tally;
 use crate::{Error, Result, Timestamp, schema};
 
 const LAST_ID: &str = "SELECT id FROM last_id";
@@ -40,7 +41,8 @@ pub(crate) fn open(path: &Path) -> Result<(Arc<Lane>, Arc<Lane>)> {
         "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA fullfsync = ON;
          PRAGMA cache_size = -8192; PRAGMA wal_autocheckpoint = 0; PRAGMA journal_size_limit = 16777216;
          PRAGMA temp_store = MEMORY; CREATE TABLE IF NOT EXISTS last_id (id INTEGER NOT NULL);
-         INSERT INTO last_id SELECT 0 WHERE NOT EXISTS (SELECT 1 FROM last_id)",
+         INSERT INTO last_id (id) SELECT 0 WHERE NOT EXISTS (SELECT 1 FROM last_id);
+         CREATE TABLE IF NOT EXISTS migrations (number INTEGER PRIMARY KEY)",
     )?;
     session.last_id = session.connection.query_row(LAST_ID, [], |row| row.get(0))?;
     let reserve = path.with_extension("reserve");
@@ -69,8 +71,27 @@ pub(crate) fn copy(path: &Path, target: &Path) -> Result<()> {
     session.execute("VACUUM INTO ?1", values![*target.to_string_lossy()]).map(drop)
 }
 
+/// Leaves a durable copy of a catalog of an earlier format beside it.
+pub(crate) fn keep_copy(path: &Path, format: i64) -> Result<()> {
+    let (kept, draft) =
+        (path.with_added_extension(format!("format-{format}")), path.with_extension("snapshot"));
+    let keep = || {
+        copy(path, &draft)?;
+        File::open(&draft)?.sync_all()?;
+        fs::rename(&draft, &kept)?;
+        let directory = path.parent().filter(|parent| !parent.as_os_str().is_empty());
+        Ok(File::open(directory.unwrap_or(Path::new(".")))?.sync_all()?)
+    };
+    keep().map_err(|error: Error| {
+        let _ = fs::remove_file(&draft);
+        let kept = kept.display();
+        Error::Refused(format!("it is left as it was, since no copy could be kept as {kept}: {error}"))
+    })
+}
+
 pub(crate) struct Session {
     connection: rusqlite::Connection,
+    tally: Tally,
     last_id: i64,
 }
 
@@ -93,7 +114,16 @@ impl Session {
         let connection = rusqlite::Connection::open_with_flags(path, OpenFlags::SQLITE_OPEN_READ_ONLY)?;
         connection.execute_batch("BEGIN")?;
         let last_id = connection.query_row(LAST_ID, [], |row| row.get(0))?;
-        Ok(Self { connection, last_id })
+        Ok(Self { tally: Tally::new(&connection)?, connection, last_id })
+    }
+
+    /// Reads the whole file, and says what is wrong with it, other than with the bytes of small objects.
+    pub fn damage(&self) -> Result<Option<String>> {
+        let verdict: String = self.connection.query_row("PRAGMA integrity_check(1)", [], |row| row.get(0))?;
+        if verdict != "ok" {
+            return Ok(Some(verdict.replace('\n', " ")));
+        }
+        Ok((!self.tally.holds(&self.connection)?).then(|| "its rows fail their checksum".into()))
     }
 
     /// Streams a result that may not fit in memory.
@@ -108,7 +138,7 @@ impl Session {
         connection.busy_timeout(LOCK_PATIENCE)?;
         // Else a statement with a parameter for its limit is planned anew each time it runs.
         connection.set_db_config(DbConfig::SQLITE_DBCONFIG_ENABLE_QPSG, true)?;
-        Ok(Self { connection, last_id: 0 })
+        Ok(Self { tally: Tally::new(&connection)?, connection, last_id: 0 })
     }
 
     fn roll_back(&mut self) {
@@ -161,6 +191,7 @@ impl Writer {
         let session = &mut self.session;
         let first_id = session.last_id;
         session.execute("BEGIN IMMEDIATE", &[])?;
+        session.tally.set(0);
         let mut outcomes = Vec::with_capacity(batch.len());
         for operation in batch {
             if operation.grows() && !may_grow {
@@ -168,6 +199,7 @@ impl Writer {
                 continue;
             }
             session.execute("SAVEPOINT operation", &[])?;
+            let tally = session.tally.get();
             let outcome = operation.attempt(session);
             if let Err(error) = &outcome {
                 // Some errors make SQLite roll the whole transaction back.
@@ -175,6 +207,7 @@ impl Writer {
                     return Err(error.clone());
                 }
                 session.execute("ROLLBACK TO operation", &[])?;
+                session.tally.set(tally);
             }
             session.execute("RELEASE operation", &[])?;
             outcomes.push(outcome);
@@ -183,6 +216,7 @@ impl Writer {
             let last_id = session.last_id;
             session.execute("UPDATE last_id SET id = ?1", values![last_id])?;
         }
+        session.tally.store(&session.connection)?;
         let committed = session.connection.prepare_cached("COMMIT")?.execute([]);
         committed.inspect_err(|error| self.note_failure(error))?;
         Ok(outcomes)
@@ -243,7 +277,7 @@ fn lacks_room(path: &Path, bytes: u64) -> std::io::Result<bool> {
 
 /// Takes the reserve, if `needed` bytes are free.
 fn hold(reserve: &Path, needed: u64) -> std::io::Result<()> {
-    let file = File::options().write(true).create(true).truncate(false).open(reserve)?;
+    let file = File::options().write(true).create(true).truncate(false).mode(0o600).open(reserve)?;
     match fallocate(&file, FallocateFlags::empty(), 0, needed) {
         Err(rustix::io::Errno::NOSPC | rustix::io::Errno::DQUOT) => {
             fs::remove_file(reserve)?;
@@ -276,6 +310,13 @@ impl Sql for Session {
 
     fn shard(&self) -> i64 {
         0
+    }
+
+    fn start_tally(&mut self, format: i64, afresh: bool) -> Result<()> {
+        if afresh {
+            self.connection.execute_batch("REINDEX")?;
+        }
+        Ok(self.tally.start(&self.connection, format, afresh)?)
     }
 }
 

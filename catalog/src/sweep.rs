@@ -1,17 +1,15 @@
-//! What becomes of replicas that a node holds and the catalog does not know, and the safeguards
-//! that keep an outdated catalog from deleting anything.
+//! What becomes of replicas that a node holds and the catalog does not know.
 
 use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
-
 use crate::catalog::Effect;
+use crate::safeguards::{self, HORIZON, horizon};
 use crate::sql::{Tx, values};
-use crate::{BlockId, Catalog, NodeId, Replica, ReplicaState, Result, Timestamp, Usage};
+use crate::{BlockId, Catalog, NodeId, Replica, ReplicaState, Result, Timestamp};
 use crate::{blocks, collection, meta, repairs, replicas};
 
-const HORIZON: &str = "horizon";
-const SAFEGUARDS: &str = "safeguards";
+/// How far the clock of another catalog's gateway may have been ahead of this one's, unnoticed by the nodes.
+const SKEW: Duration = Duration::from_mins(15);
 
 /// A replica that a node lists.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -28,30 +26,33 @@ pub struct Swept {
     pub quarantined: u64,
 }
 
-#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(default)]
-pub struct Safeguards {
-    /// Why nothing is deleted from any node until an operator says so.
-    pub deletes_held: Option<String>,
-    /// Unknown blocks older than this may be writes that the catalog has lost.
-    pub quarantine_before: Timestamp,
-}
-
 impl Catalog {
     /// From now on, refuses commits that name an unregistered block older than `to`.
     pub async fn advance_horizon(&self, to: Timestamp) -> Result<()> {
         self.write(Effect::Upkeep, move |tx| {
             let to = horizon(tx)?.max(to);
+            tx.time.saw_horizon(to);
             meta::set(tx, HORIZON, &to)
         })
         .await
     }
 
+    /// Keeps [`Self::block_time`] clear of a horizon that another gateway has moved.
+    pub async fn follow_horizon(&self) -> Result<()> {
+        self.read(horizon).await.map(drop)
+    }
+
     /// Decides on replicas that a node lists and that seemed not to be recorded.
     pub async fn sweep(&self, node: NodeId, strays: Vec<Stray>) -> Result<Swept> {
         self.write(Effect::Upkeep, move |tx| {
-            let (horizon, safeguards) = (horizon(tx)?, safeguards(tx)?);
+            let (horizon, safeguards) = (horizon(tx)?, safeguards::get(tx)?);
+            let (before, is_held) = (safeguards.quarantine_before, safeguards.hold().is_some());
             let adopting = tx.exists("SELECT 1 FROM nodes WHERE id = ?1 AND adopting = 1", values![node])?;
+            // Between the two, a block may still be a write of our own that is under way.
+            let (ours_from, ours_until) = (horizon.min(before + SKEW), tx.time.read().block + SKEW);
+            let may_be_anothers = |born| {
+                before > Timestamp(0) && (born < before.max(ours_from) || (adopting && born > ours_until))
+            };
             let mut swept = Swept::default();
             for &Stray { block, generation, size } in &strays {
                 let replica = Replica { node, generation, state: ReplicaState::Present, spare: false };
@@ -68,15 +69,15 @@ impl Catalog {
                     }
                     // Every copy of a known block is recorded before it starts.
                     Some(_) => true,
-                    None if born(block) < safeguards.quarantine_before => {
+                    None if may_be_anothers(born(block)) => {
                         let insert = "INSERT INTO quarantine VALUES (?1, ?2, ?3, ?4) ON CONFLICT DO NOTHING";
                         swept.quarantined += tx.execute(insert, values![node, block, generation, size])?;
                         false
                     }
-                    None => born(block) < horizon,
+                    None => born(block) < horizon && !is_quarantined(tx, node, block)?,
                 };
-                if is_orphan && safeguards.deletes_held.is_none() {
-                    collection::queue_removal(tx, node, block, generation)?;
+                if is_orphan && !is_held {
+                    collection::queue_removal(tx, node, block, generation, collection::UNVERIFIED)?;
                     swept.removed += 1;
                 }
             }
@@ -84,66 +85,12 @@ impl Catalog {
         })
         .await
     }
-
-    pub async fn safeguards(&self) -> Result<Safeguards> {
-        self.read(safeguards).await
-    }
-
-    /// Marks the catalog as restored from a snapshot: it is behind the nodes, and knows it.
-    pub async fn mark_restored(&self) -> Result<()> {
-        self.write(Effect::Settings, |tx| {
-            // Far beyond what any node can have seen since the snapshot.
-            tx.execute("UPDATE nodes SET progress = progress + ?1", values![1i64 << 32])?;
-            tx.execute("DELETE FROM leases", &[])?;
-            distrust(tx, None)
-        })
-        .await
-    }
-
-    pub async fn resume_deletes(&self) -> Result<()> {
-        self.write(Effect::Settings, |tx| {
-            let safeguards = Safeguards { deletes_held: None, ..safeguards(tx)? };
-            meta::set(tx, SAFEGUARDS, &safeguards)
-        })
-        .await
-    }
-
-    pub async fn quarantined(&self) -> Result<Usage> {
-        let sums = "SELECT CAST(SUM(size) AS BIGINT), COUNT(*) FROM quarantine";
-        self.read(move |tx| Ok(tx.first(sums, &[], Usage::read)?.unwrap_or_default())).await
-    }
-
-    /// Makes quarantined blocks ordinary orphans, which the next sweep removes.
-    pub async fn release_quarantine(&self) -> Result<()> {
-        self.write(Effect::Settings, |tx| {
-            tx.execute("DELETE FROM quarantine", &[])?;
-            let safeguards = Safeguards { quarantine_before: Timestamp(0), ..safeguards(tx)? };
-            meta::set(tx, SAFEGUARDS, &safeguards)
-        })
-        .await
-    }
-}
-
-/// From now on copies of known blocks are adopted, and unknown blocks are quarantined. With a `reason`,
-/// deletes are held too.
-pub(crate) fn distrust(tx: &mut Tx<'_>, reason: Option<String>) -> Result<()> {
-    let deletes_held = safeguards(tx)?.deletes_held.or(reason);
-    tx.execute("UPDATE nodes SET adopting = 1", &[])?;
-    meta::set(
-        tx,
-        SAFEGUARDS,
-        &Safeguards { deletes_held, quarantine_before: tx.now + Duration::from_millis(1) },
-    )
 }
 
 pub(crate) fn born(block: BlockId) -> Timestamp {
     Timestamp(block.timestamp_ms() as i64)
 }
 
-pub(crate) fn horizon(tx: &mut Tx<'_>) -> Result<Timestamp> {
-    Ok(meta::get(tx, HORIZON)?.unwrap_or_default())
-}
-
-pub(crate) fn safeguards(tx: &mut Tx<'_>) -> Result<Safeguards> {
-    Ok(meta::get(tx, SAFEGUARDS)?.unwrap_or_default())
+fn is_quarantined(tx: &mut Tx<'_>, node: NodeId, block: BlockId) -> Result<bool> {
+    tx.exists("SELECT 1 FROM quarantine WHERE node = ?1 AND block = ?2", values![node, block])
 }

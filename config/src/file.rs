@@ -57,6 +57,8 @@ struct File {
     log_format: Option<Value>,
     access_log: Option<bool>,
     replicas: Option<i64>,
+    min_copies: Option<i64>,
+    allow_shared_disks: bool,
     memory_budget: Option<Value>,
     link_rate: Option<Value>,
     grace_period: Option<Value>,
@@ -184,6 +186,12 @@ impl File {
         distinct("profiles", "name", profiles.iter().map(|profile| &profile.name))?;
         Ok(Tuning {
             replicas: count("replicas", self.replicas, 1..=MOST_REPLICAS.into())?,
+            min_copies: count(
+                "min_copies",
+                self.min_copies,
+                1..=self.replicas.unwrap_or(MOST_REPLICAS.into()),
+            )?,
+            allow_shared_disks: self.allow_shared_disks,
             memory_budget,
             link_rate: parsed("link_rate", &self.link_rate, parse_rate)?,
             grace_period: time("grace_period", &self.grace_period, default.grace_period)?,

@@ -11,7 +11,7 @@ mod units;
 
 pub use error::{ConfigError, Invalid};
 pub use rules::NodeKind;
-pub use secrets::{Environment, SecretName, SecretSource, Secrets};
+pub use secrets::{Environment, LOST_MASTER_KEY, SecretName, SecretSource, Secrets};
 pub use settings::{LogFormat, Overrides, Settings, TlsFiles};
 pub use specs::{
     AccountSpec, MOST_REPLICAS, MasterKey, NodeSpec, ProfileSpec, ROOT_ACCOUNT, STANDARD_TIER, Secret, Tuning,

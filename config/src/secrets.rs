@@ -13,6 +13,10 @@ use rand::distr::{Alphanumeric, SampleString};
 use crate::rules::check_access_key;
 use crate::{AccountSpec, ConfigError, MasterKey, Secret, read_text};
 
+/// The way out, for every message that asks for the master key.
+pub const LOST_MASTER_KEY: &str =
+    "If it is lost, `anabranch catalog new-master-key` goes on with a new one, and says what that costs";
+
 pub type Environment = HashMap<OsString, OsString>;
 
 /// All that a gateway needs.
@@ -47,19 +51,25 @@ impl SecretSource {
         Self { environment, directory: data.join("secrets") }
     }
 
-    /// Finds every secret, and generates the missing ones. Another master key cannot open an
-    /// existing catalog, so it is generated only for a new one.
-    pub fn provide(&self, catalog_is_new: bool) -> Result<Secrets, ConfigError> {
-        // A mistake in one secret must not leave others generated and never shown.
+    /// Refuses what [`Self::provide`] would, and generates nothing. Another master key cannot open an existing
+    /// catalog, so it may be missing only for a new one.
+    pub fn check(&self, catalog_is_new: bool) -> Result<(), ConfigError> {
         for name in SecretName::ALL {
             if self.find(name)?.is_none() && name == SecretName::MasterKey && !catalog_is_new {
                 let problem = format!(
-                    "is not set and {} is missing, but the catalog exists; supply the key that it was made with",
+                    "is not set and {} is missing, but the catalog exists; supply the key that it was made with. {LOST_MASTER_KEY}",
                     self.path(name).display()
                 );
                 return Err(ConfigError::new(name.variable(), problem));
             }
         }
+        Ok(())
+    }
+
+    /// Finds every secret, and generates the missing ones.
+    pub fn provide(&self, catalog_is_new: bool) -> Result<Secrets, ConfigError> {
+        // A mistake in one secret must not leave others generated and never shown.
+        self.check(catalog_is_new)?;
         let mut generated = Vec::new();
         let mut provide = |name| match self.find(name)? {
             Some(secret) => Ok::<_, ConfigError>(secret),
@@ -91,6 +101,40 @@ impl SecretSource {
         if let Some(secret) = name.supplied(&self.environment)? {
             return Ok(Some(secret));
         }
+        self.stored(name)
+    }
+
+    /// The master key, if there is one.
+    pub fn master_key(&self) -> Result<Option<MasterKey>, ConfigError> {
+        self.find(SecretName::MasterKey)?.map(|secret| self.decode_master_key(&secret)).transpose()
+    }
+
+    /// The master key, which is generated if there is none.
+    pub fn provide_master_key(&self) -> Result<MasterKey, ConfigError> {
+        if let Some(found) = self.master_key()? {
+            return Ok(found);
+        }
+        let secret = SecretName::MasterKey.generate();
+        self.keep(SecretName::MasterKey, &secret)?;
+        self.decode_master_key(&secret)
+    }
+
+    /// Stores a secret that the environment gives, so that a later start needs no environment. Another one that
+    /// was stored is renamed, not lost. Returns whether the environment gives it.
+    pub fn remember(&self, name: SecretName) -> Result<bool, ConfigError> {
+        let Some(secret) = name.supplied(&self.environment)? else { return Ok(false) };
+        if self.stored(name).ok().flatten().as_ref() != Some(&secret) {
+            let path = self.path(name);
+            let mut earlier = (1..).map(|number| path.with_extension(format!("earlier-{number}")));
+            if let Some(earlier) = earlier.find(|earlier| !earlier.exists()).filter(|_| path.exists()) {
+                fs::rename(&path, earlier).map_err(|error| ConfigError::new(path.display(), error))?;
+            }
+            self.keep(name, &secret)?;
+        }
+        Ok(true)
+    }
+
+    fn stored(&self, name: SecretName) -> Result<Option<Secret>, ConfigError> {
         let path = self.path(name);
         if fs::metadata(&path).is_err_and(|error| error.kind() == io::ErrorKind::NotFound) {
             return Ok(None);
@@ -136,7 +180,7 @@ impl SecretSource {
 }
 
 impl SecretName {
-    const ALL: [Self; 5] =
+    pub const ALL: [Self; 5] =
         [Self::AccessKey, Self::SecretKey, Self::AdminToken, Self::NodeSecret, Self::MasterKey];
 
     pub fn variable(self) -> &'static str {

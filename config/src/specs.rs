@@ -63,6 +63,10 @@ pub struct ProfileSpec {
 pub struct Tuning {
     /// Copies of each block in the standard tier. `None` follows the number of nodes, up to 3.
     pub replicas: Option<u8>,
+    /// The fewest copies with which a write is acknowledged while nodes are away. `None` leaves it as it is.
+    pub min_copies: Option<u8>,
+    /// Whether nodes may share a file system without a warning.
+    pub allow_shared_disks: bool,
     /// Bytes that all transfers together may hold in memory.
     pub memory_budget: u64,
     /// Bytes a second that the gateway's own link carries. An upload uses only as many nodes as it can feed.
@@ -99,6 +103,8 @@ impl Default for Tuning {
     fn default() -> Self {
         Self {
             replicas: None,
+            min_copies: None,
+            allow_shared_disks: false,
             memory_budget: 256 << 20,
             link_rate: None,
             grace_period: Duration::from_secs(120),

@@ -18,6 +18,11 @@ pub struct NewKey {
     pub expires: Option<Timestamp>,
 }
 
+/// The id of an account that is given none.
+pub fn default_account_id(name: &str) -> String {
+    hex::encode(digest(&SHA256, name.as_bytes()))
+}
+
 impl Engine {
     pub fn secret_of(&self, key: &AccessKey) -> Result<Secret> {
         let secret = self.0.master.open(&key.wrapped_secret)?;
@@ -78,7 +83,7 @@ impl Engine {
 
     fn account_from(&self, spec: AccountSpec, configured: bool) -> (Account, AccessKey) {
         let AccountSpec { name, id, email, sla, access_key, secret_key, generated: _ } = spec;
-        let id = id.unwrap_or_else(|| hex::encode(digest(&SHA256, name.as_bytes())));
+        let id = id.unwrap_or_else(|| default_account_id(&name));
         let key = AccessKey { configured, ..self.key_from(access_key, &secret_key, id.clone()) };
         (Account { id, name, email, sla, created: self.now() }, key)
     }

@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use anabranch_catalog::{Catalog, Cluster, Error as CatalogError, Timestamp};
-use anabranch_config::{AccountSpec, MasterKey, NodeSpec, Tuning};
+use anabranch_config::{AccountSpec, LOST_MASTER_KEY, MasterKey, NodeSpec, Tuning};
 use anabranch_metrics::Metrics;
 use anabranch_nodes::{BlockId, Connect};
 use anabranch_placement::Orderings;
@@ -19,7 +19,7 @@ use crate::control::Control;
 use crate::decisions::Journal;
 use crate::jobs::{self, Board};
 use crate::memory::Budget;
-use crate::pool::Pool;
+use crate::pool::{Pool, SUPERSEDED, SUPERSEDED_REMEDY};
 use crate::{Error, Key, Result};
 
 /// How long a stop waits for copies that are still on their way to slow nodes.
@@ -101,7 +101,9 @@ impl Engine {
         self.0.followups.close();
         // What does not finish is recorded as intended, and repair takes it up.
         let _ = tokio::time::timeout(STOP_PATIENCE, self.0.followups.wait()).await;
-        jobs::finish(self).await;
+        if self.0.catalog.halted().is_none() {
+            jobs::finish(self).await;
+        }
         self.halt().await
     }
 
@@ -129,7 +131,7 @@ impl Engine {
     }
 
     /// Everything but the jobs.
-    pub(crate) async fn open(setup: Setup) -> Result<Self> {
+    async fn open(setup: Setup) -> Result<Self> {
         let Setup { catalog, connector, master_key, seed, tuning, nodes, accounts } = setup;
         let orderings =
             Orderings::parse(&tuning.weight_orderings).map_err(|error| Error::Refused(error.to_string()))?;
@@ -155,15 +157,29 @@ impl Engine {
             tuning,
             orderings,
         }));
-        engine.configure_nodes(nodes).await?;
+        let takes_over = engine.refresh().await?.cluster.take_over;
+        engine.refuse_if_superseded()?;
+        let new = engine.configure_nodes(nodes).await?;
+        if takes_over {
+            engine.take_over().await?;
+        }
         engine.configure_accounts(accounts).await?;
         engine.recall().await?;
         engine.meet_nodes().await;
+        engine.refuse_if_superseded()?;
+        engine.settle_pool(new).await?;
         Ok(engine)
     }
 
+    fn refuse_if_superseded(&self) -> Result<()> {
+        match self.0.catalog.halted() {
+            Some(SUPERSEDED) => Err(superseded()),
+            _ => Ok(()),
+        }
+    }
+
     pub(crate) fn new_block_id(&self) -> BlockId {
-        BlockId::from_parts(self.now().0.unsigned_abs(), self.0.rng.lock().random())
+        BlockId::from_parts(self.0.catalog.block_time().0.unsigned_abs(), self.0.rng.lock().random())
     }
 
     /// Runs work in the background until it ends or the engine has stopped.
@@ -194,11 +210,26 @@ async fn found(catalog: &Catalog, master_key: &MasterKey, id: String) -> Result<
             cluster.key_check = master.wrap(&Key::generate());
         }
         cluster.key_held |= supplied;
-        master.unwrap(&cluster.key_check).map(drop).map_err(|_| {
-            CatalogError::Refused(
-                "the master key is not the one that this catalog was made with; set ANABRANCH_MASTER_KEY to that one".into(),
-            )
-        })
+        check_key(cluster, &master)
     });
     Ok(update.await?)
+}
+
+/// Refuses a catalog on which [`Engine::start`] would fail, whatever the nodes say.
+pub fn refuse_unusable_catalog(cluster: &Cluster, master_key: &MasterKey) -> Result<()> {
+    check_key(cluster, &Key::from(master_key.bytes))?;
+    if cluster.superseded.is_some() && !cluster.take_over { Err(superseded()) } else { Ok(()) }
+}
+
+fn check_key(cluster: &Cluster, master: &Key) -> Result<(), CatalogError> {
+    master.unwrap(&cluster.key_check).map(drop).map_err(|_| {
+        CatalogError::Refused(format!(
+            "the master key is not the one that this catalog was made with; set ANABRANCH_MASTER_KEY to that one. \
+             {LOST_MASTER_KEY}"
+        ))
+    })
+}
+
+fn superseded() -> Error {
+    Error::Refused(format!("{SUPERSEDED}. {SUPERSEDED_REMEDY}"))
 }

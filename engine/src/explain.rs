@@ -37,7 +37,7 @@ pub struct BlockReport {
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
 pub struct ReplicaReport {
     pub node: String,
-    /// `present`, `intended` or `damaged`.
+    /// `present`, `intended`, `damaged`, or `retired` (due for deletion, and kept while other copies are lacking).
     pub state: String,
     /// Made for speed, beyond the replica count.
     pub spare: bool,
@@ -76,6 +76,7 @@ impl Engine {
                     ReplicaState::Intended => "intended",
                     ReplicaState::Present => "present",
                     ReplicaState::Damaged => "damaged",
+                    ReplicaState::Retired => "retired",
                 };
                 ReplicaReport { node: view.name_of(replica.node), state: state.into(), spare: replica.spare }
             });

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use crate::jobs::{Check, Pass, Scrub};
-use crate::pool::{Member, Presence};
+use crate::pool::{Member, Presence, View};
 use crate::{Engine, Error, Result};
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
@@ -30,6 +30,16 @@ pub struct NodeReport {
     pub health: String,
     /// Why it is not up.
     pub reason: Option<String>,
+    /// The newest layout of a node that its store knows, and what that can do beyond the first release: with
+    /// `fence` it refuses a superseded gateway by itself. `None` until it has answered.
+    pub format: Option<u32>,
+    #[serde(default)]
+    pub capabilities: Vec<String>,
+    /// Equal for nodes that are on one file system.
+    pub shared_device: Option<String>,
+    /// Of a draining node: the replicas that cannot be moved, since no copy of their block can be read.
+    #[serde(default)]
+    pub stranded_replicas: u64,
     pub capacity_bytes: u64,
     pub free_bytes: u64,
     pub stored_bytes: u64,
@@ -115,14 +125,27 @@ impl Engine {
         let (view, catalog) = (self.refresh().await?, &self.0.catalog);
         let (balance, checks, scrubs) =
             tokio::try_join!(self.balance(), Pass::all::<Check>(catalog), Pass::all::<Scrub>(catalog))?;
-        let nodes = view.members.values().map(|member| {
+        let nodes = view.members.values().zip(self.node_reports(&view).await?).map(|(member, report)| {
             let balance = balance.0.iter().find(|balance| balance.node == member.id);
             let [last_check_ms, last_scrub_ms] =
                 [&checks, &scrubs].map(|passes| Some(passes.get(&member.id.to_string())?.finished?.0));
             let (load, target_load) = balance.map(|balance| (balance.load, balance.target)).unzip();
-            NodeReport { load, target_load, last_check_ms, last_scrub_ms, ..NodeReport::of(member) }
+            NodeReport { load, target_load, last_check_ms, last_scrub_ms, ..report }
         });
         Ok(PoolReport { weights: Terms::from(*self.0.pool.weights.lock()), nodes: nodes.collect() })
+    }
+
+    /// In the order of the view's members.
+    pub(crate) async fn node_reports(&self, view: &View) -> Result<Vec<NodeReport>> {
+        let mut reports = Vec::new();
+        for member in view.members.values() {
+            let stranded_replicas = match member.record().state {
+                NodeState::Draining => self.0.catalog.stranded(member.id, member.is_up()).await?,
+                _ => 0,
+            };
+            reports.push(NodeReport { stranded_replicas, ..NodeReport::of(member) });
+        }
+        Ok(reports)
     }
 
     /// Oldest first: a point a second lately, and sparser into the past.
@@ -151,7 +174,7 @@ impl Engine {
 
 impl NodeReport {
     /// What is known without asking the catalog.
-    pub(crate) fn of(member: &Member) -> Self {
+    fn of(member: &Member) -> Self {
         let (record, space, status) = (member.record(), member.space(), member.status());
         let [read, write] = [Direction::Read, Direction::Write].map(|way| {
             let (estimate, totals) = (member.estimate(way), member.meter(way).lock().totals());
@@ -185,6 +208,10 @@ impl NodeReport {
             state: state.into(),
             health: health.into(),
             reason,
+            format: status.identity.is_some().then_some(status.format),
+            capabilities: status.capabilities.into_iter().collect(),
+            shared_device: record.shared_device,
+            stranded_replicas: 0,
             capacity_bytes: space.capacity,
             free_bytes: space.free,
             stored_bytes: record.usage.bytes,

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use anabranch_catalog::{
-    Block, Bucket, Content, Error as CatalogError, ListQuery, Object, ReplicaState, Selection,
+    Block, Bucket, Content, Encryption, Error as CatalogError, ListQuery, Object, ReplicaState, Selection,
 };
 use futures::future::try_join_all;
 use futures::{StreamExt, TryStreamExt, stream};
@@ -63,6 +63,9 @@ pub enum Fault {
 impl Engine {
     /// What it finds damaged is queued for repair.
     pub async fn verify(&self, mut cursor: VerifyCursor) -> Result<VerifyPage> {
+        if cursor == VerifyCursor::default() {
+            self.0.board.request_audit();
+        }
         let mut buckets =
             self.0.catalog.buckets(None).await?.into_iter().filter(|bucket| bucket.name >= cursor.bucket);
         let (Some(bucket), following) = (buckets.next(), buckets.next()) else {
@@ -104,12 +107,17 @@ impl Engine {
             return Ok(None);
         }
         let selection = Selection::Range { first, last: Some(first + length - 1) };
+        let is_locked_out = matches!(&object.attributes.encryption,
+            Some(Encryption::Managed(wrapped)) if self.0.master.unwrap(wrapped).is_err());
         let worst = match self
             .0
             .catalog
             .object(bucket.id, object.key.clone(), Some(object.version), selection, true)
             .await
         {
+            Ok(_) if is_locked_out => {
+                Some((Fault::Damaged, "it is encrypted under a master key that was given up".into()))
+            }
             Ok(anabranch_catalog::Found { content: Some(Content::Extents(extents)), .. }) => {
                 let checks: Vec<_> = extents.iter().map(|(_, block)| self.verify_block(block)).collect();
                 let faults: Vec<_> = stream::iter(checks).buffered(AT_ONCE).try_collect().await?;

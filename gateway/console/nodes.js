@@ -38,6 +38,7 @@ async function draw(refresh) {
       h("div.heading", h("h2", node.name, nodeBadge(node)), h("div.actions", actions(node, refresh))),
       h("p.muted", [node.location, node.tier, node.zone].filter(Boolean).join(" · ")),
       node.reason && h("p.failure", node.reason),
+      node.shared_device && h("p.muted", `On one file system with ${neighbours(node, nodes)}.`),
       speed(histories[i]),
       goodness(node, weights),
       load(node, mostLoad),
@@ -53,6 +54,11 @@ async function draw(refresh) {
     h("div.note", "New blocks go to the nodes of highest goodness, weighted:", legend(weighted)),
     h("div.columns", cards),
   ];
+}
+
+function neighbours(node, nodes) {
+  const others = nodes.filter((other) => other !== node && other.shared_device === node.shared_device);
+  return others.map(({ name }) => name).join(", ");
 }
 
 function speed(history) {
@@ -80,7 +86,7 @@ function load({ load, target_load: target }, most) {
   return h("div.meter", h("span", "Load against target"), h("b", text), fill);
 }
 
-function actions({ name, state, health }, refresh) {
+function actions({ name, state, health, replicas, stranded_replicas: stranded }, refresh) {
   const action = (verb, consequence, request, danger = false) =>
     button(
       verb,
@@ -102,6 +108,14 @@ function actions({ name, state, health }, refresh) {
     isLeaving && action("Undrain", "It takes replicas again.", command("undrain")),
     state === "drained" &&
       action("Remove", "The pool forgets this node.", () => call("DELETE", ["nodes", name]), true),
+    stranded > 0 &&
+      stranded >= replicas &&
+      action(
+        "Abandon",
+        `The pool forgets this node, and gives up ${format.plural(stranded, "unreadable replica")}. Its files stay.`,
+        () => call("DELETE", ["nodes", name, { abandon_unreadable: true }]),
+        true,
+      ),
   ];
 }
 

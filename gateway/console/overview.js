@@ -15,8 +15,10 @@ export const overview = () => live(draw, 2);
 async function draw() {
   const [status, traffic, pool] = await Promise.all([get("status"), get("traffic"), get("nodes")]);
   sample({ time: Date.now(), ...traffic, ...status.activity });
-  const isWhole = status.nodes_up === status.nodes && !status.blocks_short_of_copies;
-  const tone = status.problems[0]?.severity === "critical" ? "bad" : isWhole ? "good" : "warn";
+  const isWhole =
+    status.nodes_up === status.nodes && !status.blocks_short_of_copies && !status.blocks_in_too_few_zones;
+  const isInDoubt = !isWhole || status.problems.some(({ message }) => message === status.summary);
+  const tone = status.problems[0]?.severity === "critical" ? "bad" : isInDoubt ? "warn" : "good";
   const perSecond = (name) =>
     changes((now, then) => (1000 * (now[name] - then[name])) / (now.time - then.time));
   const latency = changes((now, then) => (now.seconds - then.seconds) / (now.requests - then.requests));
@@ -85,6 +87,7 @@ function tiles(status) {
       "Short of copies",
       format.plural(status.blocks_short_of_copies, "block"),
       `${format.count(status.repairs_queued)} queued for repair`,
+      status.min_copies != null && `; a write needs ${status.min_copies}`,
     ),
     status.catalog === "sqlite"
       ? tile(

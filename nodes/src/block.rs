@@ -17,7 +17,7 @@ pub const MAX_STORED: u64 = Shape { length: MAX_LENGTH, encrypted: true }.stored
 /// The authentication tag in each frame of an encrypted block.
 pub const TAG: usize = 16;
 
-const MAGIC: &[u8; 4] = b"ANBK";
+pub(crate) const MAGIC: &[u8; 4] = b"ANBK";
 const VERSION: u8 = 1;
 const WHOLE_REPLICA: u8 = 0;
 const HEADER: usize = 40;

@@ -15,20 +15,20 @@ use object_store::{GetOptions, ObjectStore, ObjectStoreExt};
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-use crate::store::admit;
+use crate::identity::{admit, admit_change, succeed};
 use crate::{
     BlockStore, ByteStream, Identity, Listed, NODE_FORMAT, NodeStatus, Note, ReplicaName, StoreError,
 };
 
 /// Each request costs money, so reads and writes of replicas rely on an identity that is this recent. Whatever
-/// could lead to a delete asks afresh.
+/// could lead to a delete, or replaces a note, asks afresh.
 const IDENTITY_LIFETIME: Duration = Duration::from_secs(600);
 
 pub(crate) struct CloudStore {
     bucket: Arc<dyn ObjectStore>,
     prefix: Path,
     expected: Option<Identity>,
-    /// When the bucket last proved to be the expected node.
+    /// When the bucket last proved to be the expected node, in no later epoch.
     admitted: Mutex<Option<Instant>>,
 }
 
@@ -52,33 +52,39 @@ impl CloudStore {
     }
 
     async fn identity(&self) -> Result<Option<Identity>, StoreError> {
-        let found =
-            self.read_note(Note::Identity).await?.map(|json| serde_json::from_slice(&json)).transpose();
+        let found = Identity::parse(self.read_note(Note::Identity).await?.as_deref());
         let is_expected =
-            found.as_ref().is_ok_and(|found| admit(found.as_ref(), self.expected.as_ref()).is_ok());
+            found.as_ref().is_ok_and(|found| admit_change(found.as_ref(), self.expected.as_ref()).is_ok());
         *self.admitted.lock() = is_expected.then(Instant::now);
-        found.map_err(|error| StoreError::WrongNode(format!("its identity file is damaged: {error}")))
+        found
     }
 
     async fn check(&self) -> Result<(), StoreError> {
-        admit(self.identity().await?.as_ref(), self.expected.as_ref())
+        admit(self.identity().await?.as_ref(), self.expected.as_ref(), NODE_FORMAT)
     }
 
-    async fn check_if_stale(&self) -> Result<(), StoreError> {
-        let is_recent = self.admitted.lock().is_some_and(|at| at.elapsed() < IDENTITY_LIFETIME);
-        if is_recent { Ok(()) } else { self.check().await }
+    async fn check_change(&self) -> Result<(), StoreError> {
+        admit_change(self.identity().await?.as_ref(), self.expected.as_ref())
+    }
+
+    fn is_stale(&self) -> bool {
+        self.admitted.lock().is_none_or(|at| at.elapsed() >= IDENTITY_LIFETIME)
     }
 }
 
 #[async_trait]
 impl BlockStore for CloudStore {
     async fn put(&self, replica: ReplicaName, block: Bytes) -> Result<(), StoreError> {
-        self.check_if_stale().await?;
+        if self.is_stale() {
+            self.check_change().await?;
+        }
         self.bucket.put(&self.path(replica), block.into()).await.map(drop).map_err(unavailable)
     }
 
     async fn get(&self, replica: ReplicaName, range: Range<u64>) -> Result<ByteStream, StoreError> {
-        self.check_if_stale().await?;
+        if self.is_stale() {
+            self.check().await?;
+        }
         let (path, bounded) = (self.path(replica), (range != (0..u64::MAX)).then(|| range.clone().into()));
         match self.bucket.get_opts(&path, GetOptions { range: bounded, ..GetOptions::default() }).await {
             Ok(stored) => Ok(stored.into_stream().map_err(unavailable).boxed()),
@@ -93,7 +99,7 @@ impl BlockStore for CloudStore {
     }
 
     async fn delete(&self, replicas: &[ReplicaName]) -> Result<(), StoreError> {
-        self.check().await?;
+        self.check_change().await?;
         let paths: Vec<_> = replicas.iter().map(|replica| Ok(self.path(*replica))).collect();
         let mut outcomes = self.bucket.delete_stream(stream::iter(paths).boxed());
         while let Some(outcome) = outcomes.next().await {
@@ -133,20 +139,21 @@ impl BlockStore for CloudStore {
         }
     }
 
-    async fn write_note(&self, note: Note, content: Bytes) -> Result<(), StoreError> {
-        if note != Note::Identity {
-            self.check_if_stale().await?;
-        } else if let Ok(Some(found)) = self.identity().await
-            && found.format > NODE_FORMAT
-        {
-            admit(Some(&found), None)?;
+    async fn write_note(&self, note: Note, mut content: Bytes) -> Result<(), StoreError> {
+        match note {
+            Note::Identity => {
+                let found = Identity::parse(self.read_note(note).await?.as_deref()).ok().flatten();
+                content = succeed(found.as_ref(), &content, NODE_FORMAT)?;
+            }
+            Note::Probe if !self.is_stale() => {}
+            _ => self.check_change().await?,
         }
         let path = self.prefix.clone().join(note.file_name());
         self.bucket.put(&path, content.into()).await.map(drop).map_err(unavailable)
     }
 
     async fn status(&self) -> Result<NodeStatus, StoreError> {
-        Ok(NodeStatus { identity: self.identity().await?, ..NodeStatus::default() })
+        Ok(NodeStatus { format: NODE_FORMAT, identity: self.identity().await?, ..NodeStatus::default() })
     }
 
     fn is_metered(&self) -> bool {

@@ -1,16 +1,23 @@
 //! The contract of [`BlockStore`], checked on every back end.
 
+use std::collections::HashMap;
 use std::ops::Range;
 use std::path::Path;
 use std::sync::Arc;
+use std::time::Duration;
 
 use anabranch_config::{NodeSpec, Secret};
 use bytes::Bytes;
 use futures::TryStreamExt;
 use futures::future::try_join_all;
+use http::{Request, Response};
+use http_body_util::{BodyExt, Full};
+use hyper::body::Incoming;
 use object_store::memory::InMemory;
 use object_store::path::Path as ObjectPath;
 use object_store::{ObjectStore, ObjectStoreExt};
+use parking_lot::Mutex;
+use serde_json::json;
 use tempfile::TempDir;
 use tokio_util::sync::CancellationToken;
 
@@ -41,6 +48,7 @@ conformance!(
     verify_finds_damage,
     another_node_is_refused,
     a_node_that_lost_its_identity_is_left_alone,
+    a_superseded_caller_only_reads,
 );
 
 /// A place for a node, whose files the test can reach behind the store's back.
@@ -80,12 +88,16 @@ impl Site {
     }
 
     async fn connect(&self, node: i64) -> Arc<dyn BlockStore> {
+        self.connect_as(identity(node)).await
+    }
+
+    async fn connect_as(&self, identity: Identity) -> Arc<dyn BlockStore> {
         if let Some((bucket, prefix)) =
             self.bucket.clone().filter(|_| !self.spec.location.starts_with("s3://"))
         {
-            return Arc::new(CloudStore::over(bucket, prefix, Some(identity(node))));
+            return Arc::new(CloudStore::over(bucket, prefix, Some(identity)));
         }
-        self.connector.connect(&self.spec, Some(&identity(node))).await.unwrap()
+        self.connector.connect(&self.spec, Some(&identity)).await.unwrap()
     }
 
     pub(crate) async fn adopted(&self) -> Arc<dyn BlockStore> {
@@ -138,7 +150,7 @@ pub(crate) fn block(number: u64, length: u64) -> (ReplicaName, Bytes) {
 }
 
 fn identity(node: i64) -> Identity {
-    Identity { format: NODE_FORMAT, cluster: "test".into(), node }
+    Identity::new("test".into(), node, 0)
 }
 
 async fn read(
@@ -276,6 +288,71 @@ async fn a_node_that_lost_its_identity_is_left_alone(site: Site) {
     assert!(matches!(adopt(&*store).await, Err(StoreError::WrongNode(_))));
     site.tamper("identity.json", with_format(NODE_FORMAT)).await;
     assert_eq!(store.verify(name).await, Ok(()));
+}
+
+/// Raises the epoch, and returns the identity that the store then states.
+async fn assert_fences(site: &Site) -> Identity {
+    let (former, (name, bytes)) = (site.adopted().await, block(1, 10));
+    former.put(name, bytes).await.unwrap();
+    former.status().await.unwrap();
+    let raised = Identity { epoch: 7, ..identity(1) };
+    let current = site.connect_as(raised.clone()).await;
+    current.write_note(Note::Identity, serde_json::to_vec(&raised).unwrap().into()).await.unwrap();
+    current.write_note(Note::Snapshot, "current".into()).await.unwrap();
+    let outcomes = [
+        former.delete(&[name]).await,
+        former.write_note(Note::Snapshot, "former".into()).await,
+        former.write_note(Note::Progress, "{}".into()).await,
+        adopt(&*former).await,
+    ];
+    assert_eq!(outcomes, [const { Err(StoreError::Superseded) }; 4]);
+    assert_eq!(former.verify(name).await, Ok(()));
+    assert_eq!(current.read_note(Note::Snapshot).await, Ok(Some("current".into())));
+    current.delete(&[name]).await.unwrap();
+    former.status().await.unwrap().identity.unwrap()
+}
+
+async fn a_superseded_caller_only_reads(site: Site) {
+    assert_eq!(assert_fences(&site).await, Identity { format: NODE_FORMAT, epoch: 7, ..identity(1) });
+    let (name, bytes) = block(2, 10);
+    assert_eq!(site.connect(1).await.put(name, bytes).await, Err(StoreError::Superseded));
+}
+
+/// The server stands for one of the first release: it stores what it is sent, and knows nothing of epochs.
+#[tokio::test]
+async fn the_epoch_of_a_server_with_no_fence_is_read_before_each_change() {
+    let (mut site, listener) = (Site::disk(), Listener::bind(([127, 0, 0, 1], 0).into()).unwrap());
+    site.spec.location = format!("http://{}", listener.address().unwrap());
+    let files = Arc::new(Mutex::new(HashMap::<String, Bytes>::new()));
+    let answer = move |request: Request<Incoming>, _| {
+        let files = files.clone();
+        async move {
+            let (head, body) = request.into_parts();
+            let (path, body) = (head.uri.path(), body.collect().await.unwrap().to_bytes());
+            let mut files = files.lock();
+            let found = match (head.method.as_str(), path) {
+                ("PUT", _) => files.insert(path.into(), body).or(Some(Bytes::new())),
+                (_, "/v1/delete") => {
+                    files.retain(|name, _| !name.starts_with("/v1/blocks"));
+                    Some(Bytes::new())
+                }
+                (_, "/v1/status") => {
+                    let identity = json!({ "format": 1, "cluster": "test", "node": 1 });
+                    let identity = files.get("/v1/notes/identity.json").map(|_| identity);
+                    Some(json!({ "identity": identity }).to_string().into())
+                }
+                _ => files.get(path).cloned(),
+            };
+            let outcome = if found.is_some() { "ok" } else { "missing" };
+            let answer = Response::builder().header("x-anabranch-outcome", outcome);
+            answer.body(Full::new(found.unwrap_or_default())).unwrap()
+        }
+    };
+    let (head_timeout, busy) = (Duration::from_secs(60), ("text/plain", ""));
+    let limits = ConnectionLimits { connections: 16, head_timeout, buffer: 1 << 16, busy };
+    tokio::spawn(listener.serve(limits, CancellationToken::new(), answer));
+    // That release would refuse a node of any other format.
+    assert_eq!(assert_fences(&site).await, Identity { format: 1, epoch: 7, ..identity(1) });
 }
 
 #[tokio::test]

@@ -33,6 +33,14 @@ impl Connector {
         Ok(Self { tls: client_tls(Some(ca))?.into(), ..self })
     }
 
+    /// Refuses a node whose settings could never work, without contacting it. It reads files, so it blocks.
+    pub fn check(spec: &NodeSpec) -> Result<(), StoreError> {
+        match NodeKind::of(&spec.location) {
+            NodeKind::Bucket => CloudStore::open(spec, None).map(drop),
+            NodeKind::Directory | NodeKind::Server => Ok(()),
+        }
+    }
+
     fn disk(&self, path: &str) -> DiskStore {
         let mut disks = self.disks.lock();
         disks

@@ -22,7 +22,7 @@ pub use self::filesystem::{Filesystem, Load, OpenFile, Space};
 pub use self::local::LocalFilesystem;
 use self::replicas::Replicas;
 use self::volume::Volume;
-use crate::store::admit;
+use crate::identity::admit;
 use crate::{
     BlockStore, ByteStream, Identity, Listed, NODE_FORMAT, NodeStatus, Note, ReplicaName, StoreError,
 };
@@ -72,7 +72,7 @@ impl DiskStore {
         replica: ReplicaName,
         pieces: Vec<Bytes>,
     ) -> Result<(), StoreError> {
-        self.checked(move |store| store.volume.put(replica, &pieces, store.capacity)).await
+        self.changing(move |store| store.volume.put(replica, &pieces, store.capacity)).await
     }
 
     /// As [`BlockStore::get`], with the length of the stream. What the page cache holds is read
@@ -121,7 +121,7 @@ impl DiskStore {
 
     /// By the identity as last read.
     fn is_admitted(&self) -> bool {
-        admit(self.volume.identity.lock().as_ref(), self.expected.as_ref()).is_ok()
+        admit(self.volume.identity.lock().as_ref(), self.expected.as_ref(), NODE_FORMAT).is_ok()
     }
 
     async fn read_chunk(
@@ -138,15 +138,11 @@ impl DiskStore {
         self.blocking(move |_| file.read_at(offset, length).map_err(unreadable)).await
     }
 
-    async fn checked<T: Send + 'static>(
+    async fn changing<T: Send + 'static>(
         &self,
         work: impl FnOnce(&Self) -> io::Result<T> + Send + 'static,
     ) -> Result<T, StoreError> {
-        self.blocking(|store| {
-            store.volume.check(store.expected.as_ref())?;
-            Ok(work(store)?)
-        })
-        .await
+        self.blocking(|store| store.volume.change(store.expected.as_ref(), || work(store))).await
     }
 
     async fn blocking<T: Send + 'static>(
@@ -174,7 +170,7 @@ impl BlockStore for DiskStore {
 
     async fn delete(&self, replicas: &[ReplicaName]) -> Result<(), StoreError> {
         let replicas = replicas.to_vec();
-        self.checked(|store| replicas.into_iter().try_for_each(|name| store.volume.replicas.delete(name)))
+        self.changing(|store| replicas.into_iter().try_for_each(|name| store.volume.replicas.delete(name)))
             .await
     }
 
@@ -194,17 +190,9 @@ impl BlockStore for DiskStore {
 
     async fn write_note(&self, note: Note, content: Bytes) -> Result<(), StoreError> {
         if note != Note::Identity {
-            return self.checked(move |store| store.volume.write_note(note, content)).await;
+            return self.changing(move |store| store.volume.write_note(note, content)).await;
         }
-        self.blocking(move |store| {
-            let found = store.volume.read_identity().ok().flatten();
-            if found.as_ref().is_some_and(|found| found.format > NODE_FORMAT) {
-                admit(found.as_ref(), None)?;
-            }
-            store.volume.write_note(note, content)?;
-            store.volume.read_identity().map(drop)
-        })
-        .await
+        self.blocking(move |store| store.volume.write_identity(&content)).await
     }
 
     async fn status(&self) -> Result<NodeStatus, StoreError> {

@@ -78,15 +78,19 @@ async fn opening_locks_the_directory_and_clears_stale_drafts() {
     let directory = tempfile::tempdir().unwrap();
     let first = store_at(directory.path());
     adopt(&first).await.unwrap();
-    let draft = directory.path().join("tmp/0");
-    fs::write(&draft, "half a block").unwrap();
+    let file = |(name, content)| {
+        let path = directory.path().join("tmp").join(name);
+        fs::write(&path, content).map(|()| path).unwrap()
+    };
+    let drafts = [("anabranch-draft-0", ""), ("1", "ANBK, as the first release left it")].map(file);
+    let others = [("taxes.pdf", "ANBK"), ("2024", "the user's")].map(file);
 
     let second = store_at(directory.path());
     assert_eq!(second.open().await, Err(StoreError::Unavailable("another server is using it".into())));
-    assert!(draft.exists());
+    assert!(drafts.iter().all(|draft| draft.exists()));
     drop(first);
     second.open().await.unwrap();
-    assert!(!draft.exists());
+    assert!(!drafts.iter().any(|draft| draft.exists()) && others.iter().all(|other| other.exists()));
 }
 
 #[tokio::test]

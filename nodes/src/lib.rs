@@ -5,6 +5,7 @@ mod cloud;
 mod connector;
 mod disk;
 mod frames;
+mod identity;
 mod listener;
 mod protocol;
 mod remote;
@@ -18,11 +19,11 @@ pub use block::BlockId;
 pub use connector::Connector;
 pub use disk::{DiskStore, Filesystem, Load, LocalFilesystem, OpenFile, Space};
 pub use frames::verified_frames;
+pub use identity::{Identity, NODE_FORMAT, admit};
 pub use listener::{ConnectionLimits, Listener, Peer};
 pub use server::NodeServer;
 pub use store::{
-    BlockStore, ByteStream, Connect, Identity, Listed, NODE_FORMAT, NodeStatus, Note, ReplicaName,
-    StoreError, admit,
+    BlockStore, ByteStream, Connect, Device, FENCE, Listed, NodeStatus, Note, ReplicaName, StoreError,
 };
 pub use tls::{Certificate, client_tls, install_tls_provider};
 

@@ -89,6 +89,8 @@ pub(crate) fn encode_error(error: StoreError) -> (StatusCode, &'static str, Stri
         StoreError::Damaged(why) => (StatusCode::UNPROCESSABLE_ENTITY, "damaged", why),
         StoreError::Full => (StatusCode::INSUFFICIENT_STORAGE, "full", String::new()),
         StoreError::WrongNode(why) => (StatusCode::CONFLICT, "wrong-node", why),
+        // A gateway of the first release does not know the outcome, and shows the text.
+        StoreError::Superseded => (StatusCode::CONFLICT, "superseded", error.to_string()),
         StoreError::Unavailable(why) => (StatusCode::SERVICE_UNAVAILABLE, "unavailable", why),
     }
 }
@@ -99,6 +101,7 @@ pub(crate) fn decode_error(outcome: &[u8], why: String) -> StoreError {
         b"damaged" => StoreError::Damaged(why),
         b"full" => StoreError::Full,
         b"wrong-node" => StoreError::WrongNode(why),
+        b"superseded" => StoreError::Superseded,
         _ => StoreError::Unavailable(why),
     }
 }

@@ -3,6 +3,7 @@
 use std::error::Error;
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, SystemTime};
 
 use anabranch_config::NodeSpec;
@@ -21,9 +22,10 @@ use hyper_util::rt::{TokioExecutor, TokioTimer};
 use rustls::ClientConfig;
 use serde::de::DeserializeOwned;
 
+use crate::identity::{FIRST_FORMAT, admit_change, succeed};
 use crate::protocol::{CAPACITY, Call, MAX_BATCH, MAX_MESSAGE, NODE, OUTCOME, SUCCESS, decode_error};
 use crate::signature::Signer;
-use crate::{BlockStore, ByteStream, Identity, Listed, NodeStatus, Note, ReplicaName, StoreError};
+use crate::{BlockStore, ByteStream, FENCE, Identity, Listed, NodeStatus, Note, ReplicaName, StoreError};
 
 /// Well under the time after which a node closes an idle connection.
 const IDLE: Duration = Duration::from_secs(20);
@@ -38,6 +40,9 @@ pub(crate) struct RemoteStore {
     /// Those that every request carries.
     headers: HeaderMap,
     signer: Arc<Signer>,
+    expected: Option<Identity>,
+    /// Whether its last status said that the server enforces its epoch.
+    is_fenced: AtomicBool,
 }
 
 impl RemoteStore {
@@ -72,7 +77,21 @@ impl RemoteStore {
             .pool_max_idle_per_host(IDLE_CONNECTIONS)
             .http1_max_buf_size(READ_BUFFER)
             .build(connector);
-        Ok(Self { client, scheme: url.scheme().cloned().unwrap_or(Scheme::HTTP), authority, headers, signer })
+        let (scheme, expected) = (url.scheme().cloned().unwrap_or(Scheme::HTTP), expected.cloned());
+        Ok(Self { client, scheme, authority, headers, signer, expected, is_fenced: AtomicBool::new(false) })
+    }
+
+    /// As the node's disk has it. A server of the first release leaves the epoch out of its status.
+    async fn stored_identity(&self) -> Result<Option<Identity>, StoreError> {
+        Identity::parse(self.read_note(Note::Identity).await?.as_deref())
+    }
+
+    /// Stands in for the fence of a server that has none.
+    async fn check_epoch(&self) -> Result<(), StoreError> {
+        if self.is_fenced.load(Ordering::Relaxed) {
+            return Ok(());
+        }
+        admit_change(self.stored_identity().await?.as_ref(), self.expected.as_ref())
     }
 
     async fn send(&self, call: Call, body: Bytes) -> Result<Incoming, StoreError> {
@@ -127,6 +146,7 @@ impl BlockStore for RemoteStore {
 
     async fn delete(&self, replicas: &[ReplicaName]) -> Result<(), StoreError> {
         for batch in replicas.chunks(MAX_BATCH) {
+            self.check_epoch().await?;
             self.send(Call::Delete, serde_json::to_vec(batch).map_err(unavailable)?.into())
                 .await
                 .map(drop)?;
@@ -158,12 +178,27 @@ impl BlockStore for RemoteStore {
         }
     }
 
-    async fn write_note(&self, note: Note, content: Bytes) -> Result<(), StoreError> {
+    async fn write_note(&self, note: Note, mut content: Bytes) -> Result<(), StoreError> {
+        match note {
+            Note::Identity if !self.is_fenced.load(Ordering::Relaxed) => {
+                let known = self.status().await.map_or(FIRST_FORMAT, |status| status.format);
+                let found = Identity::parse(self.read_note(note).await?.as_deref()).ok().flatten();
+                content = succeed(found.as_ref(), &content, known)?;
+            }
+            Note::Progress | Note::Snapshot => self.check_epoch().await?,
+            Note::Identity | Note::Probe => {}
+        }
         self.send(Call::WriteNote(note), content).await.map(drop)
     }
 
     async fn status(&self) -> Result<NodeStatus, StoreError> {
-        self.fetch(Call::Status).await
+        let mut status: NodeStatus = self.fetch(Call::Status).await?;
+        let is_fenced = status.capabilities.contains(FENCE);
+        self.is_fenced.store(is_fenced, Ordering::Relaxed);
+        if !is_fenced && status.identity.is_some() {
+            status.identity = self.stored_identity().await?;
+        }
+        Ok(status)
     }
 }
 

@@ -1,5 +1,6 @@
 //! The interface that every kind of node offers.
 
+use std::collections::BTreeSet;
 use std::fmt;
 use std::ops::Range;
 use std::str::FromStr;
@@ -13,9 +14,11 @@ use futures::stream::BoxStream;
 use serde::{Deserialize, Serialize};
 
 use crate::block::{BlockCheck, BlockId, Damage};
+use crate::identity::{FIRST_FORMAT, Identity};
 
-/// The version of a node's layout. A node of a later version is refused untouched.
-pub const NODE_FORMAT: u32 = 1;
+/// The capability of a store that itself refuses every write and delete of a lower epoch than its own. Any other
+/// store has its epoch read before each delete and each note, which leaves a moment in between.
+pub const FENCE: &str = "fence";
 
 /// Stored bytes as they arrive, unverified. Dropping the stream cancels the fetch.
 pub type ByteStream = BoxStream<'static, Result<Bytes, StoreError>>;
@@ -23,7 +26,8 @@ pub type ByteStream = BoxStream<'static, Result<Bytes, StoreError>>;
 /// Immutable replicas by name, and a few small notes that can be replaced.
 ///
 /// A store has no timeouts of its own: callers drop the calls that they give up on. Replica
-/// operations fail with [`StoreError::WrongNode`] while the store lacks its [`Note::Identity`].
+/// operations fail with [`StoreError::WrongNode`] while the store lacks its [`Note::Identity`], and
+/// changes with [`StoreError::Superseded`] once that has a higher epoch than the caller's.
 #[async_trait]
 pub trait BlockStore: Send + Sync + 'static {
     /// Stores an encoded block. It is durable once this returns, and never listed in part.
@@ -103,15 +107,16 @@ pub enum Note {
     Probe,
 }
 
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Identity {
-    pub format: u32,
-    pub cluster: String,
-    pub node: i64,
-}
-
-#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+/// A field that a node server of an earlier release does not send has its default.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
 pub struct NodeStatus {
+    /// The newest format that the store knows.
+    pub format: u32,
+    /// What it can do beyond the first release, such as [`FENCE`].
+    pub capabilities: BTreeSet<String>,
+    /// The file system that it is on.
+    pub device: Option<Device>,
     /// As stored now; `None` for an empty or unmounted disk.
     pub identity: Option<Identity>,
     /// Size and free bytes of the disk, as far as a stated capacity allows. `None` where the back
@@ -122,6 +127,15 @@ pub struct NodeStatus {
     pub cpu_idle: Option<f64>,
     /// From 0 to 1.
     pub io_busy: Option<f64>,
+}
+
+/// A whole file system, whatever capacity is stated for the stores on it.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Device {
+    /// Equal for stores on one file system of one running machine.
+    pub id: String,
+    pub capacity: u64,
+    pub free: u64,
 }
 
 /// Failures, by what the caller does next.
@@ -138,26 +152,19 @@ pub enum StoreError {
     /// Not the node that the caller means: empty, unmounted, another one, or of a newer format.
     #[error("{0}")]
     WrongNode(String),
+    /// The node has a higher epoch than the caller, who may therefore change nothing.
+    #[error("another gateway has taken over the node")]
+    Superseded,
     /// Nothing is known about the replica; try elsewhere or later.
     #[error("{0}")]
     Unavailable(String),
 }
 
-/// Whether a store that is `found` may serve a caller who means `expected`.
-pub fn admit(found: Option<&Identity>, expected: Option<&Identity>) -> Result<(), StoreError> {
-    Err(StoreError::WrongNode(match (found, expected) {
-        (None, _) => "it has no identity file: the disk is empty or not mounted".into(),
-        (Some(found), _) if found.format > NODE_FORMAT => {
-            format!("it has format {}, which needs a newer release", found.format)
-        }
-        (Some(found), Some(meant)) if (&found.cluster, found.node) != (&meant.cluster, meant.node) => {
-            format!(
-                "it is node {} of cluster {}, not node {} of cluster {}",
-                found.node, found.cluster, meant.node, meant.cluster
-            )
-        }
-        _ => return Ok(()),
-    }))
+impl Default for NodeStatus {
+    fn default() -> Self {
+        let (capabilities, device, identity, capacity, free, cpu_idle, io_busy) = Default::default();
+        Self { format: FIRST_FORMAT, capabilities, device, identity, capacity, free, cpu_idle, io_busy }
+    }
 }
 
 impl Note {

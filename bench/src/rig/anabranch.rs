@@ -49,6 +49,7 @@ impl Anabranch {
     pub async fn start(self) -> Result<Cluster> {
         let dir = scratch()?;
         let (mut config, mut nodes, mut urls) = (self.config, Vec::new(), Vec::new());
+        config.insert_str(0, "allow_shared_disks = true\n");
         for (index, &shape) in self.links.iter().enumerate() {
             let (node, address) = start_node(dir.path(), index, shape).await?;
             if index < self.links.len() - self.outside {

@@ -1,6 +1,7 @@
 //! What the jobs share with each other and with requests.
 
 use std::collections::{BTreeMap, HashSet};
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use anabranch_catalog::{BlockId, Catalog, Replica};
 use parking_lot::Mutex;
@@ -22,10 +23,17 @@ pub(crate) struct Board {
     pub(super) suspects: Mutex<Vec<(BlockId, Replica)>>,
     /// Blocks whose replicas a job is changing.
     working: Mutex<HashSet<BlockId>>,
-    /// Held while a snapshot is taken.
-    pub(super) snapshot: tokio::sync::Mutex<()>,
+    pub(super) audit_requested: AtomicBool,
+    /// Held while a snapshot is taken or read. It has the catalog's count of changes when the last one began.
+    pub snapshot: tokio::sync::Mutex<Option<u64>>,
     /// Why the last one failed, if it did.
-    pub snapshot_failure: Mutex<Option<String>>,
+    pub snapshot_failure: Mutex<Option<SnapshotFailure>>,
+}
+
+#[derive(Clone)]
+pub(crate) struct SnapshotFailure {
+    pub reason: String,
+    pub lacks_room: bool,
 }
 
 /// The sole right among this gateway's jobs to change a block's replicas.
@@ -36,6 +44,10 @@ impl Board {
     pub fn nodes_changed(&self) {
         *self.nodes_changed.lock() = true;
         self.wake.notify_waiters();
+    }
+
+    pub fn request_audit(&self) {
+        self.audit_requested.store(true, Ordering::Relaxed);
     }
 
     /// A replica that is recorded as present has failed a read.

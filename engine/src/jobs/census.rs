@@ -1,6 +1,7 @@
 //! Follows changes in membership: gives up nodes that stay away, finishes drains, and finds the blocks that such a
-//! change leaves with too few or too many replicas.
+//! change leaves with too few or too many replicas, or with them in too few zones.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use anabranch_catalog::{BlockId, Catalog, Node, NodeId, NodeState};
@@ -14,6 +15,8 @@ use crate::pool::Member;
 use crate::{Engine, Result};
 
 pub(crate) const CENSUS: &str = "census";
+/// The nodes of each zone, as they were at the last census.
+const ZONES: &str = "zones";
 const PAGE: usize = 500;
 /// A write that was under way can add to a draining node after it has been gone through.
 const RECOUNT_DRAINING: Duration = Duration::from_secs(30);
@@ -46,6 +49,8 @@ impl Job for Census {
                 engine.request(CENSUS, Some(member.id)).await?;
             }
         }
+        engine.note_devices().await?;
+        follow_zones(engine, catalog).await?;
         let requests = catalog.values::<()>("request/census/").await?;
         for (scope, ()) in &requests {
             catalog.remember(&format!("census/{scope}"), BlockId::nil()).await?;
@@ -105,6 +110,28 @@ async fn follow(engine: &Engine, catalog: &Catalog, member: &Member) -> Result<(
     Ok(())
 }
 
+/// Has every block looked at when the zones have changed, since that may let some be spread further.
+async fn follow_zones(engine: &Engine, catalog: &Catalog) -> Result<()> {
+    let view = engine.0.pool.view();
+    let mut zones: BTreeMap<_, Vec<NodeId>> = BTreeMap::new();
+    for member in view.members.values() {
+        let tier = member.record().tier;
+        if member.counts_for(&tier) {
+            zones.entry((tier, member.zone())).or_default().push(member.id);
+        }
+    }
+    // Where each node is a zone of its own, or all are one, no block can be spread any further.
+    let matters = zones.len() > 1 && zones.values().any(|nodes| nodes.len() > 1);
+    let zones: Vec<_> = zones.into_values().filter(|_| matters).collect();
+    if catalog.value::<Vec<Vec<NodeId>>>(ZONES).await?.unwrap_or_default() != zones {
+        if matters {
+            engine.request(CENSUS, None).await?;
+        }
+        catalog.remember(ZONES, zones).await?;
+    }
+    Ok(())
+}
+
 /// Queues those of the next blocks, of one node or of all, that are not as they should be. Returns the last one.
 async fn count(
     engine: &Engine,
@@ -124,8 +151,9 @@ async fn count(
     let (last, view) = (ids.last().copied(), engine.refresh().await?);
     let mut blocks = catalog.blocks(ids).await?;
     blocks.retain(|block| {
-        let Sorted { keepers, going, .. } = Sorted::new(block, &view, engine.wanted(block));
-        keepers.iter().filter(|keeper| !keeper.spare).count() < engine.wanted(block) || !going.is_empty()
+        let Sorted { keepers, going, unused_zones } = Sorted::new(block, &view, engine.wanted(block));
+        let regular = keepers.iter().filter(|keeper| !keeper.spare).count();
+        regular < engine.wanted(block) || !going.is_empty() || !unused_zones.is_empty()
     });
     if !blocks.is_empty() {
         catalog.queue_repairs(blocks.iter().map(|block| block.id).collect()).await?;

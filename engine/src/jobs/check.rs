@@ -4,9 +4,9 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anabranch_catalog::{Catalog, Holding, ReplicaState, Stray};
+use anabranch_catalog::{Catalog, Holding, NodeId, ReplicaState, Stray};
 use anabranch_nodes::block::Shape;
-use anabranch_nodes::{ReplicaName, StoreError};
+use anabranch_nodes::{Listed, ReplicaName, StoreError};
 use anabranch_placement::{IntervalPolicy, Slowness};
 use async_trait::async_trait;
 use serde_json::json;
@@ -22,6 +22,17 @@ const HORIZON_GRACES: u32 = 10;
 const LEAST_HORIZON: Duration = Duration::from_secs(10);
 
 pub(crate) struct Check;
+
+/// Where the catalog and a node disagree.
+pub(crate) struct Compared {
+    /// `None` at the end.
+    pub next: Option<Cursor>,
+    /// Recorded as present, but missing or of another size.
+    pub faults: Vec<(ReplicaName, StoreError)>,
+    pub strays: Vec<Stray>,
+    /// How long the listing took.
+    took: Duration,
+}
 
 #[async_trait]
 impl Walk for Check {
@@ -40,54 +51,26 @@ impl Walk for Check {
         member: &Arc<Member>,
         after: Cursor,
     ) -> Result<Option<Paged>> {
-        let is_first = after == Cursor::default();
-        if is_first {
-            catalog
-                .advance_horizon(engine.now() - (catalog.grace() * HORIZON_GRACES).max(LEAST_HORIZON))
-                .await?;
+        if after == Cursor::default() {
+            let trail = (catalog.grace() * HORIZON_GRACES).max(LEAST_HORIZON);
+            catalog.advance_horizon(catalog.block_time() - trail).await?;
         }
-        // The catalog comes first: what it has as present was on the node before the listing began.
-        let mut recorded = catalog.holdings(member.id, after, PAGE).await?;
-        let (asked, from) =
-            (Instant::now(), (!is_first).then_some(ReplicaName { block: after.0, generation: after.1 }));
-        let Ok(listed) = async { member.call(member.store()?.list(from, PAGE)).await }.await else {
+        let list = |from, limit| async move { member.call(member.store()?.list(from, limit)).await };
+        let Some(Compared { next, faults, strays, took }) =
+            compare_page(catalog, member.id, after, list).await?
+        else {
             return Ok(None);
         };
-        let took = asked.elapsed();
-        let mut listed: BTreeMap<Cursor, u64> = listed
-            .iter()
-            .map(|entry| ((entry.replica.block, entry.replica.generation), entry.size))
-            .collect();
-        let place = |holding: &Holding| (holding.block, holding.generation);
-        let ends = [recorded.get(PAGE - 1).map(place), listed.keys().nth(PAGE - 1).copied()];
-        let next = ends.into_iter().flatten().min();
-        recorded.retain(|holding| next.is_none_or(|end| place(holding) <= end));
-        listed.retain(|name, _| next.is_none_or(|end| *name <= end));
-
-        let (mut errors, mut unsettled) = (0, Vec::new());
-        for holding in recorded {
-            let expected = Shape { length: holding.length, encrypted: holding.encrypted }.stored_length();
-            let fault = match (holding.state, listed.remove(&place(&holding))) {
-                (ReplicaState::Present, Some(size)) if size == expected => continue,
-                (ReplicaState::Present, Some(size)) => {
-                    StoreError::Damaged(format!("it has {size} bytes, not {expected}"))
-                }
-                (ReplicaState::Present, None) => StoreError::Missing,
-                _ => {
-                    unsettled.push(holding.block);
-                    continue;
-                }
-            };
-            errors +=
-                u32::from(engine.condemn(catalog, member, holding.block, holding.generation, &fault).await?);
+        let mut errors = 0;
+        for (name, fault) in faults {
+            errors += u32::from(engine.condemn(catalog, member, name.block, name.generation, &fault).await?);
         }
-        if !unsettled.is_empty() {
-            catalog.watch_blocks(unsettled).await?;
-        }
-        if !listed.is_empty() {
-            let strays =
-                listed.into_iter().map(|((block, generation), size)| Stray { block, generation, size });
-            let swept = catalog.sweep(member.id, strays.collect()).await?;
+        if !strays.is_empty() {
+            // They may be another catalog's, which the node's progress would show.
+            if engine.look_at_progress(member).await.is_err() {
+                return Ok(None);
+            }
+            let swept = catalog.sweep(member.id, strays).await?;
             if swept != Default::default() {
                 let (node, removed, adopted, quarantined) =
                     (member.name(), swept.removed, swept.adopted, swept.quarantined);
@@ -101,12 +84,53 @@ impl Walk for Check {
     }
 }
 
+/// Holds the next replicas that the catalog has for a node against those that it will `list`. `None` if that fails.
+pub(crate) async fn compare_page<F: Future<Output = Result<Vec<Listed>, StoreError>>>(
+    catalog: &Catalog,
+    node: NodeId,
+    after: Cursor,
+    list: impl FnOnce(Option<ReplicaName>, usize) -> F,
+) -> Result<Option<Compared>> {
+    // The catalog comes first: what it has as present was on the node before the listing began.
+    let mut recorded = catalog.holdings(node, after, PAGE).await?;
+    let from = (after != Cursor::default()).then_some(ReplicaName { block: after.0, generation: after.1 });
+    let asked = Instant::now();
+    let Ok(listed) = list(from, PAGE).await else { return Ok(None) };
+    let took = asked.elapsed();
+    let mut listed: BTreeMap<Cursor, u64> =
+        listed.iter().map(|entry| ((entry.replica.block, entry.replica.generation), entry.size)).collect();
+    let place = |holding: &Holding| (holding.block, holding.generation);
+    let ends = [recorded.get(PAGE - 1).map(place), listed.keys().nth(PAGE - 1).copied()];
+    let next = ends.into_iter().flatten().min();
+    recorded.retain(|holding| next.is_none_or(|end| place(holding) <= end));
+    listed.retain(|name, _| next.is_none_or(|end| *name <= end));
+
+    let (mut faults, mut unsettled) = (Vec::new(), Vec::new());
+    for holding in recorded {
+        let expected = Shape { length: holding.length, encrypted: holding.encrypted }.stored_length();
+        let name = ReplicaName { block: holding.block, generation: holding.generation };
+        match (holding.state, listed.remove(&place(&holding))) {
+            (ReplicaState::Present, Some(size)) if size == expected => {}
+            (ReplicaState::Present, Some(size)) => {
+                faults.push((name, StoreError::Damaged(format!("it has {size} bytes, not {expected}"))));
+            }
+            (ReplicaState::Present, None) => faults.push((name, StoreError::Missing)),
+            _ => unsettled.push(holding.block),
+        }
+    }
+    if !unsettled.is_empty() {
+        catalog.watch_blocks(unsettled).await?;
+    }
+    let strays = listed.into_iter().map(|((block, generation), size)| Stray { block, generation, size });
+    Ok(Some(Compared { next, faults, strays: strays.collect(), took }))
+}
+
 impl Engine {
     /// Lists a node from end to end while the catalog is adopting what it holds, and then ends that.
-    pub(crate) async fn adopt(&self, catalog: &Catalog, member: &Arc<Member>) -> Result<bool> {
+    pub(super) async fn adopt(&self, catalog: &Catalog, member: &Arc<Member>) -> Result<()> {
         let mut after = Some(Cursor::default());
         while let Some(cursor) = after {
-            let Some(paged) = Check::page(self, catalog, member, cursor).await? else { return Ok(false) };
+            let Some(paged) = Check::page(self, catalog, member, cursor).await? else { return Ok(()) };
             after = paged.next;
         }
         let id = member.id;
@@ -115,7 +139,6 @@ impl Engine {
             Ok(())
         });
         done.await?;
-        self.refresh().await?;
-        Ok(true)
+        self.refresh().await.map(drop)
     }
 }

@@ -13,6 +13,8 @@ const LEASE: &str = "jobs";
 const RENEWAL: Duration = Duration::from_secs(2);
 /// After this long without a sign of life, a gateway is taken for dead.
 const TERM: Duration = Duration::from_secs(8);
+/// A sign of life that is dated further ahead was left by a wrong clock.
+const MOST_SKEW: Duration = Duration::from_mins(15);
 
 #[derive(Default)]
 pub(super) struct Lead {
@@ -63,8 +65,10 @@ impl Engine {
     pub(crate) async fn other_gateways(&self) -> Result<Vec<String>> {
         let mut living = Vec::new();
         for (gateway, seen) in self.0.catalog.values::<Timestamp>("gateway/").await? {
-            if self.now().since(seen) > TERM {
-                self.forget_gateway(&gateway).await?;
+            if !is_alive(seen, self.now()) {
+                if self.0.catalog.halted().is_none() {
+                    self.forget_gateway(&gateway).await?;
+                }
             } else if gateway != self.0.gateway {
                 living.push(gateway);
             }
@@ -81,4 +85,14 @@ impl Engine {
         self.0.catalog.forget(&format!("heat/{gateway}")).await?;
         Ok(self.0.catalog.forget(&format!("gateway/{gateway}")).await?)
     }
+}
+
+/// Whether any gateway is using a shared catalog.
+pub(crate) async fn is_in_use(catalog: &Catalog) -> Result<bool> {
+    let signs = catalog.values::<Timestamp>("gateway/").await?;
+    Ok(signs.iter().any(|(_, seen)| is_alive(*seen, catalog.now())))
+}
+
+fn is_alive(seen: Timestamp, now: Timestamp) -> bool {
+    now.since(seen) <= TERM && seen.since(now) <= MOST_SKEW
 }

@@ -71,14 +71,19 @@ impl Job for Lifecycle {
 
 async fn due_passes(catalog: &Catalog) -> Result<VecDeque<(Bucket, Pass)>> {
     let mut known: BTreeMap<String, Pass> = catalog.values("lifecycle/").await?.into_iter().collect();
-    let (now, mut due) = (catalog.now(), Vec::new());
+    let (now, mut due) = (catalog.settled_now(), Vec::new());
     for bucket in
         catalog.buckets(None).await?.into_iter().filter(|bucket| !bucket.settings.lifecycle.is_empty())
     {
         let rules = &bucket.settings.lifecycle;
         let pass = match known.remove(&bucket.id.to_string()).filter(|pass| pass.rules == *rules) {
             Some(pass) if pass.progress.is_some() => pass,
-            Some(pass) if pass.next_due > now => continue,
+            // A later time was set by a clock that was wrong.
+            Some(pass)
+                if pass.next_due > now && pass.next_due <= next_midnight(next_midnight(now) + RETRY) =>
+            {
+                continue;
+            }
             _ => {
                 let next_due = next_midnight(now);
                 Pass {

@@ -1,5 +1,6 @@
 //! Background jobs. One shape gives each its status, pacing, pausing and shutdown.
 
+mod audit;
 mod board;
 mod census;
 mod check;
@@ -22,9 +23,10 @@ use async_trait::async_trait;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-pub(crate) use board::Board;
+pub(crate) use board::{Board, SnapshotFailure};
 pub(crate) use census::CENSUS;
-pub(crate) use check::Check;
+pub(crate) use check::{Check, compare_page};
+pub(crate) use lead::is_in_use;
 pub(crate) use pass::{Pass, Walk};
 pub(crate) use scrub::Scrub;
 
@@ -93,7 +95,8 @@ pub(crate) fn start(engine: &Engine) {
         Box::new(inspect::Inspect),
         Box::new(census::Census::default()),
         Box::new(repair::Repair),
-        Box::new(collect::Collect),
+        Box::new(collect::Collect::default()),
+        Box::new(audit::Audits::default()),
         Box::new(lifecycle::Lifecycle::default()),
         Box::new(pass::Passes::<Check>::default()),
         Box::new(pass::Passes::<Scrub>::default()),
@@ -129,14 +132,14 @@ pub(crate) async fn finish(engine: &Engine) {
     if engine.0.catalog.is_shared() {
         report("handing the jobs to another gateway", engine.resign().await);
     } else {
-        report("the last catalog snapshot", engine.snapshot().await);
+        report("the last catalog snapshot", engine.snapshot_if_changed().await);
     }
     engine.mark_progress().await;
 }
 
 async fn run(engine: Engine, mut job: Box<dyn Job>) {
     let (About { name, scope, .. }, board) = (job.about(), &engine.0.board);
-    loop {
+    while engine.0.catalog.halted().is_none() {
         let woken = board.wake.notified();
         let catalog = if scope == Scope::OneGateway {
             board.lead.lock().clone()
@@ -191,10 +194,11 @@ impl Engine {
         Ok(())
     }
 
-    /// Starts `check`, `scrub` or `census` on every node, or takes a `snapshot`, without waiting for its turn.
+    /// Starts `check`, `scrub` or `census` on every node, or does a `snapshot` or an `audit`, without waiting for its turn.
     pub async fn run_now(&self, name: &str) -> Result<()> {
         match name {
             snapshot::SNAPSHOT => self.snapshot().await,
+            audit::AUDIT => self.audit().await,
             CENSUS => self.request(CENSUS, None).await,
             Check::NAME | Scrub::NAME => {
                 for node in self.0.pool.view().members.keys() {
@@ -203,7 +207,7 @@ impl Engine {
                 Ok(())
             }
             _ => Err(Error::Refused(format!(
-                "only check, scrub, census and snapshot can be started by hand, not {name}"
+                "only check, scrub, census, audit and snapshot can be started by hand, not {name}"
             ))),
         }
     }

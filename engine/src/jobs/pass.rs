@@ -132,7 +132,8 @@ async fn advance<W: Walk>(
         catalog.remember(&name, pass.clone()).await?;
         catalog.forget(&format!("request/{name}")).await?;
     }
-    if pass.due > now {
+    // A time beyond any interval was set by a clock that was wrong.
+    if pass.due > now && pass.due.since(now) <= 2 * W::policy(member.is_metered()).longest {
         return Ok(None);
     }
     let Some(paged) = W::page(engine, catalog, member, pass.after.unwrap_or_default()).await? else {

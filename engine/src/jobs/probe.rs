@@ -42,6 +42,8 @@ struct Manners {
     contact: IntervalPolicy,
     /// The least time between two notes of the catalog's progress.
     progress: Duration,
+    /// The most time between two looks at the node's, by which an idle gateway learns of another.
+    look: Duration,
     /// How long a rate may go unmeasured while clients are active, and while they are not.
     stale: [Duration; 2],
 }
@@ -54,6 +56,7 @@ const OWN: Manners = Manners {
         slowness: Slowness::Shortens,
     },
     progress: Duration::from_secs(2),
+    look: Duration::from_secs(10),
     stale: [Duration::from_secs(1), Duration::from_secs(30)],
 };
 
@@ -65,6 +68,7 @@ const METERED: Manners = Manners {
         slowness: Slowness::Shortens,
     },
     progress: Duration::from_secs(3600),
+    look: Duration::from_secs(3600),
     stale: [Duration::from_secs(600), Duration::from_secs(86_400)],
 };
 
@@ -82,8 +86,11 @@ impl Job for Probe {
         }
     }
 
-    async fn step(&mut self, engine: &Engine, _: &Catalog) -> Result<Step> {
+    async fn step(&mut self, engine: &Engine, catalog: &Catalog) -> Result<Step> {
         let view = engine.refresh().await?;
+        if catalog.is_shared() {
+            catalog.follow_horizon().await?;
+        }
         self.0.retain(|node, task| view.members.contains_key(node) && !task.is_finished());
         for (node, member) in &view.members {
             let watch = || AbortOnDropHandle::new(tokio::spawn(watch(engine.clone(), member.clone())));
@@ -110,6 +117,7 @@ async fn watch(engine: Engine, member: Arc<Member>) {
     let mut interval = Interval::new(manners.contact);
     let (mut contacted, mut wait) = (Instant::now(), interval.current());
     let (mut marked, mut marked_changes) = (Instant::now(), engine.0.catalog.changes());
+    let mut looked = Instant::now();
     let mut probed: [Option<Instant>; 2] = [None; 2];
     let mut last_written = 0;
     loop {
@@ -123,10 +131,15 @@ async fn watch(engine: Engine, member: Arc<Member>) {
             contacted = Instant::now();
         }
         let changes = engine.0.catalog.changes();
-        if member.is_up() && changes != marked_changes && marked.elapsed() >= manners.progress {
-            let outcome = timeout(PROBE_PATIENCE, engine.exchange_progress(&member)).await;
-            (marked, marked_changes) =
-                (Instant::now(), if outcome == Ok(Ok(())) { changes } else { marked_changes });
+        let has_news = changes != marked_changes || member.stored.load(Ordering::Relaxed) > 0;
+        if member.is_up() && has_news && marked.elapsed() >= manners.progress {
+            if matches!(timeout(PROBE_PATIENCE, engine.exchange_progress(&member)).await, Ok(Ok(_))) {
+                marked_changes = changes;
+            }
+            (marked, looked) = (Instant::now(), Instant::now());
+        } else if member.is_up() && looked.elapsed() >= manners.look {
+            let _ = timeout(PROBE_PATIENCE, engine.look_at_progress(&member)).await;
+            looked = Instant::now();
         }
         let sampling = member.outlook.lock().read_rate.sampling_period();
         let stale = if engine.is_busy() { manners.stale[0] } else { manners.stale[1].max(sampling) };

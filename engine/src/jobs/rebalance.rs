@@ -68,6 +68,8 @@ impl Rebalance {
         let spared = catalog.blocks_with_spares(self.spares_after, OTHER_BLOCKS).await?;
         self.spares_after = spared.get(OTHER_BLOCKS - 1).copied().unwrap_or_default();
         ids.extend(spared);
+        // Their spares are there for safety, not for speed.
+        catalog.snapshot_blocks().await?.iter().for_each(|block| _ = ids.remove(block));
         let loads = catalog.blocks(ids.into_iter().collect()).await?.into_iter().map(|block| {
             let heat = heat.blocks.heat(&block.id, now).unwrap_or_default();
             let holders = block

@@ -33,6 +33,8 @@ pub(super) struct Sorted {
     pub keepers: Vec<Replica>,
     /// All others, but for spares that were made for speed and those on a lost node.
     pub going: Vec<Replica>,
+    /// If there are enough keepers, but some share a zone: the zones that have none.
+    pub unused_zones: BTreeSet<u32>,
 }
 
 #[async_trait]
@@ -82,8 +84,11 @@ async fn reconcile(engine: &Engine, catalog: &Catalog, id: BlockId) -> Result<Op
     let class = if sorted.keepers.len() <= 1 { Class::DEFAULT } else { Class::BACKGROUND };
     let (mut gathered, mut failure) = (None, None);
     let mut nodes = engine.node_loads(&view, &block.tier);
-    while sorted.keepers.len() < wanted {
+    while sorted.keepers.len() < wanted || !sorted.unused_zones.is_empty() {
         let holders: Vec<_> = sorted.keepers.iter().map(|keeper| keeper.node).collect();
+        if !sorted.unused_zones.is_empty() {
+            nodes.retain(|node| sorted.unused_zones.contains(&node.zone));
+        }
         let load = engine
             .0
             .control
@@ -96,6 +101,9 @@ async fn reconcile(engine: &Engine, catalog: &Catalog, id: BlockId) -> Result<Op
         let Some(to) =
             Destinations::new(&nodes).choose(size, load, &holders).and_then(|node| view.members.get(&node))
         else {
+            if sorted.keepers.len() >= wanted {
+                break;
+            }
             return failure.map_or(Ok(Some(LATER)), Err);
         };
         let gathered = match &gathered {
@@ -125,7 +133,8 @@ async fn reconcile(engine: &Engine, catalog: &Catalog, id: BlockId) -> Result<Op
     }
     let is_done = sorted.going.is_empty()
         || engine.retire(catalog, &block, &sorted.going, &sorted.keepers, &fresh).await?;
-    Ok((!is_done).then_some(SOON))
+    let spreading = (!sorted.unused_zones.is_empty()).then_some(if failure.is_some() { SOON } else { LATER });
+    Ok((!is_done).then_some(SOON).or(spreading))
 }
 
 impl Sorted {
@@ -141,6 +150,8 @@ impl Sorted {
                 // It is of use if the node returns before other copies fail, and is dropped as surplus then.
                 Some(member)
                     if is_present && member.record().lost && member.record().state == NodeState::Active => {}
+                // A snapshot has spares in any tier.
+                Some(member) if is_present && replica.spare && member.counts_for(&member.record().tier) => {}
                 _ => going.push(*replica),
             }
         }
@@ -150,7 +161,7 @@ impl Sorted {
         let (mut keepers, mut spares, mut zones) =
             (Vec::<Replica>::new(), Vec::<Replica>::new(), BTreeSet::new());
         let (first_in_zone, others): (Vec<_>, Vec<_>) =
-            sound.into_iter().partition(|(replica, member)| !replica.spare && zones.insert(member.zone()));
+            sound.into_iter().partition(|(_, member)| zones.insert(member.zone()));
         for (replica, _) in first_in_zone.into_iter().chain(others) {
             let is_twin = keepers.iter().chain(&spares).any(|other| other.node == replica.node);
             match (is_twin, keepers.len() < wanted, replica.spare) {
@@ -159,6 +170,8 @@ impl Sorted {
                 _ => going.push(replica),
             }
         }
-        Self { keepers, going }
+        let is_crowded = keepers.len() >= wanted && zones.len() < wanted;
+        let unused_zones = if is_crowded { &view.zones(&block.tier) - &zones } else { BTreeSet::new() };
+        Self { keepers, going, unused_zones }
     }
 }

@@ -1,46 +1,55 @@
-//! Making contact with a node: whether it answers, whether it is the node that the catalog means, and whether
-//! the catalog is as recent as the node remembers.
+//! Making contact with a node: whether it answers, and whether it is the node that the catalog means.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use anabranch_catalog::NodeState;
-use anabranch_nodes::{BlockStore, Identity, Note, StoreError, admit};
+use anabranch_nodes::{BlockStore, Identity, NODE_FORMAT, Note, StoreError, admit};
 use anabranch_placement::sla::Direction;
 use futures::future::join_all;
-use serde::{Deserialize, Serialize};
 use serde_json::json;
 use tokio::time::Instant;
 
-use super::{Member, Presence, within};
-use crate::Engine;
+use super::{Member, Presence, away, spec_of, within};
+use crate::{Engine, notes};
 
 /// A node that takes longer to give its status is away.
 const STATUS_PATIENCE: Duration = Duration::from_secs(3);
-const GREETING_PATIENCE: Duration = Duration::from_secs(15);
-
-/// The content of [`Note::Progress`].
-#[derive(Default, Serialize, Deserialize)]
-struct Progress {
-    progress: i64,
-}
+pub(super) const GREETING_PATIENCE: Duration = Duration::from_secs(15);
 
 impl Engine {
+    /// Reads every node before it writes to any, so that an outdated catalog finds that out before it takes one over.
     pub(crate) async fn meet_nodes(&self) {
         let view = self.0.pool.view();
-        join_all(view.members.values().map(|member| self.contact(member))).await;
+        let surveys = view.members.values().map(async |member| {
+            if member.record().state != NodeState::Joining {
+                self.ask(member).await?;
+                within(GREETING_PATIENCE, self.vet(member)).await?;
+            }
+            Ok(())
+        });
+        let surveys = join_all(surveys).await;
+        let contacts = view.members.values().zip(surveys).map(async |(member, survey)| match survey {
+            Ok(()) => self.contact(member).await,
+            failure => self.note_presence(member, failure),
+        });
+        join_all(contacts).await;
         self.score_nodes();
     }
 
     /// Asks a node for its status, and returns whether it is up.
     pub(crate) async fn contact(&self, member: &Arc<Member>) -> bool {
-        let presence = match self.greet(member).await {
+        self.note_presence(member, self.greet(member).await)
+    }
+
+    fn note_presence(&self, member: &Member, greeting: Result<(), StoreError>) -> bool {
+        let presence = match greeting {
             Ok(()) => Presence::Up,
             Err(StoreError::WrongNode(reason)) => Presence::Foreign(reason),
             Err(error) => Presence::Away(error.to_string()),
         };
-        let before = member.set_presence(presence.clone());
+        let before = member.set_presence(presence.clone(), self.now());
         member.suspect.store(false, Ordering::Relaxed);
         if std::mem::discriminant(&before) != std::mem::discriminant(&presence) {
             self.0.board.nodes_changed();
@@ -57,35 +66,28 @@ impl Engine {
         presence == Presence::Up
     }
 
-    /// Tells a node how far the catalog has got. Unless the catalog is behind the node: then nothing is
-    /// deleted anywhere until an operator says so.
-    pub(crate) async fn exchange_progress(&self, member: &Arc<Member>) -> Result<(), StoreError> {
-        let note = member.call(member.store()?.read_note(Note::Progress)).await?;
-        // A note that cannot be read proves nothing, and is replaced.
-        let seen =
-            note.and_then(|note| serde_json::from_slice::<Progress>(&note).ok()).unwrap_or_default().progress;
-        let reason = format!("the catalog is older than node {} remembers", member.name());
-        let (progress, behind) =
-            self.0.catalog.advance_progress(member.id, seen, reason.clone()).await.map_err(away)?;
-        if behind {
-            tracing::error!("{reason}; nothing is deleted until an operator says so");
-            self.decided("probe", format!("Deletes are held: {reason}"), json!({ "node_progress": seen }));
-            self.0.board.nodes_changed();
+    async fn greet(&self, member: &Arc<Member>) -> Result<(), StoreError> {
+        if member.record().state == NodeState::Joining {
+            within(GREETING_PATIENCE, self.join(member)).await?;
         }
-        let note = serde_json::to_vec(&Progress { progress }).map_err(away)?;
-        match member.write_note(Note::Progress, note.into()).await {
-            // A full disk must still be read from, and deleted from.
-            Err(StoreError::Full) => Ok(()),
-            outcome => outcome,
-        }
+        self.ask(member).await?;
+        let catch_up = async {
+            let is_claimed = self.claim(member).await?;
+            if !member.is_up() {
+                self.look_for_rollback(member).await?;
+            }
+            if is_claimed || !member.is_up() {
+                self.exchange_progress(member).await?;
+            }
+            Ok(())
+        };
+        within(GREETING_PATIENCE, catch_up).await
     }
 
-    async fn greet(&self, member: &Arc<Member>) -> Result<(), StoreError> {
+    /// Takes a node's status, and refuses a node that is another. It changes nothing there.
+    pub(crate) async fn ask(&self, member: &Member) -> Result<(), StoreError> {
         let expected = self.0.pool.view().identity(member.id);
         let store = self.open_store(member, &expected).await?;
-        if member.record().state == NodeState::Joining {
-            within(GREETING_PATIENCE, self.join(&*store, &expected)).await?;
-        }
         let (asked, written) = (Instant::now(), member.state.lock().written);
         let status = within(STATUS_PATIENCE, store.status()).await?;
         if !store.is_metered() {
@@ -94,42 +96,52 @@ impl Engine {
                 .into_iter()
                 .for_each(|way| member.meter(way).lock().ping(took));
         }
-        admit(status.identity.as_ref(), Some(&expected))?;
-        let is_up = {
-            let mut state = member.state.lock();
-            state.written = state.written.saturating_sub(written);
-            state.status = status;
-            state.presence == Presence::Up
-        };
-        if is_up { Ok(()) } else { within(GREETING_PATIENCE, self.exchange_progress(member)).await }
+        let admitted = admit(status.identity.as_ref(), Some(&expected), status.format.min(NODE_FORMAT));
+        let mut state = member.state.lock();
+        state.is_anothers = status.identity.as_ref().is_some_and(|found| found.cluster != expected.cluster);
+        admitted?;
+        state.written = state.written.saturating_sub(written);
+        state.status = status;
+        Ok(())
     }
 
+    /// A store speaks for one epoch, so it is opened again when that has changed.
     pub(crate) async fn open_store(
         &self,
         member: &Member,
         expected: &Identity,
     ) -> Result<Arc<dyn BlockStore>, StoreError> {
-        if let Ok(store) = member.store() {
-            return Ok(store);
+        if let Some((store, epoch)) = &member.state.lock().store
+            && *epoch >= expected.epoch
+        {
+            return Ok(store.clone());
         }
-        let spec = self.spec_of(&member.record()).map_err(away)?;
+        let spec = spec_of(&self.0.master, &member.record()).map_err(away)?;
         let store = self.0.connector.connect(&spec, Some(expected)).await?;
-        member.state.lock().store = Some(store.clone());
+        member.state.lock().store = Some((store.clone(), expected.epoch));
         Ok(store)
     }
 
     /// Gives a new node its identity, unless it has another.
-    async fn join(&self, store: &dyn BlockStore, identity: &Identity) -> Result<(), StoreError> {
+    async fn join(&self, member: &Member) -> Result<(), StoreError> {
+        let (id, identity) = (member.id, self.0.pool.view().identity(member.id));
+        let store = self.open_store(member, &identity).await?;
         // A node that does not answer must not keep the others waiting.
         within(STATUS_PATIENCE, store.status()).await?;
         let _alone = self.0.pool.joining.lock().await;
-        match store.status().await?.identity {
-            None => {
-                store.write_note(Note::Identity, serde_json::to_vec(identity).map_err(away)?.into()).await?
+        if store.status().await?.identity.is_none() {
+            if let Some(file) = notes::file_in_the_way(&*store).await? {
+                return Err(StoreError::WrongNode(format!(
+                    "it is no node, but has a file {file}, which a node would overwrite; move that away"
+                )));
             }
-            found => admit(found.as_ref(), Some(identity))?,
+            store.write_note(Note::Identity, notes::encode(&identity)?).await?;
         }
-        let id = identity.node;
+        self.ask(member).await?;
+        // Whoever stored them may still want them.
+        if !store.list(None, 1).await?.is_empty() {
+            self.0.catalog.inherit(id, 0).await.map_err(away)?;
+        }
         let activate = self.0.catalog.change_nodes(move |nodes| {
             let joining = nodes.iter_mut().filter(|node| node.id == id && node.state == NodeState::Joining);
             joining.for_each(|node| node.state = NodeState::Active);
@@ -140,8 +152,4 @@ impl Engine {
         self.0.board.nodes_changed();
         Ok(())
     }
-}
-
-fn away(error: impl std::fmt::Display) -> StoreError {
-    StoreError::Unavailable(error.to_string())
 }

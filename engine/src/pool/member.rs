@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::Duration;
 
-use anabranch_catalog::{Node, NodeId, NodeState};
+use anabranch_catalog::{Node, NodeId, NodeState, Timestamp};
 use anabranch_metrics::{Estimate, Meter};
 use anabranch_nodes::{BlockStore, NodeStatus, StoreError};
 use anabranch_placement::sla::Direction;
@@ -33,6 +33,9 @@ pub(crate) struct Member {
     pub straggling: AtomicU64,
     /// A transfer has failed, so the node is to be probed at once.
     pub suspect: AtomicBool,
+    /// How many replicas it has taken since it was last told the catalog's progress.
+    pub stored: AtomicU64,
+    pub(super) exchanging: tokio::sync::Mutex<()>,
 }
 
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
@@ -49,8 +52,17 @@ pub(crate) enum Presence {
 pub(super) struct State {
     pub record: Node,
     pub zone: u32,
-    pub store: Option<Arc<dyn BlockStore>>,
+    /// With the epoch that it speaks for.
+    pub store: Option<(Arc<dyn BlockStore>, u64)>,
     pub presence: Presence,
+    /// Whether what last answered at its location belongs to another cluster.
+    pub is_anothers: bool,
+    /// When it last came up.
+    returned: Timestamp,
+    /// The snapshot that it has been seen to know of since then.
+    told: Option<i64>,
+    /// What the catalog's snapshots may need of its room.
+    snapshot_room: u64,
     /// Whether it has proved its identity, and its progress has been held against the catalog's.
     pub trusted: bool,
     pub status: NodeStatus,
@@ -67,6 +79,8 @@ pub(super) struct State {
 pub(crate) struct Space {
     pub capacity: u64,
     pub free: u64,
+    /// Kept for catalog snapshots, which a full pool needs before it can let go of deleted blocks.
+    pub reserve: u64,
 }
 
 impl Member {
@@ -80,6 +94,8 @@ impl Member {
             since: Instant::now(),
             straggling: AtomicU64::new(0),
             suspect: AtomicBool::new(false),
+            stored: AtomicU64::new(0),
+            exchanging: tokio::sync::Mutex::default(),
         }
     }
 
@@ -101,6 +117,35 @@ impl Member {
 
     pub fn status(&self) -> NodeStatus {
         self.state.lock().status.clone()
+    }
+
+    /// As the node last showed it.
+    pub fn epoch(&self) -> u64 {
+        self.state.lock().status.identity.as_ref().map_or(0, |identity| identity.epoch)
+    }
+
+    pub fn is_anothers(&self) -> bool {
+        self.state.lock().is_anothers
+    }
+
+    pub fn has_joined(&self) -> bool {
+        self.state.lock().record.state != NodeState::Joining
+    }
+
+    pub fn returned(&self) -> Timestamp {
+        self.state.lock().returned
+    }
+
+    pub fn knows_of(&self, snapshot: i64) -> bool {
+        self.state.lock().told >= Some(snapshot)
+    }
+
+    pub fn set_told(&self, snapshot: i64) {
+        self.state.lock().told = Some(snapshot);
+    }
+
+    pub fn keep_for_snapshots(&self, bytes: u64) {
+        self.state.lock().snapshot_room = bytes;
     }
 
     pub fn is_up(&self) -> bool {
@@ -142,11 +187,8 @@ impl Member {
     }
 
     pub fn store(&self) -> Result<Arc<dyn BlockStore>, StoreError> {
-        self.state
-            .lock()
-            .store
-            .clone()
-            .ok_or_else(|| StoreError::Unavailable("the node could not be opened".into()))
+        let store = self.state.lock().store.as_ref().map(|(store, _)| store.clone());
+        store.ok_or_else(|| StoreError::Unavailable("the node could not be opened".into()))
     }
 
     pub fn estimate(&self, direction: Direction) -> Estimate {
@@ -169,7 +211,8 @@ impl Member {
         let state = self.state.lock();
         let capacity = state.status.capacity.or(state.record.capacity).unwrap_or(UNLIMITED);
         let free = state.status.free.unwrap_or(capacity.saturating_sub(state.record.usage.bytes));
-        Space { capacity, free: free.saturating_sub(state.booked + state.written) }
+        let reserve = (capacity / 50).min(1 << 30).max(state.snapshot_room.min(capacity / 4));
+        Space { capacity, free: free.saturating_sub(state.booked + state.written), reserve }
     }
 
     pub(super) fn set_record(&self, record: Node, zone: u32) {
@@ -183,10 +226,13 @@ impl Member {
     }
 
     /// Returns what it was before.
-    pub(super) fn set_presence(&self, presence: Presence) -> Presence {
+    pub(super) fn set_presence(&self, presence: Presence, now: Timestamp) -> Presence {
         let mut state = self.state.lock();
         match &presence {
-            Presence::Up => (state.away_since, state.trusted) = (None, true),
+            Presence::Up if state.presence == Presence::Up => {}
+            Presence::Up => {
+                (state.away_since, state.trusted, state.returned, state.told) = (None, true, now, None)
+            }
             other => {
                 state.trusted &= !matches!(other, Presence::Foreign(_));
                 if state.presence == Presence::Up {
@@ -203,9 +249,8 @@ impl Member {
 }
 
 impl Space {
-    /// What clients may still fill. The rest is kept for catalog snapshots, which a full pool needs
-    /// before it can let go of deleted blocks.
+    /// What clients may still fill.
     pub fn for_clients(self) -> u64 {
-        self.free.saturating_sub((self.capacity / 50).min(1 << 30))
+        self.free.saturating_sub(self.reserve)
     }
 }

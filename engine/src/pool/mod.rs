@@ -1,25 +1,30 @@
 //! The nodes as this gateway sees them: the catalog's records, joined with live measurements.
 
 mod contact;
+mod devices;
+mod epoch;
 mod gate;
 mod member;
 mod outlook;
+mod progress;
 mod transfer;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use anabranch_catalog::{Cluster, Node, NodeId, NodeState};
 use anabranch_config::NodeSpec;
-use anabranch_nodes::{Identity, NODE_FORMAT};
+use anabranch_nodes::{Identity, StoreError};
 use anabranch_placement::Weights;
 use parking_lot::{Mutex, RwLock};
 
-pub(crate) use member::{Member, Presence};
+pub(crate) use epoch::{SUPERSEDED, SUPERSEDED_REMEDY, Seen};
+pub(crate) use member::{Member, Presence, Space};
 pub(crate) use outlook::Outlook;
+pub(crate) use progress::Standing;
 pub(crate) use transfer::within;
 
-use crate::{Engine, Result};
+use crate::{Engine, Key, Result};
 
 pub(crate) struct Pool {
     view: RwLock<Arc<View>>,
@@ -66,7 +71,12 @@ impl View {
     }
 
     pub fn identity(&self, node: NodeId) -> Identity {
-        Identity { format: NODE_FORMAT, cluster: self.cluster.id.clone(), node }
+        Identity::new(self.cluster.id.clone(), node, self.cluster.epoch)
+    }
+
+    /// The zones whose nodes count for a tier, whether or not they are up.
+    pub fn zones(&self, tier: &str) -> BTreeSet<u32> {
+        self.members.values().filter(|member| member.counts_for(tier)).map(|member| member.zone()).collect()
     }
 }
 
@@ -84,12 +94,14 @@ impl Engine {
         let (mut members, mut zones) = (BTreeMap::new(), BTreeMap::new());
         for record in records.into_iter().filter(|record| record.state != NodeState::Removed) {
             // A zone is numbered after its first node.
-            let own = record.id as u32;
-            let zone = record.zone.clone().map_or(own, |zone| *zones.entry(zone).or_insert(own));
+            let zone = *zones.entry(record.failure_domain()).or_insert(record.id as u32);
             let member =
                 known.members.get(&record.id).cloned().unwrap_or_else(|| Arc::new(Member::new(record.id)));
             member.set_record(record, zone);
             members.insert(member.id, member);
+        }
+        if cluster.superseded.is_some() && !cluster.take_over {
+            self.give_way();
         }
         let view = Arc::new(View { cluster, members });
         *self.0.pool.view.write() = view.clone();
@@ -109,13 +121,17 @@ impl Engine {
         self.refresh().await?;
         Ok(cluster)
     }
+}
 
-    pub(crate) fn spec_of(&self, record: &Node) -> Result<NodeSpec> {
-        let Node { name, location, zone, tier, capacity, wrapped_options, .. } = record.clone();
-        let options = match wrapped_options {
-            Some(wrapped) => serde_json::from_slice(&self.0.master.open(&wrapped)?)?,
-            None => BTreeMap::new(),
-        };
-        Ok(NodeSpec { name, location, zone, tier, capacity, options })
-    }
+pub(crate) fn spec_of(master: &Key, record: &Node) -> Result<NodeSpec> {
+    let Node { name, location, zone, tier, capacity, wrapped_options, .. } = record.clone();
+    let options = match wrapped_options {
+        Some(wrapped) => serde_json::from_slice(&master.open(&wrapped)?)?,
+        None => BTreeMap::new(),
+    };
+    Ok(NodeSpec { name, location, zone, tier, capacity, options })
+}
+
+fn away(error: impl std::fmt::Display) -> StoreError {
+    StoreError::Unavailable(error.to_string())
 }

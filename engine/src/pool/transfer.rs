@@ -107,7 +107,10 @@ impl Member {
             let outcome = member.write(length, class, store.put(replica, stored)).await;
             let mut state = member.state.lock();
             match &outcome {
-                Ok(()) => state.written += length,
+                Ok(()) => {
+                    state.written += length;
+                    member.stored.fetch_add(1, Ordering::Relaxed);
+                }
                 Err(StoreError::Full) => state.status.free = Some(0),
                 Err(_) => {}
             }
@@ -147,7 +150,7 @@ impl Member {
     }
 
     fn doubt(&self, error: &StoreError) {
-        if matches!(error, StoreError::Unavailable(_) | StoreError::WrongNode(_)) {
+        if matches!(error, StoreError::Unavailable(_) | StoreError::WrongNode(_) | StoreError::Superseded) {
             self.suspect.store(true, Ordering::Relaxed);
         }
     }

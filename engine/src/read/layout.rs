@@ -62,7 +62,8 @@ impl Layout {
     pub fn replica(&self, span: usize, node: NodeId) -> Option<Replica> {
         let held = self.extents[span].1.replicas.iter().filter(|replica| replica.node == node);
         held.max_by_key(|replica| {
-            (replica.state == ReplicaState::Present, replica.state == ReplicaState::Damaged)
+            [ReplicaState::Present, ReplicaState::Retired, ReplicaState::Damaged]
+                .map(|state| replica.state == state)
         })
         .copied()
     }

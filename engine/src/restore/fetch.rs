@@ -1,4 +1,4 @@
-//! Finds the nodes' newest snapshot and downloads it, with no catalog to go by.
+//! Asks nodes what they hold, and downloads a snapshot, with no catalog to go by. It changes nothing on them.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -7,40 +7,60 @@ use std::time::Duration;
 use anabranch_catalog::BlockId;
 use anabranch_config::{MasterKey, NodeSpec};
 use anabranch_nodes::block::Shape;
-use anabranch_nodes::{BlockStore, Connect, Identity, Note, ReplicaName, StoreError, verified_frames};
+use anabranch_nodes::{BlockStore, Connect, Identity, NODE_FORMAT, ReplicaName, StoreError, verified_frames};
 use futures::TryStreamExt;
 use ring::digest::{Context, SHA256};
 use tokio::fs;
 use tokio::io::AsyncWriteExt;
 use tokio::time::timeout;
 
-use crate::manifest::{MANIFEST_FORMAT, Manifest};
+use crate::notes::{Manifest, Progress, SnapshotNote, read_identity};
 use crate::pool::within;
 use crate::{Error, Key, Result};
 
 const PATIENCE: Duration = Duration::from_secs(10);
-const BLOCK_PATIENCE: Duration = Duration::from_secs(120);
+pub(super) const BLOCK_PATIENCE: Duration = Duration::from_secs(120);
 
 /// A node that answered.
 pub(super) struct Found {
     pub spec: NodeSpec,
-    store: Arc<dyn BlockStore>,
+    pub store: Arc<dyn BlockStore>,
     pub identity: Identity,
+    pub progress: Progress,
     pub manifest: Option<Manifest>,
 }
 
+/// Fails with [`Error::Unavailable`] for a node that a restore can do without.
 pub(super) async fn find(connector: &dyn Connect, spec: &NodeSpec) -> Result<Found> {
     let ask = async {
-        let identity = connector.connect(spec, None).await?.status().await?.identity;
+        let identity = read_identity(&*connector.connect(spec, None).await?).await?;
         let identity = identity.ok_or_else(|| StoreError::WrongNode("it is empty".into()))?;
         let store = connector.connect(spec, Some(&identity)).await?;
-        Ok((store.read_note(Note::Snapshot).await?, store, identity))
+        Ok((SnapshotNote::read(&*store).await?, Progress::read(&*store).await?, store, identity))
     };
     let answer = within(PATIENCE, ask).await;
-    let (note, store, identity) =
+    let (note, progress, store, identity) =
         answer.map_err(|error| Error::Unavailable(format!("{}: {error}", spec.location)))?;
-    let manifest = note.and_then(|note| serde_json::from_slice(&note).ok());
-    Ok(Found { spec: spec.clone(), store, identity, manifest })
+    let newer = |what: &str, format| {
+        let at = &spec.location;
+        Err(Error::Refused(format!(
+            "the {what} at {at} has format {format}, which is newer than this release"
+        )))
+    };
+    match note {
+        _ if identity.format > NODE_FORMAT => newer("node", identity.format),
+        SnapshotNote::Newer(format) => newer("snapshot", format),
+        note => {
+            let manifest = note.known().filter(|manifest| manifest.cluster == identity.cluster);
+            Ok(Found {
+                spec: spec.clone(),
+                store,
+                identity,
+                progress: progress.unwrap_or_default(),
+                manifest,
+            })
+        }
+    }
 }
 
 pub(super) async fn download(
@@ -49,12 +69,6 @@ pub(super) async fn download(
     master: &MasterKey,
     file: &Path,
 ) -> Result<()> {
-    if manifest.format > MANIFEST_FORMAT {
-        return Err(Error::Refused(format!(
-            "the snapshot has format {}, which is newer than this release",
-            manifest.format
-        )));
-    }
     let key = manifest.key.as_ref().map(|wrapped| Key::from(master.bytes).unwrap(wrapped)).transpose();
     let key = key.map_err(|_| {
         Error::Refused(
@@ -73,7 +87,7 @@ pub(super) async fn download(
         }
         if (frames.len() as u64) < shape.frames() {
             return Err(Error::Unavailable(format!(
-                "none of these nodes has a sound copy of the snapshot's block {block}; name more nodes"
+                "none of these nodes has a sound copy of its block {block}"
             )));
         }
         let key = key.as_ref().map(|key| key.for_block(block));
@@ -84,13 +98,13 @@ pub(super) async fn download(
         }
     }
     if hex::encode(digest.finish()) != manifest.sha256 {
-        return Err(Error::Damaged("the snapshot does not match its checksum".into()));
+        return Err(Error::Damaged("it does not match its checksum".into()));
     }
     file.flush().await?;
     Ok(file.sync_all().await?)
 }
 
-/// Adds the frames of whichever generation of a block the node has.
+/// Adds the frames of whichever generations of a block the node has.
 async fn read_on(
     store: &dyn BlockStore,
     block: BlockId,
@@ -99,16 +113,17 @@ async fn read_on(
 ) -> Result<(), StoreError> {
     let before =
         ReplicaName { block: BlockId::from(u128::from(block).saturating_sub(1)), generation: u64::MAX };
-    let listed = store.list(Some(before), 4).await?;
-    let name = listed
-        .iter()
-        .map(|entry| entry.replica)
-        .rfind(|name| name.block == block)
-        .ok_or(StoreError::Missing)?;
-    let rest = frames.len() as u64..shape.frames();
-    let stored = store.get(name, shape.stored_range(rest.clone())).await?;
-    verified_frames(stored, block, shape, rest)
-        .map_ok(|frame| frames.push(frame.concat()))
-        .try_collect()
-        .await
+    for listed in
+        store.list(Some(before), 4).await?.iter().rev().filter(|listed| listed.replica.block == block)
+    {
+        let rest = frames.len() as u64..shape.frames();
+        if !rest.is_empty() {
+            let stored = store.get(listed.replica, shape.stored_range(rest.clone())).await?;
+            let read =
+                verified_frames(stored, block, shape, rest).map_ok(|frame| frames.push(frame.concat()));
+            // What it lacks is asked of the next one.
+            let _ = read.try_collect::<()>().await;
+        }
+    }
+    Ok(())
 }

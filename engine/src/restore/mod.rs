@@ -1,35 +1,45 @@
 //! Rebuilds a SQLite catalog from the newest snapshot that the nodes hold.
+//!
+//! It only reads the nodes. The catalog gets a higher epoch than any of them, and so takes them over once a gateway
+//! is started on it.
 
+mod choice;
 mod fetch;
+mod revive;
 
+use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::Duration;
 
-use anabranch_catalog::{self as catalog, Block, Catalog, Cluster, NodeState, SizeReason, Timestamp};
-use anabranch_config::{MasterKey, NodeSpec, STANDARD_TIER, Tuning};
+use anabranch_catalog::{self as catalog, Catalog, Cluster, Node, NodeState, Timestamp};
+use anabranch_config::{MasterKey, NodeSpec, STANDARD_TIER};
 use anabranch_nodes::Connect;
 use futures::future::join_all;
 use tokio::fs;
 
-use crate::manifest::Manifest;
-use crate::{Engine, Error, Key, Result, Setup};
+use crate::notes::Manifest;
+use crate::pool::spec_of;
+use crate::{Error, Key, Result};
+use choice::{candidates, describe, doubt, newer_than};
 use fetch::{Found, download, find};
-
-/// How long the restored snapshot's own blocks are kept, in case the restore has to be repeated.
-const KEEP_SNAPSHOT: Duration = Duration::from_hours(24);
+use revive::{rekey, revive};
 
 pub struct Restore {
     /// Where the catalog is to be. It must not exist.
     pub catalog_file: PathBuf,
     pub options: catalog::Options,
     pub connector: Arc<dyn Connect>,
-    /// As many of the cluster's nodes as there are. Their locations replace the recorded ones.
+    /// Some or all of the cluster's nodes. Their locations replace the recorded ones, and the others are looked for
+    /// where the snapshot has them.
     pub nodes: Vec<NodeSpec>,
     /// If it was not supplied and is not the cluster's, it becomes the cluster's.
     pub master_key: MasterKey,
     /// Go on without the cluster's master key although objects are encrypted under it.
     pub abandon_encrypted: bool,
+    /// Go on although a newer snapshot exists, or may.
+    pub accept_lost_writes: bool,
+    /// The id of the snapshot to restore, if not the newest.
+    pub snapshot: Option<i64>,
     pub seed: u128,
 }
 
@@ -42,161 +52,222 @@ pub struct Restored {
     pub quarantined: u64,
     /// Nodes that did not answer. What they hold is taken in when they do.
     pub unreachable: Vec<String>,
+    /// Blocks of objects that none of the other nodes lists.
+    pub missing_blocks: u64,
+    /// Why this may not be the newest state, which the caller has accepted.
+    pub doubt: Option<String>,
     /// Set if the master key is new: the access keys that were lost with the old one.
     pub dropped_keys: Option<u64>,
 }
 
-/// Nothing is at `catalog_file` unless it succeeds, and it deletes nothing from the nodes.
+/// The nodes that have been asked.
+#[derive(Default)]
+struct Survey {
+    found: Vec<Found>,
+    silent: Vec<NodeSpec>,
+    /// Why they are.
+    reasons: String,
+}
+
+/// Nothing is at `catalog_file` unless it succeeds.
 pub async fn restore(restore: Restore) -> Result<Restored> {
-    let target = restore.catalog_file.clone();
-    if fs::try_exists(&target).await? {
+    let target = &restore.catalog_file;
+    if fs::try_exists(target).await? {
         return Err(Error::Refused(format!(
             "{} exists; move it away, or restore into an empty directory",
             target.display()
         )));
     }
-    let (found, errors): (Vec<_>, Vec<_>) =
-        join_all(restore.nodes.iter().map(|spec| find(&*restore.connector, spec)))
-            .await
-            .into_iter()
-            .partition(Result::is_ok);
-    let found: Vec<Found> = found.into_iter().flatten().collect();
-    if found.windows(2).any(|pair| pair[0].identity.cluster != pair[1].identity.cluster) {
-        return Err(Error::Refused("these nodes belong to different clusters; name those of one".into()));
-    }
-    let mut manifests: Vec<_> = found.iter().filter_map(|node| node.manifest.clone()).collect();
-    manifests.sort_by_key(|manifest| manifest.id);
-    // An older one's blocks may have been collected, so it is no fallback.
-    let Some(manifest) = manifests.pop() else {
-        let reasons: String =
-            errors.into_iter().filter_map(Result::err).map(|error| format!("; {error}")).collect();
-        return Err(Error::Refused(format!("none of these nodes holds a catalog snapshot{reasons}")));
-    };
     let draft = target.with_extension("restoring");
-    remove_database(&draft).await?;
-    download(&found, &manifest, &restore.master_key, &draft).await?;
-    let moved = found.into_iter().map(|node| (node.identity.node, node.spec)).collect();
-    let catalog = Catalog::sqlite(draft.clone(), restore.options.clone()).await?;
-    let restored = revive(&catalog, restore, &manifest, moved).await;
-    catalog.close().await?;
-    if restored.is_ok() {
-        remove_database(&target).await?;
-        fs::rename(&draft, &target).await?;
-        fs::File::open(
-            target.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new(".")),
-        )
-        .await?
-        .sync_all()
-        .await?;
-    }
-    remove_database(&draft).await?;
+    let restored = async {
+        let restored = rebuild(&restore, &draft).await?;
+        install(&draft, target).await.map(|()| restored)
+    };
+    let restored = restored.await;
+    remove_draft(&draft).await?;
     restored
 }
 
-/// Brings the snapshot in line with the nodes as they are now.
-async fn revive(
-    catalog: &Catalog,
-    restore: Restore,
-    manifest: &Manifest,
-    moved: Vec<(i64, NodeSpec)>,
-) -> Result<Restored> {
-    let Restore { connector, master_key, abandon_encrypted, seed, .. } = restore;
-    let dropped_keys = rekey(catalog, &master_key, abandon_encrypted).await?;
-    catalog.mark_restored().await?;
-    catalog.drop_snapshots(0..i64::MAX).await?;
-    while catalog.collect(1000).await? > 0 {}
-    let own = manifest.blocks.iter().map(|&(id, length)| {
-        let (encrypted, tier) = (manifest.key.is_some(), STANDARD_TIER.into());
-        Block { id, length, encrypted, tier, formula: 0, bound: SizeReason::Floor, replicas: Vec::new() }
-    });
-    catalog.register_blocks(own.collect(), catalog.now() + KEEP_SNAPSHOT).await?;
-
-    let master = Key::from(master_key.bytes);
-    let moved = moved
-        .into_iter()
-        .map(|(id, spec)| Ok((id, crate::membership::record_of(&master, &spec)?)))
-        .collect::<Result<Vec<_>>>()?;
-    let relocate = catalog.change_nodes(move |nodes| {
-        for (id, given) in &moved {
-            match nodes.iter_mut().find(|node| node.id == *id) {
-                Some(node) => {
-                    node.location.clone_from(&given.location);
-                    node.wrapped_options = given.wrapped_options.clone().or(node.wrapped_options.take());
-                }
-                // It joined after the snapshot, and may hold replicas that have moved to it since.
-                None => nodes.push(catalog::Node {
-                    id: *id,
-                    state: NodeState::Active,
-                    adopting: true,
-                    progress: 1 << 32,
-                    ..given.clone()
-                }),
-            }
-        }
+/// Has the next gateway that starts on a catalog make it the current one, whatever the nodes have seen since.
+pub async fn take_over_at_next_start(catalog: &Catalog) -> Result<()> {
+    Cluster::load(catalog).await?;
+    let update = Cluster::update(catalog, |cluster| {
+        cluster.take_over = true;
         Ok(())
     });
-    relocate.await?;
-    let (tuning, nodes, accounts) = (Tuning::default(), Vec::new(), Vec::new());
-    let engine = Engine::open(Setup {
-        catalog: catalog.clone(),
-        connector,
-        master_key,
-        seed,
-        tuning,
-        nodes,
-        accounts,
-    })
-    .await?;
-    let mut unreachable = Vec::new();
-    for member in engine.0.pool.view().members.values() {
-        if !(member.is_up() && engine.adopt(catalog, member).await?) {
-            unreachable.push(member.name());
+    Ok(update.await.map(drop)?)
+}
+
+async fn rebuild(restore: &Restore, draft: &Path) -> Result<Restored> {
+    let mut survey = Survey::default();
+    survey.add_named(restore).await?;
+    loop {
+        let (manifest, passed_over) = fetch_best(restore, &survey, draft).await?;
+        let catalog = Catalog::sqlite(draft.into(), restore.options.clone()).await?;
+        let restored = async {
+            // Further nodes may know a newer snapshot, or have the blocks of one that was passed over.
+            let has_grown = survey.add_recorded(restore, catalog.nodes().await?).await?;
+            if has_grown
+                && candidates(&survey.found, restore.snapshot)?.first().map(|best| best.id)
+                    != Some(manifest.id)
+            {
+                return Ok(None);
+            }
+            finish(restore, &survey, &catalog, &manifest, passed_over).await.map(Some)
+        };
+        let restored = restored.await;
+        catalog.close().await?;
+        if let Some(restored) = restored? {
+            return Ok(restored);
         }
     }
-    engine.request(crate::jobs::CENSUS, None).await?;
-    let usage = catalog.bucket_usage().await?;
+}
+
+/// Downloads the best snapshot that can be read, and says why a better one could not be.
+async fn fetch_best(restore: &Restore, survey: &Survey, draft: &Path) -> Result<(Manifest, Option<String>)> {
+    let mut passed_over = None;
+    for manifest in candidates(&survey.found, restore.snapshot)? {
+        remove_draft(draft).await?;
+        match download(&survey.found, &manifest, &restore.master_key, draft).await {
+            Ok(()) => return Ok((manifest, passed_over)),
+            Err(Error::Unavailable(reason) | Error::Damaged(reason)) => {
+                passed_over.get_or_insert(format!("the {} cannot be read: {reason}", describe(&manifest)));
+            }
+            Err(error) => return Err(error),
+        }
+    }
+    let failure = passed_over.unwrap_or_else(|| "none of these nodes holds a catalog snapshot".into());
+    Err(Error::Refused(format!("{failure}; name more nodes{}", survey.reasons)))
+}
+
+async fn finish(
+    restore: &Restore,
+    survey: &Survey,
+    catalog: &Catalog,
+    manifest: &Manifest,
+    passed_over: Option<String>,
+) -> Result<Restored> {
+    let (cluster, pool) = tokio::try_join!(Cluster::load(catalog), catalog.nodes())?;
+    let doubt = passed_over
+        .or_else(|| {
+            newer_than(manifest, &survey.found).map(|newer| format!("the {} is newer", describe(newer)))
+        })
+        .or_else(|| {
+            doubt(&survey.found, &survey.silent, &pool, cluster.replicas_in(STANDARD_TIER).unwrap_or(1))
+        });
+    if let Some(doubt) = doubt.as_ref().filter(|_| !restore.accept_lost_writes) {
+        return Err(Error::Refused(format!(
+            "{doubt}. Bring back any nodes that are away, and name those that have moved. To restore the {} all the \
+             same, and lose whatever was written after it, pass --accept-lost-writes",
+            describe(manifest)
+        )));
+    }
+    if let Some(damage) = catalog.audit(None).await?.damage {
+        return Err(Error::Damaged(format!(
+            "the catalog in the {} is damaged: {damage}; choose an earlier one with --snapshot",
+            describe(manifest)
+        )));
+    }
+    let dropped_keys = rekey(catalog, &restore.master_key, restore.abandon_encrypted).await?;
+    let random = (restore.seed ^ (restore.seed >> 64)) as u64;
+    let listed = revive(catalog, manifest, &survey.found, &restore.master_key, random).await?;
+    let listed: Vec<_> = listed.iter().map(|node| node.identity.node).collect();
+    let mut unreachable = catalog.nodes().await?;
+    unreachable.retain(|node| node.state != NodeState::Removed && !listed.contains(&node.id));
     Ok(Restored {
         taken: manifest.taken,
         buckets: catalog.buckets(None).await?.len(),
-        objects: usage.values().map(|usage| usage.items).sum(),
+        objects: catalog.bucket_usage().await?.values().map(|usage| usage.items).sum(),
         quarantined: catalog.quarantined().await?.items,
-        unreachable,
+        unreachable: unreachable.into_iter().map(|node| node.name).collect(),
+        missing_blocks: catalog.blocks_beyond(listed).await?,
+        doubt,
         dropped_keys,
     })
 }
 
-/// Puts the catalog under a new master key if the old one is lost, and then says how many access keys that cost.
-async fn rekey(catalog: &Catalog, master_key: &MasterKey, abandon_encrypted: bool) -> Result<Option<u64>> {
-    let master = Key::from(master_key.bytes);
-    if master.unwrap(&Cluster::load(catalog).await?.key_check).is_ok() {
-        return Ok(None);
-    }
-    if master_key.supplied {
-        return Err(Error::Refused("ANABRANCH_MASTER_KEY is not this cluster's master key".into()));
-    }
-    let encrypted = catalog.count_managed_encryption().await?;
-    if encrypted > 0 && !abandon_encrypted {
-        return Err(Error::Refused(format!(
-            "{encrypted} objects are encrypted under the master key; set ANABRANCH_MASTER_KEY, or pass --abandon-encrypted to restore the rest"
-        )));
-    }
-    let update = Cluster::update(catalog, move |cluster| {
-        (cluster.key_check, cluster.key_held) = (master.wrap(&Key::generate()), false);
+impl Survey {
+    async fn add_named(&mut self, restore: &Restore) -> Result<()> {
+        let answers = join_all(restore.nodes.iter().map(|spec| find(&*restore.connector, spec))).await;
+        for (spec, answer) in restore.nodes.iter().zip(answers) {
+            let node = match answer {
+                Err(Error::Unavailable(reason)) => {
+                    self.silent.push(spec.clone());
+                    self.reasons += &format!("; {reason}");
+                    continue;
+                }
+                answer => answer?,
+            };
+            for other in &self.found {
+                let both = format!("{} and {}", other.spec.location, spec.location);
+                if other.identity.cluster != node.identity.cluster {
+                    return Err(Error::Refused(format!(
+                        "{both} belong to different clusters; name the nodes of one"
+                    )));
+                }
+                if other.identity.is(&node.identity) {
+                    return Err(Error::Refused(format!("{both} are the same node; name only the original")));
+                }
+            }
+            self.found.push(node);
+        }
         Ok(())
-    });
-    update.await?;
-    Ok(Some(catalog.drop_wrapped_secrets().await?))
+    }
+
+    /// Asks the nodes that a snapshot records and that nobody has named. Returns whether any answered.
+    async fn add_recorded(&mut self, restore: &Restore, mut pool: Vec<Node>) -> Result<bool> {
+        pool.retain(|node| {
+            node.state != NodeState::Removed
+                && self.found.iter().all(|found| found.identity.node != node.id)
+                && restore.nodes.iter().all(|named| named.location != node.location)
+        });
+        let (master, before) = (Key::from(restore.master_key.bytes), self.found.len());
+        let answers = pool.iter().map(async |node| find(&*restore.connector, &spec_of(&master, node)?).await);
+        for (record, answer) in pool.iter().zip(join_all(answers).await) {
+            let is_it = |node: &Found| {
+                node.identity.node == record.id
+                    && self.found.iter().all(|it| it.identity.cluster == node.identity.cluster)
+            };
+            match answer {
+                Ok(node) if is_it(&node) => self.found.push(node),
+                Err(error @ Error::Refused(_)) => return Err(error),
+                _ => {}
+            }
+        }
+        Ok(self.found.len() > before)
+    }
 }
 
-/// A log left beside a database of the same name would be replayed into it.
-async fn remove_database(file: &Path) -> Result<()> {
-    for suffix in ["", "-wal", "-shm"] {
-        let mut name = file.as_os_str().to_owned();
-        name.push(suffix);
-        match fs::remove_file(name).await {
-            Err(error) if error.kind() != std::io::ErrorKind::NotFound => return Err(error.into()),
-            _ => {}
-        }
+async fn install(draft: &Path, target: &Path) -> Result<()> {
+    // A log that lies beside a database is replayed into it. This one belongs to a catalog that was moved away.
+    let log = beside(target, "-wal");
+    if fs::try_exists(&log).await? {
+        fs::rename(&log, beside(&log, &format!(".{}", Timestamp::from(std::time::SystemTime::now()).0)))
+            .await?;
+    }
+    remove(&beside(target, "-shm")).await?;
+    fs::rename(draft, target).await?;
+    let directory = target.parent().filter(|parent| !parent.as_os_str().is_empty());
+    Ok(fs::File::open(directory.unwrap_or(Path::new("."))).await?.sync_all().await?)
+}
+
+/// Also removes the copy that migrating an older snapshot has left.
+async fn remove_draft(draft: &Path) -> Result<()> {
+    for suffix in ["", "-wal", "-shm", ".format-1"] {
+        remove(&beside(draft, suffix)).await?;
     }
     Ok(())
+}
+
+async fn remove(file: &Path) -> Result<()> {
+    match fs::remove_file(file).await {
+        Err(error) if error.kind() != ErrorKind::NotFound => Err(error.into()),
+        _ => Ok(()),
+    }
+}
+
+fn beside(file: &Path, suffix: &str) -> PathBuf {
+    let mut name = file.as_os_str().to_owned();
+    name.push(suffix);
+    name.into()
 }

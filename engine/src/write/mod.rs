@@ -105,6 +105,10 @@ impl Engine {
         {
             return Err(Error::NoSuchTier(tier.into()));
         }
+        // Until then the nodes may turn out to be another catalog's, and no snapshot could keep a small object.
+        if !self.0.pool.view().members.values().any(|member| member.has_joined()) {
+            return Err(Error::Unavailable("no node has joined the pool yet".into()));
+        }
         let may_inline = options.part_number.is_none() && origin != Origin::Snapshot;
         let mut head = BytesMut::new();
         let overflow = loop {

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use anabranch_catalog::{NodeId, SizeReason};
+use anabranch_catalog::{Error as CatalogError, NodeId, SizeReason};
 use anabranch_config::STANDARD_TIER;
 use anabranch_nodes::block::Shape;
 use anabranch_placement::sla::Direction;
@@ -21,6 +21,7 @@ pub(super) struct Targets {
     engine: Engine,
     pub tier: String,
     pub wanted: usize,
+    min_copies: Option<usize>,
     class: Class,
     origin: Origin,
     size: Option<u64>,
@@ -38,12 +39,13 @@ pub(super) struct Plan {
 impl Targets {
     pub fn new(engine: &Engine, options: &WriteOptions, class: Class, origin: Origin) -> Result<Self> {
         let tier = options.tier.as_deref().unwrap_or(STANDARD_TIER).to_owned();
-        let wanted =
-            engine.0.pool.view().cluster.replicas_in(&tier).ok_or_else(|| Error::NoSuchTier(tier.clone()))?;
+        let view = engine.0.pool.view();
+        let wanted = view.cluster.replicas_in(&tier).ok_or_else(|| Error::NoSuchTier(tier.clone()))?;
         Ok(Self {
             engine: engine.clone(),
             tier,
             wanted,
+            min_copies: view.cluster.min_copies,
             class,
             origin,
             size: options.size,
@@ -51,8 +53,17 @@ impl Targets {
         })
     }
 
+    /// A majority, or what the operator has chosen. A lower choice holds only while a majority is away.
     pub fn quorum(&self) -> usize {
-        self.wanted / 2 + 1
+        let majority = self.wanted / 2 + 1;
+        match self.min_copies {
+            None => majority,
+            Some(least) => {
+                let mut members = self.engine.0.pool.view().writable(&self.tier);
+                members.retain(|member| member.is_sound());
+                majority.min(members.len()).max(least).min(self.wanted)
+            }
+        }
     }
 
     /// `scale` is the least size of the whole object, and `rest` what is still to come of this write.
@@ -149,6 +160,9 @@ fn stored(length: u64) -> u64 {
 impl Engine {
     /// Fails as a write to the standard tier would.
     pub async fn ready(&self) -> Result<()> {
+        if let Some(reason) = self.0.catalog.halted() {
+            return Err(CatalogError::Halted(reason.into()).into());
+        }
         let targets = Targets::new(self, &WriteOptions::default(), Class::DEFAULT, Origin::Client)?;
         let (nodes, view) = (targets.plan(0, None)?.nodes, self.0.pool.view());
         let up = view.up().filter(|member| nodes.contains(&member.id)).count();

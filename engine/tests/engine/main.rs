@@ -1,10 +1,10 @@
 //! The real engine, catalog and disk store, on simulated disks and links and in virtual time.
 #![allow(clippy::unwrap_used)]
 
+mod clocks;
 #[path = "../../../catalog/tests/catalog/database.rs"]
 mod database;
 mod faults;
-mod history;
 mod membership;
 mod races;
 mod recovery;

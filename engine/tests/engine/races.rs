@@ -193,7 +193,11 @@ async fn an_empty_catalog_touches_no_node() {
     let files = || rig.nodes.iter().map(|node| node.disk.lock().replicas()).collect::<Vec<_>>();
     let before = files();
     std::fs::remove_file(rig.catalog_file()).unwrap();
+    assert!(rig.gateway().await.err().unwrap().to_string().contains("anabranch restore"));
+    // Nodes that are away at the start cannot be told from new ones.
+    rig.nodes.iter().for_each(|node| node.set(|link| link.down = true));
     rig.boot().await;
+    rig.nodes.iter().for_each(|node| node.set(|link| link.down = false));
     collect_and_sweep(&rig).await;
     assert!(matches!(rig.stage(&data(2, MIB)).await, Err(Error::Unavailable(_))));
     assert!(rig.engine().nodes().await.unwrap().nodes.iter().all(|node| node.health == "foreign"));

@@ -1,6 +1,6 @@
 //! Snapshots of the catalog, and restoring from them.
 
-use std::sync::Arc;
+use std::convert::identity;
 use std::time::Duration;
 
 use anabranch_catalog::{Attributes, Encryption, NewObject};
@@ -8,26 +8,22 @@ use anabranch_config::{AccountSpec, MasterKey, Secret};
 use anabranch_engine::{Error, Key, Restore, Restored, Result, WriteOptions, restore};
 use tokio::time::sleep;
 
-use crate::rig::node::{Call, Network};
+use crate::rig::node::Call;
 use crate::rig::{GRACE, MIB, PAST_THE_HORIZON, Rig, body, data, spec};
 
 const OTHER_KEY: MasterKey = MasterKey { bytes: [9; 32], supplied: false };
 
+fn abandon_encrypted(request: Restore) -> Restore {
+    Restore { abandon_encrypted: true, ..request }
+}
+
 /// Loses the gateway's disk, and restores from the nodes with the rig's master key.
-async fn lose_and_restore(rig: &Rig, nodes: &[usize], abandon_encrypted: bool) -> Result<Restored> {
+async fn lose_and_restore(rig: &Rig, request: impl FnOnce(Restore) -> Restore) -> Result<Restored> {
     rig.engine().halt().await.unwrap();
     std::fs::read_dir(rig.directory.path())
         .unwrap()
         .for_each(|file| std::fs::remove_file(file.unwrap().path()).unwrap());
-    let restored = restore(Restore {
-        catalog_file: rig.catalog_file(),
-        options: rig.options(),
-        connector: Arc::new(Network(rig.nodes.clone())),
-        nodes: nodes.iter().copied().map(spec).collect(),
-        master_key: rig.master_key.clone(),
-        abandon_encrypted,
-        seed: 99,
-    });
+    let restored = restore(request(rig.restore_request()));
     let restored = restored.await.inspect_err(|_| assert!(!rig.catalog_file().exists()))?;
     rig.boot().await;
     Ok(restored)
@@ -52,7 +48,10 @@ async fn a_restore_brings_back_the_snapshot_wherever_its_blocks_have_gone() {
     assert!(rig.nodes[0].disk.lock().replicas().is_empty());
 
     rig.nodes[1].set(|link| link.down = true);
-    let restored = lose_and_restore(&rig, &[0, 1, 2, 3], false).await.unwrap();
+    let nodes = (0..4).map(spec).collect();
+    let restored = lose_and_restore(&rig, |request| Restore { nodes, accept_lost_writes: true, ..request })
+        .await
+        .unwrap();
     assert_eq!((restored.objects, restored.quarantined, restored.dropped_keys), (3, 2, None));
     assert_eq!(restored.unreachable, ["n1"]);
     for (key, data) in &objects {
@@ -78,7 +77,10 @@ async fn snapshots_follow_changes_and_a_clean_stop() {
     assert_eq!(taken().await, first);
     rig.put("last", &data(2, MIB)).await.unwrap();
     rig.engine().shutdown().await.unwrap();
-    assert_eq!(lose_and_restore(&rig, &[2], false).await.unwrap().objects, 2);
+    assert_eq!(
+        lose_and_restore(&rig, |request| Restore { nodes: vec![spec(2)], ..request }).await.unwrap().objects,
+        2
+    );
     rig.assert_holds("last", &data(2, MIB)).await;
 }
 
@@ -118,16 +120,20 @@ async fn an_exported_master_key_encrypts_the_snapshot_and_is_needed() {
     rig.engine().run_now("snapshot").await.unwrap();
     assert!(rig.nodes[0].disk.lock().holds(b"a-telling-name"));
     assert_eq!(rig.engine().export_master_key().await.unwrap().expose(), "07".repeat(32));
-    rig.engine().run_now("snapshot").await.unwrap();
+    sleep(3 * rig.tuning.snapshot_interval).await;
     rig.settle().await;
     assert!(!rig.nodes[0].disk.lock().holds(b"a-telling-name"));
 
     let right = std::mem::replace(&mut rig.master_key, OTHER_KEY);
     assert!(
-        lose_and_restore(&rig, &[0], true).await.unwrap_err().to_string().contains("ANABRANCH_MASTER_KEY")
+        lose_and_restore(&rig, abandon_encrypted)
+            .await
+            .unwrap_err()
+            .to_string()
+            .contains("ANABRANCH_MASTER_KEY")
     );
     rig.master_key = right;
-    lose_and_restore(&rig, &[0], false).await.unwrap();
+    lose_and_restore(&rig, identity).await.unwrap();
     rig.assert_holds("a-telling-name", &data(1, 100)).await;
 }
 
@@ -165,8 +171,8 @@ async fn without_the_master_key_only_secrets_and_encrypted_objects_are_lost() {
     rig.master_key = OTHER_KEY;
     assert!(rig.gateway().await.err().unwrap().to_string().contains("master key"));
     assert!(
-        matches!(lose_and_restore(&rig, &[0], false).await, Err(Error::Refused(reason)) if reason.starts_with("1 objects"))
+        matches!(lose_and_restore(&rig, identity).await, Err(Error::Refused(reason)) if reason.starts_with("1 objects"))
     );
-    assert_eq!(lose_and_restore(&rig, &[0], true).await.unwrap().dropped_keys, Some(1));
+    assert_eq!(lose_and_restore(&rig, abandon_encrypted).await.unwrap().dropped_keys, Some(1));
     rig.assert_holds("plain", &data(1, MIB)).await;
 }

@@ -29,6 +29,13 @@ pub struct Replicas {
     pub count: usize,
 }
 
+#[derive(Clone, Copy, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct MinCopies {
+    /// `null` for a majority of the replicas.
+    pub count: Option<usize>,
+}
+
 #[derive(Serialize, Deserialize, ToSchema)]
 pub struct ExportedKey {
     /// 64 hex digits.
@@ -41,10 +48,12 @@ pub(super) fn routes() -> Routes {
         .routes(routes!(status))
         .routes(routes!(traffic))
         .routes(routes!(set_replicas))
+        .routes(routes!(set_min_copies))
         .routes(routes!(verify))
         .routes(routes!(export_master_key))
         .routes(routes!(resume_deletes))
         .routes(routes!(release_quarantine))
+        .routes(routes!(release_snapshots))
 }
 
 /// Whether the data is safe, and each problem with its remedy.
@@ -64,6 +73,13 @@ async fn traffic(admin: State) -> Json<Traffic> {
 #[utoipa::path(put, path = "/replicas", responses((status = NO_CONTENT)))]
 async fn set_replicas(admin: State, Json(replicas): Json<Replicas>) -> Done {
     admin.engine.set_replicas(replicas.tier.as_deref().unwrap_or(STANDARD_TIER), replicas.count).await?;
+    Ok(NoContent)
+}
+
+/// Sets the fewest copies with which a write is acknowledged while nodes are away.
+#[utoipa::path(put, path = "/min-copies", responses((status = NO_CONTENT)))]
+async fn set_min_copies(admin: State, Json(least): Json<MinCopies>) -> Done {
+    admin.engine.set_min_copies(least.count).await?;
     Ok(NoContent)
 }
 
@@ -90,5 +106,12 @@ async fn resume_deletes(admin: State) -> Done {
 #[utoipa::path(post, path = "/quarantine/release", responses((status = NO_CONTENT)))]
 async fn release_quarantine(admin: State) -> Done {
     admin.engine.release_quarantine().await?;
+    Ok(NoContent)
+}
+
+/// Lets deleted objects free their room although the kept snapshots still refer to them.
+#[utoipa::path(post, path = "/snapshots/release", responses((status = NO_CONTENT)))]
+async fn release_snapshots(admin: State) -> Done {
+    admin.engine.release_snapshots().await?;
     Ok(NoContent)
 }

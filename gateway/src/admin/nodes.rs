@@ -38,6 +38,14 @@ struct Replacement {
     erase: bool,
 }
 
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+struct Removal {
+    /// Also remove a draining node on which only unreadable replicas are left. Its files are not touched.
+    #[serde(default)]
+    abandon_unreadable: bool,
+}
+
 pub(super) fn routes() -> Routes {
     Routes::new()
         .routes(routes!(list_nodes, add_node))
@@ -77,9 +85,12 @@ async fn add_node(admin: State, Json(new): Json<NewNode>) -> Answer<NodeReport> 
 }
 
 /// Forgets a drained node.
-#[utoipa::path(delete, path = "/nodes/{name}", params(("name" = String, Path)), responses((status = NO_CONTENT)))]
-async fn remove_node(admin: State, name: Path<String>) -> Done {
-    admin.engine.remove_node(&name).await?;
+#[utoipa::path(delete, path = "/nodes/{name}", params(("name" = String, Path), Removal), responses((status = NO_CONTENT)))]
+async fn remove_node(admin: State, name: Path<String>, removal: Query<Removal>) -> Done {
+    match removal.abandon_unreadable {
+        true => admin.engine.abandon_node(&name).await?,
+        false => admin.engine.remove_node(&name).await?,
+    }
     Ok(NoContent)
 }
 

@@ -3,10 +3,12 @@
 use std::io::{self, Write};
 use std::path::PathBuf;
 
-use anabranch_config::{Overrides, Settings};
-use anyhow::{Context, Result};
+use anabranch_config::Overrides;
+use anyhow::Result;
 use bytesize::ByteSize;
 use humantime::format_duration;
+
+use super::{preflight, process};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -14,11 +16,17 @@ pub enum Command {
     Check {
         #[arg(env = "ANABRANCH_CONFIG")]
         file: PathBuf,
+        /// The data directory, if the gateway is given one apart from the file
+        #[arg(long, env = "ANABRANCH_DATA", value_name = "DIR")]
+        data: Option<PathBuf>,
     },
 }
 
-pub fn run(Command::Check { file }: Command) -> Result<()> {
-    let settings = load(Overrides { config: Some(file), ..Overrides::default() })?;
+pub fn run(Command::Check { file, data }: Command) -> Result<()> {
+    let settings = preflight::load(Overrides { config: Some(file), data, ..Overrides::default() })?;
+    let source = process::secret_source(&settings.data);
+    preflight::check(&settings, &source)?;
+    preflight::check_catalog(&settings, &source)?;
     let (tuning, mut out) = (&settings.tuning, io::stdout().lock());
     let mut line = |name: &str, value: &dyn std::fmt::Display| writeln!(out, "{name:<18} {value}");
     line("data", &settings.data.display())?;
@@ -32,6 +40,7 @@ pub fn run(Command::Check { file }: Command) -> Result<()> {
         "replicas",
         &tuning.replicas.map_or("one for each node, up to 3".into(), |count| count.to_string()),
     )?;
+    line("min_copies", &tuning.min_copies.map_or("a majority".into(), |count| count.to_string()))?;
     line("memory_budget", &ByteSize(tuning.memory_budget))?;
     line("grace_period", &format_duration(tuning.grace_period))?;
     line("replace_after", &format_duration(tuning.replace_after))?;
@@ -48,13 +57,4 @@ pub fn run(Command::Check { file }: Command) -> Result<()> {
         line("profile", &format_args!("{} with priority {}", profile.name, profile.priority))?;
     }
     Ok(writeln!(out, "The file is valid.")?)
-}
-
-/// The settings, with the one check that needs the placement rules.
-pub fn load(overrides: Overrides) -> Result<Settings> {
-    let file = overrides.config.clone().unwrap_or_default();
-    let settings = Settings::load(overrides)?;
-    anabranch_placement::Orderings::parse(&settings.tuning.weight_orderings)
-        .with_context(|| format!("{}: weight_orderings", file.display()))?;
-    Ok(settings)
 }

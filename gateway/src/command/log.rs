@@ -20,14 +20,19 @@ static BUFFER: Mutex<Buffer> = Mutex::new(Buffer { lines: Vec::new(), dropped: 0
 static FILLED: Condvar = Condvar::new();
 static WRITTEN: Condvar = Condvar::new();
 
-/// Logs to standard error, at the level that `ANABRANCH_LOG` gives.
-pub fn start(format: LogFormat, access_log: bool) -> Result<()> {
-    let level = match std::env::var(VARIABLE) {
+/// The level that `ANABRANCH_LOG` gives.
+pub fn level() -> Result<LevelFilter> {
+    match std::env::var(VARIABLE) {
         Ok(level) if !level.is_empty() => level
             .parse()
-            .map_err(|_| anyhow!("{VARIABLE}: {level:?} is not a level; use error, warn, info or debug"))?,
-        _ => LevelFilter::INFO,
-    };
+            .map_err(|_| anyhow!("{VARIABLE}: {level:?} is not a level; use error, warn, info or debug")),
+        _ => Ok(LevelFilter::INFO),
+    }
+}
+
+/// Logs to standard error.
+pub fn start(format: LogFormat, access_log: bool) -> Result<()> {
+    let level = level()?;
     let access = if access_log { level } else { LevelFilter::OFF };
     let targets = Targets::new().with_default(level).with_target("anabranch::access", access);
     // Libraries print whole requests, signatures and keys included, so only their warnings pass,

@@ -4,9 +4,12 @@ mod admin;
 mod banner;
 mod catalog;
 mod check;
+mod confirm;
 mod demo;
 mod log;
 mod node;
+mod parts;
+mod preflight;
 mod process;
 mod restore;
 mod serve;
@@ -70,7 +73,7 @@ fn execute(command: Command) -> Result<ExitCode> {
             Command::Admin(arguments) => return admin::run(arguments).await,
             Command::Restore(arguments) => restore::run(arguments).await?,
             Command::Catalog(command) => catalog::run(command).await?,
-            Command::Config(command) => check::run(command)?,
+            Command::Config(command) => tokio::task::block_in_place(|| check::run(command))?,
             Command::Demo(arguments) => demo::run(arguments).await?,
             Command::Completions { shell } => {
                 let mut script = Vec::new();

@@ -14,9 +14,11 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio_util::sync::CancellationToken;
 
-/// Is cancelled by the first SIGTERM or Ctrl-C. A second one ends the process at once.
+/// Is cancelled by the first SIGTERM or Ctrl-C. A second one ends the process at once. SIGHUP, which a closing
+/// terminal or a log rotation sends, does nothing.
 pub fn stop_signal() -> Result<CancellationToken> {
     let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let mut hangup = signal(SignalKind::hangup())?;
     let stop = CancellationToken::new();
     let trigger = stop.clone();
     tokio::spawn(async move {
@@ -24,6 +26,10 @@ pub fn stop_signal() -> Result<CancellationToken> {
             tokio::select! {
                 _ = terminate.recv() => {}
                 _ = interrupt.recv() => {}
+                Some(()) = hangup.recv() => {
+                    tracing::info!("SIGHUP is ignored; restart the process to change its settings");
+                    continue;
+                }
             }
             if trigger.is_cancelled() {
                 std::process::exit(130);
@@ -58,28 +64,35 @@ pub fn listen(address: SocketAddr, flag: &str, tls: Option<&TlsFiles>) -> Result
     Ok(listener.with_tls(Certificate::load(certificate, key).context("cannot serve HTTPS")?))
 }
 
-/// Makes the directory if need be. `flag` is the one that names it.
-pub fn writable_directory(path: &Path, flag: &str) -> Result<()> {
+/// Refuses a directory that is not writable, or could not be made. `flag` is the one that names it.
+pub fn check_directory(path: &Path, flag: &str) -> Result<()> {
     let check = || {
-        if fs::metadata(path).is_ok_and(|found| !found.is_dir()) {
+        let nearest = path.ancestors().find(|path| path.exists()).unwrap_or(Path::new("."));
+        if !fs::metadata(nearest)?.is_dir() {
             return Err(ErrorKind::NotADirectory.into());
         }
-        DirBuilder::new().recursive(true).mode(0o700).create(path)?;
-        Ok(rustix::fs::access(path, Access::WRITE_OK)?)
+        Ok(rustix::fs::access(nearest, Access::WRITE_OK)?)
     };
-    check().map_err(|error: io::Error| {
-        anyhow!(
-            "cannot write to {}: {error}; make it a writable directory, or choose another with {flag}",
-            path.display()
-        )
-    })
+    check().map_err(|error| unwritable(path, flag, error))
+}
+
+/// Makes the directory if need be.
+pub fn writable_directory(path: &Path, flag: &str) -> Result<()> {
+    check_directory(path, flag)?;
+    DirBuilder::new().recursive(true).mode(0o700).create(path).map_err(|error| unwritable(path, flag, error))
+}
+
+fn unwritable(path: &Path, flag: &str, error: io::Error) -> anyhow::Error {
+    let path = path.display();
+    anyhow!("cannot write to {path}: {error}; make it a writable directory, or choose another with {flag}")
 }
 
 /// Keeps other gateways out of the data directory for as long as the file is open.
 pub fn lock_data(data: &Path) -> Result<File> {
     writable_directory(data, "--data")?;
     let path = data.join("lock");
-    let file = File::create(&path).with_context(|| format!("cannot write to {}", path.display()))?;
+    let file = File::options().append(true).create(true).open(&path);
+    let file = file.with_context(|| format!("cannot write to {}", path.display()))?;
     match file.try_lock() {
         Err(TryLockError::WouldBlock) => {
             bail!(

@@ -1,32 +1,51 @@
-//! `anabranch restore`: rebuilds a data directory from the snapshot on the nodes.
+//! `anabranch restore`: rebuilds a data directory from the snapshot on the nodes, or proves that it could.
 
+use std::fs::Permissions;
 use std::io::{self, Write};
+use std::os::unix::fs::PermissionsExt;
+use std::path::Path;
 use std::time::{Duration, SystemTime};
 
-use anabranch_config::{LogFormat, NodeKind, SecretName};
+use anabranch_config::{LogFormat, MasterKey, NodeKind, Secret, SecretName, SecretSource, Settings};
 use anabranch_engine::{Restore, Restored, restore};
 use anyhow::{Context, Result, bail};
 use indicatif::ProgressBar;
 
-use super::serve::{CATALOG_FILE, Storage, catalog_options, connector, default_node};
-use super::{check, log, process};
+use super::parts::{CATALOG_FILE, catalog_options, connector, default_node};
+use super::serve::Storage;
+use super::{log, preflight, process};
 
 #[derive(clap::Args)]
 pub struct Arguments {
     #[command(flatten)]
     storage: Storage,
+    #[command(flatten)]
+    choices: Choices,
+    /// Prove that a restore would work, and change nothing; safe beside a running gateway
+    #[arg(long)]
+    dry_run: bool,
+}
+
+#[derive(clap::Args)]
+struct Choices {
     /// Go on without the master key although objects are encrypted under it; those are lost
     #[arg(long)]
     abandon_encrypted: bool,
+    /// Go on although a newer snapshot exists, or may on nodes that do not answer; later writes are lost
+    #[arg(long)]
+    accept_lost_writes: bool,
+    /// The snapshot to restore [default: the newest]
+    #[arg(long, value_name = "ID")]
+    snapshot: Option<i64>,
 }
 
-pub async fn run(arguments: Arguments) -> Result<()> {
-    let mut settings = check::load(arguments.storage.into())?;
+pub async fn run(Arguments { storage, choices, dry_run }: Arguments) -> Result<()> {
+    let mut settings = preflight::load(storage.into())?;
     let catalog_file = settings.data.join(CATALOG_FILE);
     if settings.catalog.is_some() {
         bail!("only a SQLite catalog has snapshots on the nodes; restore PostgreSQL from its own backups");
     }
-    if catalog_file.try_exists()? {
+    if !dry_run && catalog_file.try_exists()? {
         bail!(
             "{} exists; move it away, or restore into another directory with --data",
             catalog_file.display()
@@ -45,38 +64,101 @@ pub async fn run(arguments: Arguments) -> Result<()> {
             .context("node servers need their secret; set ANABRANCH_NODE_SECRET")?;
     }
     log::start(LogFormat::Plain, false)?;
+    if dry_run {
+        rehearse(&settings, &source, &choices).await
+    } else {
+        perform(&settings, &source, &choices).await
+    }
+}
+
+async fn rehearse(settings: &Settings, source: &SecretSource, choices: &Choices) -> Result<()> {
+    let private = Permissions::from_mode(0o700);
+    let scratch = tempfile::Builder::new().prefix("anabranch-restore-").permissions(private).tempdir();
+    let scratch = scratch.context("cannot make a scratch directory; name a place for it with TMPDIR")?;
+    let node_secret =
+        source.find(SecretName::NodeSecret)?.unwrap_or_else(|| SecretName::NodeSecret.generate());
+    let master_key =
+        source.master_key()?.unwrap_or_else(|| MasterKey { bytes: rand::random(), supplied: false });
+    let restored = rebuild(settings, scratch.path(), &node_secret, master_key, choices).await?;
+    report("A restore would bring back", &restored)?;
+    if restored.missing_blocks > 0 {
+        bail!("a restore from these nodes would not bring back every object whole");
+    }
+    Ok(writeln!(io::stdout(), "Nothing was changed.")?)
+}
+
+async fn perform(settings: &Settings, source: &SecretSource, choices: &Choices) -> Result<()> {
     let _lock = process::lock_data(&settings.data)?;
     let secrets = source.provide(true)?;
+    let restored = rebuild(settings, &settings.data, &secrets.node_secret, secrets.master_key, choices).await;
+    // A secret that is left behind would pass for the cluster's own.
+    let is_misleading = |name: &&SecretName| match &restored {
+        Ok(restored) => **name == SecretName::NodeSecret && !restored.unreachable.is_empty(),
+        Err(_) => !settings.data.join(CATALOG_FILE).exists(),
+    };
+    secrets
+        .generated
+        .iter()
+        .filter(is_misleading)
+        .try_for_each(|&name| std::fs::remove_file(source.path(name)))?;
+    report("Restored", &restored?)?;
+    let mut out = io::stdout();
+    for name in [SecretName::MasterKey, SecretName::NodeSecret] {
+        if source.remember(name)? {
+            let path = source.path(name);
+            writeln!(
+                out,
+                "{} is now also in {}, where the gateway finds it.",
+                name.variable(),
+                path.display()
+            )?;
+        }
+    }
+    if secrets.generated.contains(&SecretName::SecretKey) {
+        let directory = source.path(SecretName::SecretKey).with_file_name("");
+        writeln!(out, "The root account has a new key, in {}.", directory.display())?;
+    }
+    writeln!(out, "Start the gateway, then run `anabranch admin verify`.")?;
+    Ok(writeln!(out, "As it starts it takes over the nodes, and any other gateway on them stops.")?)
+}
+
+async fn rebuild(
+    settings: &Settings,
+    directory: &Path,
+    node_secret: &Secret,
+    master_key: MasterKey,
+    &Choices { abandon_encrypted, accept_lost_writes, snapshot }: &Choices,
+) -> Result<Restored> {
     let request = Restore {
-        catalog_file: catalog_file.clone(),
-        options: catalog_options(&settings),
-        connector: connector(&settings, &secrets.node_secret)?,
-        nodes: settings.nodes,
-        master_key: secrets.master_key,
-        abandon_encrypted: arguments.abandon_encrypted,
+        catalog_file: directory.join(CATALOG_FILE),
+        options: catalog_options(settings),
+        connector: connector(settings, node_secret)?,
+        nodes: settings.nodes.clone(),
+        master_key,
+        abandon_encrypted,
+        accept_lost_writes,
+        snapshot,
         seed: rand::random(),
     };
     let spinner = ProgressBar::new_spinner().with_message("Restoring");
     spinner.enable_steady_tick(Duration::from_millis(120));
     let restored = restore(request).await;
     spinner.finish_and_clear();
-    if restored.is_err() && !catalog_file.exists() {
-        // A master key left behind would pass for the cluster's own.
-        secrets.generated.iter().try_for_each(|&name| std::fs::remove_file(source.path(name)))?;
-    }
-    report(restored?)?;
-    if secrets.generated.contains(&SecretName::SecretKey) {
-        let directory = source.path(SecretName::SecretKey).with_file_name("");
-        writeln!(io::stdout(), "The root account has a new key, in {}.", directory.display())?;
-    }
-    Ok(writeln!(io::stdout(), "Start the gateway, then run `anabranch admin verify`.")?)
+    Ok(restored?)
 }
 
-fn report(restored: Restored) -> io::Result<()> {
-    let Restored { taken, buckets, objects, quarantined, unreachable, dropped_keys } = restored;
-    let (mut out, taken) = (io::stdout(), humantime::format_rfc3339_seconds(SystemTime::from(taken)));
-    writeln!(out, "Restored {objects} objects in {buckets} buckets, as they were at {taken}.")?;
-    if quarantined > 0 {
+fn report(opening: &str, restored: &Restored) -> io::Result<()> {
+    let Restored { taken, buckets, objects, quarantined, unreachable, missing_blocks, doubt, dropped_keys } =
+        restored;
+    let (mut out, taken) = (io::stdout(), humantime::format_rfc3339_seconds(SystemTime::from(*taken)));
+    writeln!(out, "{opening} {objects} objects in {buckets} buckets, as they were at {taken}.")?;
+    if let Some(doubt) = doubt {
+        writeln!(out, "Later writes may be lost: {doubt}.")?;
+    }
+    if *missing_blocks > 0 {
+        writeln!(out, "{missing_blocks} of their blocks are on none of the nodes that answered.")?;
+    }
+    if *quarantined > 0 {
         writeln!(out, "{quarantined} replicas that the snapshot does not know are quarantined.")?;
     }
     if !unreachable.is_empty() {
@@ -89,7 +171,7 @@ fn report(restored: Restored) -> io::Result<()> {
     if let Some(keys) = dropped_keys {
         writeln!(
             out,
-            "The master key is new, so {keys} access keys were dropped; those in the settings come back."
+            "The master key is new, so {keys} access keys are dropped; those in the settings come back."
         )?;
     }
     Ok(())

@@ -3,23 +3,22 @@
 use std::fs::File;
 use std::net::SocketAddr;
 use std::path::PathBuf;
-use std::sync::Arc;
 use std::time::Duration;
 
-use anabranch_catalog::{Catalog, Clock, Options};
+use anabranch_catalog::Catalog;
 use anabranch_config::{
-    LogFormat, NodeSpec, Overrides, Secret, SecretSource, Secrets, Settings, parse_address,
+    LogFormat, Overrides, Secret, SecretName, SecretSource, Secrets, Settings, parse_address,
 };
-use anabranch_engine::{Engine, Setup};
-use anabranch_nodes::{ConnectionLimits, Connector, Listener};
-use anyhow::{Context, Result};
+use anabranch_engine::{Engine, Setup, refuse_used_nodes};
+use anabranch_nodes::{ConnectionLimits, Listener};
+use anyhow::Result;
 use tokio_util::sync::CancellationToken;
 
-use super::{banner, check, log, process};
+use super::parts::{self, CATALOG_FILE};
+use super::{banner, log, preflight, process};
 use crate::admin::AdminPort;
 use crate::s3::Front;
 
-pub const CATALOG_FILE: &str = "catalog.db";
 /// Tells `anabranch admin` where the gateway of a data directory listens.
 pub const ADMIN_URL_FILE: &str = "admin_url";
 const S3_LIMITS: ConnectionLimits = ConnectionLimits {
@@ -86,11 +85,13 @@ pub struct Gateway {
 pub async fn run(arguments: Arguments) -> Result<()> {
     let Arguments { storage, listen, admin_listen, catalog, log_format } = arguments;
     let catalog = catalog.map(Secret::new);
-    let settings = check::load(Overrides { listen, admin_listen, catalog, log_format, ..storage.into() })?;
+    let settings =
+        preflight::load(Overrides { listen, admin_listen, catalog, log_format, ..storage.into() })?;
     log::start(settings.log_format, settings.access_log)?;
     process::raise_descriptor_limit();
     let stop = process::stop_signal()?;
     let source = process::secret_source(&settings.data);
+    tokio::task::block_in_place(|| preflight::check(&settings, &source))?;
     let gateway = Gateway::start(settings, &source).await?;
     // A closed standard output is no reason not to serve.
     let _ = banner::print(&gateway.settings, &gateway.secrets, &source);
@@ -109,9 +110,9 @@ impl Gateway {
         let _ = tokio::fs::write(settings.data.join(ADMIN_URL_FILE), admin_url + "\n").await;
         let (catalog, secrets) = open_catalog(&settings, source).await?;
         let setup = Setup {
-            nodes: nodes(&settings, &catalog).await?,
+            nodes: parts::nodes(&settings, &catalog.nodes().await?)?,
             catalog,
-            connector: connector(&settings, &secrets.node_secret)?,
+            connector: parts::connector(&settings, &secrets.node_secret)?,
             master_key: secrets.master_key.clone(),
             seed: rand::random(),
             tuning: settings.tuning.clone(),
@@ -147,50 +148,38 @@ impl From<Storage> for Overrides {
     }
 }
 
-pub fn connector(settings: &Settings, node_secret: &Secret) -> Result<Arc<Connector>> {
-    let connector = Connector::new(node_secret.clone());
-    Ok(Arc::new(match &settings.node_ca {
-        Some(file) => connector.with_ca(file).context("tls.node_ca")?,
-        None => connector,
-    }))
-}
-
-pub fn default_node(settings: &Settings) -> Result<NodeSpec> {
-    Ok(NodeSpec { name: "local".into(), ..NodeSpec::at("node", &settings.data)? })
-}
-
-pub fn catalog_options(settings: &Settings) -> Options {
-    Options { clock: Clock::system(), grace: settings.tuning.grace_period }
-}
-
-pub async fn open_postgres(url: &Secret, settings: &Settings) -> Result<Catalog> {
-    Catalog::postgres(url.expose().into(), catalog_options(settings))
-        .await
-        .context("cannot open the PostgreSQL catalog")
-}
-
-/// A new master key is on disk before any catalog depends on it.
+/// A new master key is on disk before any catalog depends on it, and a refusal leaves no secret behind.
 async fn open_catalog(settings: &Settings, source: &SecretSource) -> Result<(Catalog, Secrets)> {
-    if let Some(url) = &settings.catalog {
-        let catalog = open_postgres(url, settings).await?;
-        let secrets = source.provide(catalog.nodes().await?.is_empty())?;
-        return Ok((catalog, secrets));
+    let catalog = match &settings.catalog {
+        Some(url) => parts::open_postgres(url, settings).await?,
+        None if settings.data.join(CATALOG_FILE).try_exists()? => parts::open_sqlite(settings).await?,
+        None => {
+            refuse_new_cluster(settings, source).await?;
+            let secrets = source.provide(true)?;
+            return Ok((parts::open_sqlite(settings).await?, secrets));
+        }
+    };
+    let secrets = async {
+        let is_empty = catalog.is_shared() && catalog.nodes().await?.is_empty();
+        let refusal = if is_empty { refuse_new_cluster(settings, source).await } else { Ok(()) };
+        // Another gateway may have founded the cluster meanwhile.
+        let known = catalog.nodes().await?;
+        if known.is_empty() {
+            refusal?;
+        }
+        preflight::node_secret(source, &known)?;
+        anyhow::Ok(source.provide(catalog.is_shared() && known.is_empty())?)
+    };
+    match secrets.await {
+        Ok(secrets) => Ok((catalog, secrets)),
+        Err(error) => catalog.close().await.map_err(Into::into).and(Err(error)),
     }
-    let file = settings.data.join(CATALOG_FILE);
-    let secrets = source.provide(!file.try_exists()?)?;
-    let catalog = Catalog::sqlite(file.clone(), catalog_options(settings)).await;
-    Ok((catalog.with_context(|| format!("cannot open {}", file.display()))?, secrets))
 }
 
-/// The named nodes, and the default one if the pool would be empty or has it already. It is named
-/// again at each start so that it moves with the data directory.
-async fn nodes(settings: &Settings, catalog: &Catalog) -> Result<Vec<NodeSpec>> {
-    let (known, mut nodes) = (catalog.nodes().await?, settings.nodes.clone());
-    let default = default_node(settings)?;
-    let is_first = known.is_empty() && nodes.is_empty();
-    let is_here = settings.data.join("node").exists()
-        && known.iter().any(|node| node.name == default.name && node.location.ends_with("/node"))
-        && nodes.iter().all(|node| node.name != default.name && node.location != default.location);
-    nodes.extend((is_first || is_here).then_some(default));
-    Ok(nodes)
+/// Fails if the nodes belong to a cluster already.
+async fn refuse_new_cluster(settings: &Settings, source: &SecretSource) -> Result<()> {
+    let secret = source.find(SecretName::NodeSecret)?.unwrap_or_else(|| SecretName::NodeSecret.generate());
+    let mut nodes = settings.nodes.clone();
+    nodes.push(parts::default_node(settings)?);
+    Ok(refuse_used_nodes(&*parts::connector(settings, &secret)?, &nodes).await?)
 }

@@ -140,6 +140,7 @@ impl From<CatalogError> for Error {
             Unavailable(_) => {
                 refusal!(ServiceUnavailable, "The catalog is unavailable. Try again.").caused_by(error)
             }
+            Halted(reason) => refusal!(ServiceUnavailable, "This gateway has stopped serving: {reason}."),
             NotFound(_) | Refused(_) | LeaseLost | Corrupt(_) | NewerFormat { .. } => Self::internal(error),
         }
     }

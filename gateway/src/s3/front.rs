@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::time::Instant;
 
-use anabranch_catalog::Account;
+use anabranch_catalog::{Account, Timestamp};
 use anabranch_config::Settings;
 use anabranch_engine::Engine;
 use anabranch_nodes::Peer;
@@ -134,6 +134,11 @@ impl Shared {
         reply.header("x-amz-request-id", id).0
     }
 
+    /// The time by which locks end. See [`anabranch_catalog::Catalog::settled_now`].
+    pub fn settled_now(&self) -> Timestamp {
+        self.engine.catalog().settled_now()
+    }
+
     async fn answer(&self, head: &mut Head, payload: &mut Payload, trace: &mut Trace) -> Result<Reply> {
         if head.method == Method::OPTIONS {
             trace.operation = "Preflight";
@@ -149,6 +154,9 @@ impl Shared {
         };
         let route = route::route(head).inspect(|route| trace.operation = route.name);
         let (chain, route) = (chain?, route?);
+        if let Some(reason) = self.engine.catalog().halted() {
+            return Err(anabranch_catalog::Error::Halted(reason.into()).into());
+        }
         vetting::vet(head, route)?;
         payload.prepare(head, trace.caller.account().is_some(), chain)?;
         let request = Request {

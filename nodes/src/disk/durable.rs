@@ -10,8 +10,11 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 
 use super::Filesystem;
+use crate::block::MAGIC;
 
 const DRAFTS: &str = "tmp";
+/// The directory may have been there before the node, so only files of this name are ours to remove.
+const DRAFT_PREFIX: &str = "anabranch-draft-";
 const REMEMBERED_DIRECTORIES: usize = 1024;
 
 type Round = Arc<OnceLock<Result<(), Arc<io::Error>>>>;
@@ -52,9 +55,19 @@ impl Durable {
         self.settle(directory)?;
         self.settle(Path::new(DRAFTS))?;
         for name in self.files.list(Path::new(DRAFTS))? {
-            allow(ErrorKind::NotFound, self.files.remove(&Path::new(DRAFTS).join(name)))?;
+            let path = Path::new(DRAFTS).join(&name);
+            if name.starts_with(DRAFT_PREFIX) || (name.parse::<u64>().is_ok() && self.is_block(&path)) {
+                allow(ErrorKind::NotFound, self.files.remove(&path))?;
+            }
         }
         Ok(())
+    }
+
+    /// The first release named its drafts by a bare number, so those are told by their content.
+    fn is_block(&self, path: &Path) -> bool {
+        let is_long_enough = self.files.size(path).is_ok_and(|size| size >= MAGIC.len() as u64);
+        let start = || self.files.open(path)?.read_at(0, MAGIC.len());
+        is_long_enough && start().is_ok_and(|start| start == MAGIC[..])
     }
 
     /// Makes a directory in one that exists.
@@ -77,7 +90,8 @@ impl Durable {
     }
 
     pub(super) fn draft(&self, content: &[Bytes]) -> io::Result<Draft<'_>> {
-        let path = Path::new(DRAFTS).join(self.drafts.fetch_add(1, Ordering::Relaxed).to_string());
+        let number = self.drafts.fetch_add(1, Ordering::Relaxed);
+        let path = Path::new(DRAFTS).join(format!("{DRAFT_PREFIX}{number}"));
         let failed_syncs = self.failed_syncs.load(Ordering::SeqCst);
         let draft = Draft { durable: self, path: Some(path.clone()), failed_syncs };
         self.files.create(&path, content)?.sync()?;

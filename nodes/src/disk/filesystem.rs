@@ -53,6 +53,14 @@ pub trait Filesystem: Send + Sync + 'static {
 
     fn space(&self) -> io::Result<Space>;
 
+    /// Keeps other users out of a directory, where the file system can.
+    fn make_private(&self, _path: &Path) {}
+
+    /// A name that is equal for all trees on one file system of one running machine.
+    fn device(&self) -> Option<String> {
+        None
+    }
+
     /// How busy the machine and the device were since the last call.
     fn load(&self) -> Load {
         Load::default()

@@ -1,10 +1,11 @@
 //! The operating system's file system, under one directory.
 
-use std::fs::{self, File, Metadata, TryLockError};
+use std::fs::{self, DirBuilder, File, Metadata, Permissions, TryLockError};
 use std::io::{self, ErrorKind, IoSlice, Write};
 use std::ops::Range;
-use std::os::unix::fs::MetadataExt;
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
+use std::sync::LazyLock;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
@@ -18,6 +19,12 @@ use super::{Filesystem, Load, OpenFile, Space};
 /// Kept back from the free space, so that notes and directories still fit on a full disk.
 const MOST_RESERVED: u64 = 256 << 20;
 const CACHE_SAMPLE: usize = 512 << 10;
+const PRIVATE_DIRECTORY: u32 = 0o700;
+const PRIVATE_FILE: u32 = 0o600;
+
+/// Device numbers hold for one run of one kernel, which containers share.
+static BOOT: LazyLock<Option<String>> =
+    LazyLock::new(|| fs::read_to_string("/proc/sys/kernel/random/boot_id").ok());
 
 /// Finds its root by path on every call, so that it follows a mount or an unmount.
 pub struct LocalFilesystem {
@@ -60,7 +67,8 @@ impl Filesystem for LocalFilesystem {
     }
 
     fn create(&self, path: &Path, content: &[Bytes]) -> io::Result<Box<dyn OpenFile>> {
-        let mut file = File::create_new(self.root.join(path))?;
+        let mut file =
+            File::options().write(true).create_new(true).mode(PRIVATE_FILE).open(self.root.join(path))?;
         let mut slices: Vec<_> = content.iter().filter(|b| !b.is_empty()).map(|b| IoSlice::new(b)).collect();
         let mut rest = &mut slices[..];
         while !rest.is_empty() {
@@ -96,9 +104,9 @@ impl Filesystem for LocalFilesystem {
 
     fn create_directory(&self, path: &Path) -> io::Result<()> {
         if !path.as_os_str().is_empty() {
-            return fs::create_dir(self.root.join(path));
+            return DirBuilder::new().mode(PRIVATE_DIRECTORY).create(self.root.join(path));
         }
-        fs::create_dir_all(&self.root)?;
+        DirBuilder::new().mode(PRIVATE_DIRECTORY).recursive(true).create(&self.root)?;
         // Any of the ancestors may be new. One that we may not read was not made by us.
         let ancestors = self.root.ancestors().skip(1).filter_map(|ancestor| File::open(ancestor).ok());
         let device = fs::metadata(&self.root)?.dev();
@@ -131,6 +139,15 @@ impl Filesystem for LocalFilesystem {
         let capacity = disk.f_blocks.saturating_mul(disk.f_frsize);
         let reserved = MOST_RESERVED.min(capacity / 100);
         Ok(Space { capacity, free: disk.f_bavail.saturating_mul(disk.f_frsize).saturating_sub(reserved) })
+    }
+
+    fn make_private(&self, path: &Path) {
+        // Some file systems have no modes, and their nodes must work all the same.
+        let _ = fs::set_permissions(self.root.join(path), Permissions::from_mode(PRIVATE_DIRECTORY));
+    }
+
+    fn device(&self) -> Option<String> {
+        Some(format!("{}/{}", BOOT.as_ref()?.trim(), fs::metadata(&self.root).ok()?.dev()))
     }
 
     fn load(&self) -> Load {

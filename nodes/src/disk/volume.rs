@@ -6,20 +6,23 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use bytes::Bytes;
-use parking_lot::Mutex;
+use parking_lot::{Mutex, RwLock};
 
 use super::durable::{Durable, allow};
 use super::replicas::{BLOCKS, Replicas};
 use super::{Filesystem, Space};
+use crate::identity::{admit, admit_change, succeed};
 use crate::protocol::MAX_MESSAGE;
-use crate::store::admit;
-use crate::{Identity, NodeStatus, Note, ReplicaName, StoreError};
+use crate::{Device, FENCE, Identity, NODE_FORMAT, NodeStatus, Note, ReplicaName, StoreError};
 
 pub(super) struct Volume {
     pub(super) files: Arc<dyn Filesystem>,
     pub(super) replicas: Replicas,
     /// As last read from the disk.
     pub(super) identity: Mutex<Option<Identity>>,
+    /// Shared by changes, and held alone to write the identity: once an epoch is raised, no change of an
+    /// earlier one is still under way.
+    fence: RwLock<()>,
     durable: Durable,
     /// Whether the directories are in place and stale drafts are gone.
     prepared: Mutex<bool>,
@@ -33,6 +36,7 @@ impl Volume {
             durable: Durable::new(files.clone()),
             files,
             identity: Mutex::default(),
+            fence: RwLock::default(),
             prepared: Mutex::default(),
             counting: AtomicBool::default(),
         }
@@ -40,7 +44,28 @@ impl Volume {
 
     /// Asks the disk itself, so that an unmount or a swap is noticed by the very next operation.
     pub(super) fn check(&self, expected: Option<&Identity>) -> Result<(), StoreError> {
-        admit(self.read_identity()?.as_ref(), expected)
+        admit(self.read_identity()?.as_ref(), expected, NODE_FORMAT)
+    }
+
+    /// Writes or deletes for a caller who means this node, and has not been superseded.
+    pub(super) fn change<T>(
+        &self,
+        expected: Option<&Identity>,
+        work: impl FnOnce() -> io::Result<T>,
+    ) -> Result<T, StoreError> {
+        let _fence = self.fence.read();
+        admit_change(self.read_identity()?.as_ref(), expected)?;
+        Ok(work()?)
+    }
+
+    pub(super) fn write_identity(&self, given: &[u8]) -> Result<(), StoreError> {
+        let _fence = self.fence.write();
+        let found = Identity::parse(self.read_note(Note::Identity)?.as_deref()).ok().flatten();
+        let content = succeed(found.as_ref(), given, NODE_FORMAT)?;
+        allow(ErrorKind::AlreadyExists, self.files.create_directory(Path::new("")))?;
+        *self.prepared.lock() = false;
+        self.write_note(Note::Identity, content)?;
+        self.read_identity().map(drop)
     }
 
     pub(super) fn put(
@@ -62,10 +87,6 @@ impl Volume {
     }
 
     pub(super) fn write_note(&self, note: Note, content: Bytes) -> io::Result<()> {
-        if note == Note::Identity {
-            allow(ErrorKind::AlreadyExists, self.files.create_directory(Path::new("")))?;
-            *self.prepared.lock() = false;
-        }
         self.prepare()?;
         let path = Path::new(note.file_name());
         let mut draft = self.durable.draft(&[content]).inspect_err(|error| self.doubt(error))?;
@@ -77,20 +98,29 @@ impl Volume {
         self.claim()?;
         let identity = self.read_identity()?;
         let Space { mut capacity, mut free } = self.files.space()?;
+        let device = self.files.device().map(|id| Device { id, capacity, free });
         if let Some(stated) = stated {
             self.count()?;
             capacity = capacity.min(stated);
             free = free.min(stated.saturating_sub(self.replicas.used()));
         }
         let load = self.files.load();
-        let (capacity, free) = (Some(capacity), Some(free));
-        Ok(NodeStatus { identity, capacity, free, cpu_idle: load.cpu_idle, io_busy: load.io_busy })
+        Ok(NodeStatus {
+            format: NODE_FORMAT,
+            capabilities: [FENCE.into()].into(),
+            device,
+            identity,
+            capacity: Some(capacity),
+            free: Some(free),
+            cpu_idle: load.cpu_idle,
+            io_busy: load.io_busy,
+        })
     }
 
     pub(super) fn read_identity(&self) -> Result<Option<Identity>, StoreError> {
-        let identity = self.read_note(Note::Identity)?.map(|json| serde_json::from_slice(&json)).transpose();
+        let identity = Identity::parse(self.read_note(Note::Identity)?.as_deref());
         *self.identity.lock() = identity.as_ref().ok().cloned().flatten();
-        identity.map_err(|error| StoreError::WrongNode(format!("its identity file is damaged: {error}")))
+        identity
     }
 
     pub(super) fn claim(&self) -> io::Result<()> {
@@ -107,6 +137,8 @@ impl Volume {
         if !*prepared {
             self.files.claim()?;
             self.durable.prepare(Path::new(BLOCKS))?;
+            // The first release left its replicas readable by every user.
+            self.files.make_private(Path::new(BLOCKS));
             self.replicas.forget_count();
             *prepared = true;
         }

@@ -25,6 +25,7 @@ pub struct Mount(Arc<Mutex<Disk>>, u64);
 
 type File = Arc<Mutex<Content>>;
 
+#[derive(Clone)]
 struct Content {
     bytes: Bytes,
     synced: bool,
@@ -53,6 +54,14 @@ impl Disk {
 
     pub fn wipe(&mut self) {
         self.synced_names.clear();
+        self.cut_power();
+    }
+
+    /// Becomes a copy of what the `other` has synced.
+    pub fn copy_from(&mut self, other: &Self) {
+        let copy = |file: &File| Arc::new(Mutex::new(file.lock().clone()));
+        self.synced_names =
+            other.synced_names.iter().map(|(path, file)| (path.clone(), file.as_ref().map(copy))).collect();
         self.cut_power();
     }
 

@@ -5,15 +5,18 @@ pub mod node;
 
 use std::collections::BTreeSet;
 use std::path::PathBuf;
+use std::sync::atomic::{AtomicI64, Ordering};
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use anabranch_catalog::{
-    self as catalog, BlockId, BucketId, BucketSettings, Clock, Content, Deletion, Found, ListQuery,
+    self as catalog, BlockId, BucketId, BucketSettings, Catalog, Clock, Content, Deletion, Found, ListQuery,
     NewObject, ReplicaState, Selection, Timestamp,
 };
 use anabranch_config::{MasterKey, NodeSpec, STANDARD_TIER, Tuning};
-use anabranch_engine::{BoxError, Engine, ReadOptions, Result, Setup, Staged, VerifyCursor, WriteOptions};
+use anabranch_engine::{
+    BoxError, Engine, ReadOptions, Restore, Result, Setup, Staged, VerifyCursor, WriteOptions,
+};
 use anabranch_nodes::{BlockStore, Note, ReplicaName};
 use bytes::Bytes;
 use futures::{Stream, TryStreamExt, stream};
@@ -48,6 +51,8 @@ pub struct Rig {
     /// The URL of the catalog, unless it is SQLite.
     pub postgres: Option<String>,
     pub bucket: BucketId,
+    /// How many milliseconds the wall clock is ahead.
+    pub clock_error: Arc<AtomicI64>,
     clock: Clock,
     rng: Mutex<Pcg64Mcg>,
     engine: Mutex<Option<Engine>>,
@@ -86,7 +91,7 @@ impl Rig {
     }
 
     pub async fn start_with(nodes: usize, seed: u64, prepare: impl FnOnce(&mut Self)) -> Self {
-        let origin = Instant::now();
+        let (origin, clock_error) = (Instant::now(), Arc::new(AtomicI64::new(0)));
         let mut rig = Self {
             nodes: (0..NODES).map(|_| Node::new()).collect(),
             specs: (0..nodes).map(spec).collect(),
@@ -100,7 +105,11 @@ impl Rig {
             directory: tempfile::tempdir().unwrap(),
             postgres: database::fresh_postgres().await,
             bucket: 0,
-            clock: Clock::new(move || Timestamp(1_800_000_000_000) + origin.elapsed()),
+            clock_error: clock_error.clone(),
+            clock: Clock::new(move || {
+                Timestamp(1_800_000_000_000 + clock_error.load(Ordering::Relaxed)) + origin.elapsed()
+            })
+            .with_uptime(move || origin.elapsed()),
             rng: Mutex::new(Pcg64Mcg::seed_from_u64(seed)),
             engine: Mutex::default(),
         };
@@ -116,6 +125,37 @@ impl Rig {
         rig
     }
 
+    /// The same nodes and clock with an empty data directory, for a gateway that is yet to be started.
+    pub fn beside(&self) -> Self {
+        Self {
+            nodes: self.nodes.clone(),
+            specs: self.specs.clone(),
+            tuning: self.tuning.clone(),
+            master_key: self.master_key.clone(),
+            directory: tempfile::tempdir().unwrap(),
+            postgres: None,
+            bucket: self.bucket,
+            clock_error: self.clock_error.clone(),
+            clock: self.clock.clone(),
+            rng: Mutex::new(Pcg64Mcg::seed_from_u64(self.rng.lock().random())),
+            engine: Mutex::default(),
+        }
+    }
+
+    pub fn restore_request(&self) -> Restore {
+        Restore {
+            catalog_file: self.catalog_file(),
+            options: self.options(),
+            connector: Arc::new(Network(self.nodes.clone())),
+            nodes: self.specs.clone(),
+            master_key: self.master_key.clone(),
+            abandon_encrypted: false,
+            accept_lost_writes: false,
+            snapshot: None,
+            seed: self.rng.lock().random(),
+        }
+    }
+
     pub fn engine(&self) -> Engine {
         self.engine.lock().clone().unwrap()
     }
@@ -128,9 +168,13 @@ impl Rig {
         catalog::Options { clock: self.clock.clone(), grace: self.tuning.grace_period }
     }
 
+    pub async fn open_catalog(&self) -> catalog::Result<Catalog> {
+        database::open(self.postgres.clone(), self.catalog_file(), self.options()).await
+    }
+
     /// Starts a gateway, which the rig's own operations do not use.
     pub async fn gateway(&self) -> Result<Engine> {
-        let catalog = database::open(self.postgres.clone(), self.catalog_file(), self.options()).await?;
+        let catalog = self.open_catalog().await?;
         let seed = self.rng.lock().random();
         let (connector, master_key) = (Arc::new(Network(self.nodes.clone())), self.master_key.clone());
         let (tuning, nodes) = (self.tuning.clone(), self.specs.clone());
@@ -139,8 +183,13 @@ impl Rig {
     }
 
     pub async fn boot(&self) {
-        let engine = self.gateway().await.unwrap();
+        self.try_boot().await.unwrap();
+    }
+
+    pub async fn try_boot(&self) -> Result<()> {
+        let engine = self.gateway().await?;
         *self.engine.lock() = Some(engine);
+        Ok(())
     }
 
     pub async fn crash_and_restart(&self) {
@@ -238,7 +287,7 @@ impl Rig {
         let blocks =
             catalog.blocks(catalog.block_ids(BlockId::nil(), usize::MAX).await.unwrap()).await.unwrap();
         let records = catalog.nodes().await.unwrap();
-        let mut needed = BTreeSet::new();
+        let (mut needed, mut snapshots) = (BTreeSet::new(), BTreeSet::new());
         for (index, node) in self.nodes.iter().enumerate() {
             let Some(record) = records.iter().find(|record| record.location == spec(index).location) else {
                 continue;
@@ -258,13 +307,9 @@ impl Rig {
             }
             if let Some(note) = node.store().read_note(Note::Snapshot).await.unwrap() {
                 let manifest: serde_json::Value = serde_json::from_slice(&note).unwrap();
-                needed.extend(
-                    manifest["blocks"]
-                        .as_array()
-                        .unwrap()
-                        .iter()
-                        .map(|block| block[0].as_str().unwrap().parse::<BlockId>().unwrap()),
-                );
+                let kept = [&manifest["blocks"], &manifest["previous"]["blocks"]];
+                let kept = kept.into_iter().filter_map(|blocks| blocks.as_array()).flatten();
+                snapshots.extend(kept.map(|block| block[0].as_str().unwrap().parse::<BlockId>().unwrap()));
             }
         }
         let everything = ListQuery { limit: usize::MAX, ..ListQuery::default() };
@@ -275,10 +320,13 @@ impl Rig {
             let regular: BTreeSet<_> =
                 block.replicas.iter().filter(|replica| !replica.spare).map(|replica| replica.node).collect();
             let is_sound = block.replicas.iter().all(|replica| replica.state == ReplicaState::Present);
-            if !needed.contains(&block.id) {
+            if !needed.contains(&block.id) && !snapshots.contains(&block.id) {
                 return Err(format!("nothing needs {block:?}: {status:#?}"));
             }
-            if !is_sound || regular.len() != status.replicas[&block.tier] {
+            // A snapshot has three copies, however few the objects have.
+            let wanted = status.replicas[&block.tier];
+            let most = if snapshots.contains(&block.id) { wanted.max(3) } else { wanted };
+            if !is_sound || !(wanted..=most).contains(&regular.len()) {
                 return Err(format!("{block:?} does not have its replica count: {status:#?}"));
             }
         }

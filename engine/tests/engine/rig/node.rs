@@ -64,7 +64,7 @@ impl Node {
     }
 
     /// Does something to the disk that a restart of the node follows.
-    pub fn reboot(&self, event: fn(&mut Disk)) {
+    pub fn reboot(&self, event: impl FnOnce(&mut Disk)) {
         event(&mut self.disk.lock());
         *self.store.lock() = DiskStore::new(Arc::new(Disk::mount(&self.disk)));
     }

@@ -11,7 +11,7 @@ use serde::Serialize;
 
 use super::terminal::{fields, known, millis, progress, size, span, table};
 use super::{Api, FOUND_PROBLEMS, Terminal};
-use crate::admin::cluster::{ExportedKey, Replicas, Traffic};
+use crate::admin::cluster::{ExportedKey, MinCopies, Replicas, Traffic};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -27,6 +27,12 @@ pub enum Command {
         #[arg(long, default_value = STANDARD_TIER)]
         tier: String,
     },
+    /// Set the fewest copies with which a write is acknowledged while nodes are away
+    MinCopies {
+        /// A number, or `majority`
+        #[arg(value_parser = least_copies)]
+        count: MinCopies,
+    },
     /// Take a copy of the master key
     #[command(subcommand)]
     MasterKey(MasterKey),
@@ -36,6 +42,9 @@ pub enum Command {
     /// Give up the blocks that the catalog has lost
     #[command(subcommand)]
     Quarantine(Quarantine),
+    /// Free the room that snapshots keep for deleted objects
+    #[command(subcommand)]
+    Snapshots(Snapshots),
 }
 
 #[derive(clap::Subcommand)]
@@ -53,6 +62,12 @@ pub enum Deletes {
 #[derive(clap::Subcommand)]
 pub enum Quarantine {
     /// Delete the quarantined blocks from the nodes
+    Release,
+}
+
+#[derive(clap::Subcommand)]
+pub enum Snapshots {
+    /// Let the blocks of deleted objects go, although a restore would look for them
     Release,
 }
 
@@ -96,13 +111,32 @@ pub async fn run(command: Command, api: &Api, terminal: Terminal) -> Result<Exit
             terminal
                 .done(format!("The replica count of {tier} is {count}. Copies follow in the background."))?;
         }
+        Command::MinCopies { count: least } => {
+            let status: Status = api.get(&["status"]).await?;
+            let most = status.replicas.values().copied().max().unwrap_or(1);
+            if let Some(count) = least.count.filter(|count| (1..=most / 2).contains(count)) {
+                terminal.confirm(&format!(
+                    "While nodes are away, a write will be acknowledged with {count} of its {most} copies. It is lost \
+                     if those fail before repair has made the others."
+                ))?;
+            }
+            () = api.call(Method::PUT, &["min-copies"], &[], least).await?;
+            terminal.done(format!("A write needs {} of its copies.", describe_least(least.count)))?;
+        }
+        Command::Snapshots(Snapshots::Release) => {
+            terminal.confirm(
+                "Until the next snapshot, a restore would bring back deleted objects that cannot be read.",
+            )?;
+            () = api.post(&["snapshots", "release"], ()).await?;
+            terminal.done("The blocks of deleted objects are let go.")?;
+        }
         Command::MasterKey(MasterKey::Export) => {
             let exported: ExportedKey = api.post(&["master-key", "export"], ()).await?;
             terminal.show(&exported, |exported| exported.master_key.expose().into())?;
             writeln!(io::stderr(), "Keep this key away from the gateway's disk. A restore now needs it.")?;
         }
         Command::Deletes(Deletes::Resume) => {
-            terminal.confirm("Blocks that only a newer catalog still needs may then be deleted.")?;
+            terminal.confirm("This catalog then takes over the nodes, and blocks that only a newer one needs may be deleted.")?;
             () = api.post(&["deletes", "resume"], ()).await?;
             terminal.done("Deletes are resumed.")?;
         }
@@ -116,16 +150,27 @@ pub async fn run(command: Command, api: &Api, terminal: Terminal) -> Result<Exit
     Ok(if is_sound { ExitCode::SUCCESS } else { FOUND_PROBLEMS.into() })
 }
 
+fn least_copies(text: &str) -> Result<MinCopies, &'static str> {
+    let count = (text != "majority").then(|| text.parse().map_err(|_| "give a number, or `majority`"));
+    Ok(MinCopies { count: count.transpose()? })
+}
+
+fn describe_least(count: Option<usize>) -> String {
+    count.map_or("a majority".into(), |count| count.to_string())
+}
+
 fn describe(status: &Status) -> String {
     let replicas: Vec<_> = status.replicas.iter().map(|(tier, count)| format!("{count} in {tier}")).collect();
     let figures = fields([
         ("Nodes", format!("{} of {} up", status.nodes_up, status.nodes)),
         ("Replicas", replicas.join(", ")),
+        ("A write needs", describe_least(status.min_copies)),
         ("Buckets", status.buckets.to_string()),
         ("Objects", format!("{} ({})", status.objects, size(status.object_bytes))),
         ("Room for", size(status.available_bytes)),
         ("Short of copies", format!("{} blocks", status.blocks_short_of_copies)),
         ("Catalog", status.catalog.clone()),
+        ("Epoch", status.epoch.to_string()),
         ("Snapshot age", known(status.snapshot_age_seconds, span)),
     ]);
     let problems = status

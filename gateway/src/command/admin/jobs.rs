@@ -32,7 +32,7 @@ pub enum Job {
     Pause { name: String },
     /// Resume one
     Resume { name: String },
-    /// Start check, scrub, census or snapshot now
+    /// Start check, scrub, census, audit or snapshot now
     Run { name: String },
 }
 

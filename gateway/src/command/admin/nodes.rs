@@ -49,7 +49,12 @@ pub enum Command {
     /// Take a draining or drained node back into use
     Undrain { name: String },
     /// Forget a drained node
-    Remove { name: String },
+    Remove {
+        name: String,
+        /// Even if its drain cannot end, because some blocks have no readable copy; its files are not touched
+        #[arg(long)]
+        abandon_unreadable: bool,
+    },
     /// Take a wiped or new disk as this node, and rebuild its replicas
     Replace {
         name: String,
@@ -94,9 +99,12 @@ pub async fn run(command: Command, api: &Api, terminal: Terminal) -> Result<()> 
             () = api.post(&["nodes", &name, "undrain"], ()).await?;
             terminal.done(format!("Node {name} is in use."))
         }
-        Command::Remove { name } => {
-            terminal.confirm(&format!("This takes node {name} out of the pool."))?;
-            () = api.call(Method::DELETE, &["nodes", &name], &[], ()).await?;
+        Command::Remove { name, abandon_unreadable } => {
+            let loss =
+                if abandon_unreadable { ", and gives up the replicas that could not be moved" } else { "" };
+            terminal.confirm(&format!("This takes node {name} out of the pool{loss}."))?;
+            let query = [("abandon_unreadable", abandon_unreadable.then_some("true"))];
+            () = api.call(Method::DELETE, &["nodes", &name], &query, ()).await?;
             terminal.done(format!("Removed node {name}."))
         }
         Command::Replace { name, erase } => {
@@ -153,6 +161,11 @@ async fn await_drain(api: &Api, name: &str) -> Result<()> {
     loop {
         let pool: PoolReport = api.get(&["nodes"]).await?;
         match pool.nodes.iter().find(|node| node.name == name && node.state != "drained") {
+            Some(node) if node.stranded_replicas > 0 && node.stranded_replicas >= node.replicas => bail!(
+                "node {name} cannot finish draining: no copy of {} of its blocks can be read. Bring back any node that \
+                 is away, or give those blocks up with `anabranch admin node remove {name} --abandon-unreadable`",
+                node.stranded_replicas
+            ),
             Some(node) if node.state == "draining" => {
                 most = node.stored_bytes.max(most);
                 bar.set_length(most);

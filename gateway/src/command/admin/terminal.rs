@@ -1,14 +1,16 @@
 //! Tables for people, JSON for scripts, progress bars and confirmations.
 
-use std::io::{self, IsTerminal, Write};
+use std::io::{self, Write};
 use std::time::{Duration, SystemTime};
 
 use anabranch_catalog::Timestamp;
-use anyhow::{Result, bail};
+use anyhow::Result;
 use bytesize::ByteSize;
 use comfy_table::{Table, presets};
 use indicatif::{ProgressBar, ProgressStyle};
 use serde::Serialize;
+
+use crate::command::confirm::confirm;
 
 /// Stands for a value that is unknown or unset.
 pub const NONE: &str = "-";
@@ -36,19 +38,7 @@ impl Terminal {
     }
 
     pub fn confirm(self, consequence: &str) -> Result<()> {
-        if self.yes {
-            return Ok(());
-        }
-        if !io::stdin().is_terminal() {
-            bail!("{consequence} Add --yes to confirm.");
-        }
-        write!(io::stderr(), "{consequence} Go on? [y/N] ")?;
-        let mut answer = String::new();
-        tokio::task::block_in_place(|| io::stdin().read_line(&mut answer))?;
-        if !matches!(answer.trim().to_lowercase().as_str(), "y" | "yes") {
-            bail!("nothing was changed");
-        }
-        Ok(())
+        confirm(self.yes, consequence)
     }
 }
 

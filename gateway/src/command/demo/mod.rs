@@ -100,6 +100,7 @@ fn tuning() -> Tuning {
         forecast_period: Duration::from_secs(30),
         rebalance_period: Duration::from_secs(10),
         profiles: vec![standard],
+        allow_shared_disks: true,
         ..Tuning::default()
     }
 }

@@ -83,7 +83,8 @@ pub async fn put_retention(request: &Request<'_>, payload: &mut Payload) -> Resu
     let question = Question { written: Some(&written), ..Question::new(Action::PutObjectRetention, "") };
     let (permit, found) = gate.find(question, request.lookup()?).await?;
     require_lock(&permit)?;
-    let (now, bypass) = (request.now, bypasses(request, &gate, &request.head.key, request.version()?)?);
+    let now = request.front.settled_now();
+    let bypass = bypasses(request, &gate, &request.head.key, request.version()?)?;
     let update = move |attributes: &mut Attributes| {
         if let Some(old) = attributes.retention.filter(|old| old.until > now) {
             let extends = retention.is_some_and(|new| new.mode == old.mode && new.until >= old.until);

@@ -28,6 +28,12 @@ enum Outcome {
 }
 
 impl History {
+    /// Of a catalog that starts out with these objects.
+    pub fn from(objects: impl IntoIterator<Item = (String, u64)>) -> Self {
+        let first = |value| vec![Write { value: Some(value), invoked: 0, outcome: Outcome::Acknowledged(0) }];
+        Self { tick: 0, writes: objects.into_iter().map(|(key, value)| (key, first(value))).collect() }
+    }
+
     pub fn now(&mut self) -> u64 {
         self.tick += 1;
         self.tick

@@ -1,0 +1,157 @@
+//! What keeps a catalog that is outdated, copied or damaged from deleting anything.
+
+use std::os::unix::fs::MetadataExt;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use crate::catalog::{Effect, blocking};
+use crate::sql::Tx;
+use crate::{Catalog, Cluster, Result, Timestamp, Usage, cluster, meta, schema};
+
+pub(crate) const HORIZON: &str = "horizon";
+const SAFEGUARDS: &str = "safeguards";
+/// Tells the SQLite file from a copy of it.
+const HOME: &str = "home";
+/// When the catalog was last in use, by a clock that was believed.
+pub(crate) const LAST_USED: &str = "last_used";
+
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Safeguards {
+    /// Why the catalog is taken to be behind the nodes.
+    pub deletes_held: Option<String>,
+    /// What is wrong with the catalog itself.
+    pub damage: Option<String>,
+    /// Unknown blocks older than this may be writes that the catalog has lost.
+    pub quarantine_before: Timestamp,
+}
+
+impl Safeguards {
+    /// Why nothing is deleted from any node, and no snapshot taken, until an operator says so.
+    pub fn hold(&self) -> Option<String> {
+        let damage = self.damage.as_ref().map(|damage| format!("the catalog is damaged: {damage}"));
+        damage.or_else(|| self.deletes_held.clone())
+    }
+}
+
+impl Catalog {
+    pub async fn safeguards(&self) -> Result<Safeguards> {
+        self.read(get).await
+    }
+
+    /// Another catalog has written to the nodes. From now on copies of known blocks are adopted, and unknown blocks
+    /// are quarantined.
+    pub async fn distrust(&self) -> Result<()> {
+        self.write(Effect::Upkeep, distrust).await
+    }
+
+    /// Holds deletes, because the nodes have seen a newer catalog. Returns whether they were not held for that before.
+    pub async fn hold_deletes(&self, reason: String) -> Result<bool> {
+        self.write(Effect::Upkeep, move |tx| {
+            let before = get(tx)?;
+            if before.deletes_held.is_some() {
+                return Ok(false);
+            }
+            meta::set(tx, SAFEGUARDS, &Safeguards { deletes_held: Some(reason.clone()), ..before })?;
+            distrust(tx).map(|()| true)
+        })
+        .await
+    }
+
+    /// Holds deletes, because the catalog itself is damaged.
+    pub async fn record_damage(&self, damage: String) -> Result<()> {
+        self.write(Effect::Upkeep, move |tx| {
+            let safeguards = Safeguards { damage: Some(damage.clone()), ..get(tx)? };
+            meta::set(tx, SAFEGUARDS, &safeguards)
+        })
+        .await
+    }
+
+    /// Takes the rows of a damaged catalog as they are.
+    pub async fn accept_damage(&self) -> Result<()> {
+        self.write(Effect::Settings, |tx| {
+            let safeguards = Safeguards { damage: None, ..get(tx)? };
+            meta::set(tx, SAFEGUARDS, &safeguards)?;
+            distrust(tx)?;
+            tx.sql.start_tally(schema::FORMAT, true)
+        })
+        .await
+    }
+
+    /// Makes this catalog the current one, with the epoch and lineage that `raise` gives its cluster.
+    pub async fn take_over(&self, raise: impl Fn(&mut Cluster) + Send + 'static) -> Result<()> {
+        self.write(Effect::Settings, move |tx| {
+            let mut cluster: Cluster = meta::get(tx, cluster::NAME)?.unwrap_or_default();
+            raise(&mut cluster);
+            meta::set(tx, cluster::NAME, &Cluster { superseded: None, take_over: false, ..cluster })?;
+            let safeguards = Safeguards { deletes_held: None, ..get(tx)? };
+            meta::set(tx, SAFEGUARDS, &safeguards)?;
+            distrust(tx)
+        })
+        .await
+    }
+
+    pub async fn quarantined(&self) -> Result<Usage> {
+        let sums = "SELECT CAST(SUM(size) AS BIGINT), COUNT(*) FROM quarantine";
+        self.read(move |tx| Ok(tx.first(sums, &[], Usage::read)?.unwrap_or_default())).await
+    }
+
+    /// Makes quarantined blocks ordinary orphans, which the next sweep removes.
+    pub async fn release_quarantine(&self) -> Result<()> {
+        self.write(Effect::Settings, |tx| {
+            tx.execute("DELETE FROM quarantine", &[])?;
+            let safeguards = Safeguards { quarantine_before: Timestamp(0), ..get(tx)? };
+            meta::set(tx, SAFEGUARDS, &safeguards)
+        })
+        .await
+    }
+
+    /// At a start: notices a long absence, and a SQLite file that is a copy. The original may have gone on for a
+    /// moment that the nodes were never told of.
+    pub(crate) async fn resume(&self) -> Result<()> {
+        let file = self.shared.file.clone();
+        let home = blocking(move || {
+            let Some(file) = file.map(std::fs::metadata).transpose()? else { return Ok(None) };
+            Ok(Some((file.ino(), file.created().map(Timestamp::from).unwrap_or_default())))
+        });
+        let home = home.await?;
+        self.write(Effect::Upkeep, move |tx| {
+            meta::get(tx, LAST_USED)?.into_iter().for_each(|last| tx.time.resume(last));
+            horizon(tx)?;
+            let before = meta::get(tx, HOME)?;
+            if home.is_none() || before == home {
+                return Ok(());
+            }
+            meta::set(tx, HOME, &home)?;
+            before.map_or(Ok(()), |_| distrust(tx))
+        })
+        .await
+    }
+}
+
+/// A commit that names an unregistered block older than this is refused.
+pub(crate) fn horizon(tx: &mut Tx<'_>) -> Result<Timestamp> {
+    let horizon = meta::get(tx, HORIZON)?.unwrap_or_default();
+    tx.time.saw_horizon(horizon);
+    Ok(horizon)
+}
+
+pub(crate) fn get(tx: &mut Tx<'_>) -> Result<Safeguards> {
+    Ok(meta::get(tx, SAFEGUARDS)?.unwrap_or_default())
+}
+
+pub(crate) fn holds_deletes(tx: &mut Tx<'_>) -> Result<bool> {
+    Ok(get(tx)?.hold().is_some())
+}
+
+pub(crate) fn quarantine_until_now(tx: &mut Tx<'_>) -> Result<()> {
+    let before = get(tx)?;
+    let quarantine_before = before.quarantine_before.max(tx.time.read().block + Duration::from_millis(1));
+    meta::set(tx, SAFEGUARDS, &Safeguards { quarantine_before, ..before })
+}
+
+fn distrust(tx: &mut Tx<'_>) -> Result<()> {
+    tx.execute("UPDATE nodes SET adopting = 1", &[])?;
+    quarantine_until_now(tx)
+}

@@ -1,0 +1,121 @@
+//! What gateways leave in a node's notes: how far the catalog has got, and where its newest snapshot is.
+
+use std::collections::BTreeMap;
+
+use anabranch_catalog::{BlockId, Timestamp};
+use anabranch_nodes::{BlockStore, Identity, Note, StoreError};
+use bytes::Bytes;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+pub(crate) const MANIFEST_FORMAT: u32 = 2;
+
+/// The content of [`Note::Progress`].
+#[derive(Debug, Clone, Copy, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct Progress {
+    pub progress: i64,
+    /// Whether the catalog is in PostgreSQL, so that any snapshot on the node is from before it moved there.
+    pub shared: bool,
+    /// Left by a gateway whose catalog is outdated, and which has stored replicas here all the same.
+    pub branched: bool,
+}
+
+/// The content of [`Note::Snapshot`]. The fields that have a default came with format 2.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Manifest {
+    pub format: u32,
+    pub cluster: String,
+    pub id: i64,
+    pub taken: Timestamp,
+    /// Of the SQLite file, in hex.
+    pub sha256: String,
+    /// The data key, wrapped by the master key, if the snapshot is encrypted.
+    pub key: Option<String>,
+    /// In order, with their lengths.
+    pub blocks: Vec<(BlockId, u64)>,
+    /// Those of the cluster when it was taken.
+    #[serde(default)]
+    pub epoch: u64,
+    #[serde(default)]
+    pub lineage: BTreeMap<u64, i64>,
+    #[serde(default)]
+    pub objects: Option<u64>,
+    /// The snapshot before it, which is kept too.
+    #[serde(default)]
+    pub previous: Option<Box<Manifest>>,
+}
+
+/// What a node's [`Note::Snapshot`] has turned out to be.
+pub(crate) enum SnapshotNote {
+    Absent,
+    Known(Box<Manifest>),
+    /// Of this later format.
+    Newer(u32),
+    /// It has rotted, or is no note at all.
+    Unreadable,
+}
+
+impl Progress {
+    /// A note that cannot be read proves nothing, and is `None` like one that is absent.
+    pub async fn read(store: &dyn BlockStore) -> Result<Option<Self>, StoreError> {
+        Ok(store.read_note(Note::Progress).await?.as_deref().and_then(parse))
+    }
+}
+
+impl Manifest {
+    /// Whether this snapshot is the other, or its catalog went on from the other or gave it up on purpose.
+    pub fn covers(&self, other: &Self) -> bool {
+        if self.epoch == other.epoch { self.id >= other.id } else { other.is_in(&self.lineage) }
+    }
+
+    pub fn is_in(&self, lineage: &BTreeMap<u64, i64>) -> bool {
+        lineage.get(&self.epoch).is_some_and(|last| *last >= self.id)
+    }
+
+    /// This one and the one before it.
+    pub fn kept(&self) -> impl Iterator<Item = &Self> {
+        [self].into_iter().chain(self.previous.as_deref())
+    }
+}
+
+impl SnapshotNote {
+    pub async fn read(store: &dyn BlockStore) -> Result<Self, StoreError> {
+        #[derive(Deserialize)]
+        struct Stamp {
+            format: u32,
+        }
+        let Some(note) = store.read_note(Note::Snapshot).await? else { return Ok(Self::Absent) };
+        Ok(match parse(&note) {
+            Some(Stamp { format }) if format > MANIFEST_FORMAT => Self::Newer(format),
+            _ => parse(&note).map_or(Self::Unreadable, Self::Known),
+        })
+    }
+
+    pub fn known(self) -> Option<Manifest> {
+        if let Self::Known(manifest) = self { Some(*manifest) } else { None }
+    }
+}
+
+/// Who a node is. Unlike its status, this can be read of a directory that a running gateway has locked.
+pub(crate) async fn read_identity(store: &dyn BlockStore) -> Result<Option<Identity>, StoreError> {
+    Identity::parse(store.read_note(Note::Identity).await?.as_deref())
+}
+
+/// The name of a file that making the store a node would overwrite.
+pub(crate) async fn file_in_the_way(store: &dyn BlockStore) -> Result<Option<&'static str>, StoreError> {
+    for note in [Note::Snapshot, Note::Progress, Note::Probe] {
+        if store.read_note(note).await?.is_some() {
+            return Ok(Some(note.file_name()));
+        }
+    }
+    Ok(None)
+}
+
+pub(crate) fn encode(note: &impl Serialize) -> Result<Bytes, StoreError> {
+    serde_json::to_vec(note).map(Bytes::from).map_err(|error| StoreError::Unavailable(error.to_string()))
+}
+
+fn parse<T: DeserializeOwned>(note: &[u8]) -> Option<T> {
+    serde_json::from_slice(note).ok()
+}

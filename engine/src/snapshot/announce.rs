@@ -1,0 +1,141 @@
+//! Seeing to it that a restore finds the newest snapshot: enough copies of its blocks, and a note on every node.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anabranch_catalog::{Block, Node, NodeState, ReplicaState};
+use anabranch_config::STANDARD_TIER;
+use anabranch_nodes::{Note, StoreError};
+use futures::future::join_all;
+
+use crate::control::Class;
+use crate::notes::{self, Manifest, SnapshotNote};
+use crate::pool::{Member, Standing, within};
+use crate::{Engine, Error, Result};
+
+const NOTE_PATIENCE: Duration = Duration::from_secs(10);
+/// However few replicas the objects have, all of them depend on the snapshot.
+const COPIES: usize = 3;
+/// The two snapshots that are kept, and the next.
+const AT_ONE_TIME: u64 = 3;
+
+/// How many nodes have at least been told of an announced snapshot, in a pool of more than two.
+pub(crate) fn witnesses(replicas: usize) -> usize {
+    (replicas / 2 + 1).max(2)
+}
+
+impl Engine {
+    pub(super) async fn announce_snapshot(&self, manifest: Manifest) -> Result<()> {
+        let (catalog, view, id) = (&self.0.catalog, self.0.pool.view(), manifest.id);
+        self.spread_snapshot(&manifest).await?;
+        let previous = catalog.announced_snapshot::<Manifest>().await?;
+        let previous = previous.map(|previous| Box::new(Manifest { previous: None, ..previous }));
+        let manifest = Manifest { previous, ..manifest };
+        // All are asked first, since any one may show that the catalog is outdated.
+        let current = view.up().map(async |member| {
+            let standing = within(NOTE_PATIENCE, self.exchange_progress(member)).await;
+            (standing == Ok(Standing::Current)).then_some(member)
+        });
+        let current = join_all(current).await;
+        if let Err(error) = self.refuse_while_held().await {
+            catalog.drop_snapshots(id..id + 1).await?;
+            return Err(error);
+        }
+        let notes =
+            current.into_iter().flatten().map(|member| within(NOTE_PATIENCE, tell(member, &manifest)));
+        join_all(notes).await;
+
+        let holds_data = |node: Node| matches!(node.state, NodeState::Active | NodeState::Draining);
+        let pool: Vec<_> = view.members.values().filter(|member| holds_data(member.record())).collect();
+        let told = pool.iter().filter(|member| member.knows_of(id)).count();
+        let replicas = view.cluster.replicas_in(STANDARD_TIER).unwrap_or(1);
+        if told >= if pool.len() > 2 { witnesses(replicas) } else { 1 } {
+            return Ok(catalog.announce_snapshot(id, &manifest).await?);
+        }
+        // A node may have taken a note without saying so, so this one stays until the next attempt.
+        if let Some(last) = catalog.snapshot().await? {
+            catalog.drop_snapshots(last.id + 1..id).await?;
+        }
+        Err(Error::Unavailable(format!("only {told} nodes could be told of the snapshot")))
+    }
+
+    /// Follows the nodes as they come and go while the catalog stays as it is.
+    pub(crate) async fn keep_up_snapshot(&self) -> Result<()> {
+        let (catalog, _alone) = (&self.0.catalog, self.0.board.snapshot.lock().await);
+        let Some(manifest) = catalog.announced_snapshot::<Manifest>().await? else { return Ok(()) };
+        if catalog.safeguards().await?.hold().is_some() {
+            return Ok(());
+        }
+        let view = self.0.pool.view();
+        let untold = view.up().filter(|member| !member.knows_of(manifest.id)).map(|member| {
+            within(NOTE_PATIENCE, async {
+                match SnapshotNote::read(&*member.store()?).await? {
+                    SnapshotNote::Known(note) if note.covers(&manifest) => member.set_told(manifest.id),
+                    _ if self.exchange_progress(member).await? == Standing::Current => {
+                        tell(member, &manifest).await?
+                    }
+                    _ => {}
+                }
+                Ok(())
+            })
+        });
+        join_all(untold).await;
+        self.spread_snapshot(&manifest).await
+    }
+
+    /// Gives the snapshot's blocks spare copies where the replica count is low, and keeps room for the next ones.
+    async fn spread_snapshot(&self, manifest: &Manifest) -> Result<()> {
+        let (view, size) =
+            (self.0.pool.view(), manifest.blocks.iter().map(|(_, length)| length).sum::<u64>());
+        let share = size * COPIES as u64 / view.members.len().max(COPIES) as u64;
+        view.members.values().for_each(|member| member.keep_for_snapshots(AT_ONE_TIME * share));
+        if view.cluster.replicas_in(STANDARD_TIER) >= Some(COPIES) {
+            return Ok(());
+        }
+        for block in self.0.catalog.blocks(manifest.blocks.iter().map(|(block, _)| *block).collect()).await? {
+            match self.add_spares(block).await {
+                Err(error @ Error::Catalog(_)) => return Err(error),
+                Err(error) => tracing::debug!(%error, "a block of the snapshot lacks spare copies"),
+                Ok(()) => {}
+            }
+        }
+        Ok(())
+    }
+
+    async fn add_spares(&self, block: Block) -> Result<()> {
+        let (view, mut gathered) = (self.0.pool.view(), None);
+        let counts = |member: &&Arc<Member>| member.counts_for(&member.record().tier);
+        let holds = |member: &&Arc<Member>| {
+            let mut here = block.replicas.iter().filter(|replica| replica.node == member.id);
+            here.any(|replica| matches!(replica.state, ReplicaState::Present | ReplicaState::Intended))
+        };
+        let (mut holders, mut others): (Vec<_>, Vec<_>) =
+            view.members.values().filter(counts).partition(holds);
+        others.retain(|member| member.is_sound() && member.space().free >= block.length);
+        while holders.len() < COPIES {
+            // A bucket charges for each copy, so it gets one only where there would be no second.
+            others.retain(|member| holders.len() < 2 || !member.is_metered());
+            others.sort_by_cached_key(|member| {
+                let is_apart = holders.iter().all(|holder| holder.zone() != member.zone());
+                (!member.is_metered(), is_apart, member.space().free)
+            });
+            let Some(to) = others.pop() else { break };
+            let gathered = match &gathered {
+                Some(gathered) => gathered,
+                None => gathered.insert(self.gather(&block, Class::BACKGROUND).await?),
+            };
+            match self.replicate(&self.0.catalog, &block, gathered, to, true, Class::BACKGROUND).await {
+                Ok(_) => holders.push(to),
+                Err(Error::Unavailable(_)) => {}
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(())
+    }
+}
+
+async fn tell(member: &Arc<Member>, manifest: &Manifest) -> Result<(), StoreError> {
+    member.write_note(Note::Snapshot, notes::encode(manifest)?).await?;
+    member.set_told(manifest.id);
+    Ok(())
+}

@@ -1,0 +1,161 @@
+//! Taking a snapshot of the SQLite catalog: a copy is audited, stored on the nodes, read back and announced.
+
+mod announce;
+mod mend;
+
+use std::path::Path;
+
+use anabranch_catalog::{Audit, Content, Error as CatalogError, Extent, NewContent, Snapshot};
+use futures::TryStreamExt;
+use ring::digest::{Context, SHA256};
+use tokio_util::io::ReaderStream;
+
+pub(crate) use announce::witnesses;
+
+use crate::control::Class;
+use crate::jobs::SnapshotFailure;
+use crate::notes::{MANIFEST_FORMAT, Manifest};
+use crate::write::Origin;
+use crate::{Engine, Error, Key, Reading, Result, WriteOptions};
+
+impl Engine {
+    pub(crate) async fn snapshot(&self) -> Result<()> {
+        let (catalog, mut covered) = (&self.0.catalog, self.0.board.snapshot.lock().await);
+        let changes = catalog.changes();
+        let outcome = self.take_snapshot().await;
+        *covered = outcome.is_ok().then_some(changes);
+        let failure = outcome.as_ref().err().map(|error| SnapshotFailure {
+            reason: error.to_string(),
+            lacks_room: matches!(error, Error::Full | Error::Catalog(CatalogError::Full)),
+        });
+        let before = std::mem::replace(&mut *self.0.board.snapshot_failure.lock(), failure);
+        if let Err(error) = &outcome {
+            if before.is_none() {
+                tracing::warn!(%error, "the catalog could not be snapshotted");
+            }
+            // The older of the two is given up for the room that it takes and pins. The newer never is.
+            if let (Error::Full, Some(last)) = (error, catalog.snapshot().await?) {
+                catalog.drop_snapshots(0..last.id).await?;
+            }
+        }
+        outcome
+    }
+
+    pub(crate) async fn snapshot_if_changed(&self) -> Result<()> {
+        if self.has_changed().await { self.snapshot().await } else { Ok(()) }
+    }
+
+    /// Whether the catalog has changed, or the older of the two snapshots should go: it keeps deleted blocks from
+    /// being freed, or is not encrypted though it could be.
+    pub(crate) async fn wants_snapshot(&self) -> Result<bool> {
+        let catalog = &self.0.catalog;
+        match catalog.announced_snapshot::<Manifest>().await? {
+            Some(last) if !self.has_changed().await => {
+                let is_bare =
+                    self.0.pool.view().cluster.key_held && last.kept().any(|kept| kept.key.is_none());
+                Ok(is_bare || catalog.is_pinned_before(last.id).await?)
+            }
+            _ => Ok(true),
+        }
+    }
+
+    async fn has_changed(&self) -> bool {
+        *self.0.board.snapshot.lock().await != Some(self.0.catalog.changes())
+    }
+
+    async fn take_snapshot(&self) -> Result<()> {
+        let catalog = &self.0.catalog;
+        // Small objects that were mended since the first copy make a second one worth while.
+        for may_retry in [true, false] {
+            self.refuse_while_held().await?;
+            let (snapshot, file) = match catalog.begin_snapshot().await {
+                Err(CatalogError::Corrupt(damage)) => {
+                    self.follow_audit(Audit { damage: Some(damage), inlines: Vec::new() }).await?;
+                    continue;
+                }
+                begun => begun?,
+            };
+            let stored = async {
+                let is_mended = self.follow_audit(catalog.audit(Some(file.clone())).await?).await?;
+                self.refuse_while_held().await?;
+                if is_mended && may_retry {
+                    Ok(None)
+                } else {
+                    self.store_snapshot(snapshot, &file).await.map(Some)
+                }
+            };
+            let stored = stored.await;
+            tokio::fs::remove_file(&file).await?;
+            if let Ok(Some(manifest)) = stored {
+                return self.announce_snapshot(manifest).await;
+            }
+            catalog.drop_snapshots(snapshot.id..snapshot.id + 1).await?;
+            stored?;
+        }
+        self.refuse_while_held().await
+    }
+
+    /// A catalog that is outdated or damaged must not replace the snapshot that the nodes have.
+    async fn refuse_while_held(&self) -> Result<()> {
+        match self.0.catalog.safeguards().await?.hold() {
+            Some(reason) => Err(Error::Refused(format!("no snapshot is taken while {reason}"))),
+            None => Ok(()),
+        }
+    }
+
+    /// Writes the file to the nodes, and reads it back.
+    async fn store_snapshot(&self, snapshot: Snapshot, file: &Path) -> Result<Manifest> {
+        let (catalog, cluster) = (&self.0.catalog, self.0.pool.view().cluster.clone());
+        let objects = catalog.bucket_usage().await?.values().map(|usage| usage.items).sum();
+        // A key that exists only on the gateway's disk would be lost with it.
+        let key = cluster.key_held.then(Key::generate);
+        let file = tokio::fs::File::open(file).await?;
+        let options = WriteOptions {
+            size: Some(file.metadata().await?.len()),
+            key: key.clone(),
+            ..WriteOptions::default()
+        };
+        let mut written = Context::new(&SHA256);
+        let body =
+            ReaderStream::with_capacity(file, 256 << 10).inspect_ok(|bytes| written.update(bytes)).err_into();
+        let mut blocks = Vec::new();
+        let publish = |content| {
+            if let NewContent::Extents { extents, .. } = &content {
+                blocks.extend(extents.iter().map(|extent| (extent.block, extent.length)));
+            }
+            catalog.complete_snapshot(snapshot.id, content)
+        };
+        self.write_for(Origin::Snapshot, body, options).await?.commit(publish).await?;
+        let manifest = Manifest {
+            format: MANIFEST_FORMAT,
+            cluster: cluster.id,
+            id: snapshot.id,
+            taken: snapshot.taken,
+            sha256: hex::encode(written.finish()),
+            key: key.map(|key| self.0.master.wrap(&key)),
+            blocks,
+            epoch: cluster.epoch,
+            lineage: cluster.lineage,
+            objects: Some(objects),
+            previous: None,
+        };
+        let mut read = Context::new(&SHA256);
+        self.read_snapshot(&manifest).await?.map_ok(|bytes| read.update(&bytes)).try_collect::<()>().await?;
+        if hex::encode(read.finish()) != manifest.sha256 {
+            return Err(Error::Damaged("the snapshot did not read back as it was written".into()));
+        }
+        Ok(manifest)
+    }
+
+    async fn read_snapshot(&self, manifest: &Manifest) -> Result<Reading> {
+        let blocks = self.0.catalog.blocks(manifest.blocks.iter().map(|(block, _)| *block).collect()).await?;
+        if blocks.len() < manifest.blocks.len() {
+            return Err(Error::Damaged("the snapshot is no longer kept".into()));
+        }
+        let whole = blocks
+            .into_iter()
+            .map(|block| (Extent { block: block.id, skip: 0, length: block.length }, block));
+        let key = manifest.key.as_ref().map(|wrapped| self.0.master.unwrap(wrapped)).transpose()?;
+        self.read_as(Class::BACKGROUND, Content::Extents(whole.collect()), key).await
+    }
+}

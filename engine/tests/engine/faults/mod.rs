@@ -1,0 +1,116 @@
+//! Clients write, read, copy and delete while nodes fail, gateways crash and an operator makes mistakes.
+//!
+//! No answer may be wrong. And while a sound copy of a block and a catalog's record of it exist anywhere, nothing that
+//! the product does or advises may destroy them.
+//!
+//! `FAULT_SEEDS=0..1000` runs other seeds. A seed fixes the faults and the clients' choices, but not how the
+//! threads interleave.
+
+mod clients;
+mod ending;
+mod gateway;
+mod history;
+mod operator;
+mod rule;
+mod storm;
+
+use std::cell::{Cell, RefCell};
+use std::collections::{BTreeMap, BTreeSet};
+use std::rc::Rc;
+use std::time::Duration;
+
+use futures::future::join_all;
+use rand::{RngExt, SeedableRng};
+use rand_pcg::Pcg64Mcg;
+use tokio::time::Instant;
+
+use crate::rig::Rig;
+use gateway::Gateway;
+
+const NODES: usize = 5;
+const ZONES: usize = 3;
+const KEYS: u64 = 12;
+const CLIENTS: u64 = 4;
+const STORM: Duration = Duration::from_secs(45);
+
+/// How often each kind of thing has happened.
+type Counts = BTreeMap<&'static str, u64>;
+
+struct Run {
+    /// Each has a catalog of its own. The operator means the last one to be the current one.
+    gateways: RefCell<Vec<Rc<Gateway>>>,
+    /// Any node may fail in any way that keeps synced data. Only this one also destroys data, since a write is
+    /// acknowledged at two copies.
+    rotten: usize,
+    values: Cell<u64>,
+    /// The values that a client has deleted or overwritten, through a gateway that had the right to.
+    released: RefCell<BTreeSet<u64>>,
+    counts: RefCell<Counts>,
+    ends: Instant,
+}
+
+#[test]
+fn nothing_acknowledged_is_lost() {
+    let seeds = std::env::var("FAULT_SEEDS").unwrap_or_else(|_| "0..12".into());
+    let (first, end) = seeds.split_once("..").expect("FAULT_SEEDS is a range such as 0..1000");
+    let (mut counts, mut runs) = (Counts::new(), 0);
+    for seed in first.parse().unwrap()..end.parse().unwrap() {
+        println!("seed {seed}");
+        let runtime =
+            tokio::runtime::Builder::new_current_thread().enable_all().start_paused(true).build().unwrap();
+        for (what, count) in runtime.block_on(run(seed)) {
+            *counts.entry(what).or_default() += count;
+        }
+        runs += 1;
+    }
+    println!("{runs} seeds: {counts:#?}");
+    let is_enough = counts["writes acknowledged"] > 10 * runs && counts["objects read"] > 5 * runs;
+    assert!(is_enough, "the faults left too little to check");
+}
+
+async fn run(seed: u64) -> Counts {
+    let rng = |stream: u64| Pcg64Mcg::seed_from_u64(seed * 100 + stream);
+    let rig = Rig::start_with(NODES, seed, |rig| {
+        rig.tuning.replace_after = Duration::from_secs(8);
+        for (index, spec) in rig.specs.iter_mut().enumerate().filter(|_| seed % 2 == 1) {
+            spec.zone = Some(format!("z{}", index % ZONES));
+        }
+    });
+    let gateways = RefCell::new(vec![Gateway::new(rig.await).await]);
+    let (values, released, counts) = Default::default();
+    let (rotten, ends) = (rng(49).random_range(0..NODES), Instant::now() + STORM);
+    let run = Run { gateways, rotten, values, released, counts, ends };
+    tokio::join!(
+        join_all((0..CLIENTS).map(|client| run.client(rng(client)))),
+        run.dawdler(rng(50)),
+        run.storm(rng(51)),
+        run.operator(rng(52)),
+        run.watch_releases(),
+    );
+    run.end(rng(53)).await;
+    run.counts.take()
+}
+
+impl Run {
+    fn current(&self) -> Rc<Gateway> {
+        self.gateways.borrow().last().unwrap().clone()
+    }
+
+    fn all(&self) -> Vec<Rc<Gateway>> {
+        self.gateways.borrow().clone()
+    }
+
+    fn is_on(&self) -> bool {
+        Instant::now() < self.ends
+    }
+
+    fn count(&self, what: &'static str) {
+        *self.counts.borrow_mut().entry(what).or_default() += 1;
+    }
+
+    /// Counts it, and prints it for whoever has to understand a failure.
+    fn tell(&self, what: &'static str) {
+        println!("{:5.1} s: {what}", (Instant::now() + STORM - self.ends).as_secs_f64());
+        self.count(what);
+    }
+}

@@ -1,0 +1,83 @@
+//! The rule: what any catalog records keeps a sound copy, unless a client has deleted it.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use anabranch_catalog::{BlockId, Cluster, Selection};
+use anabranch_nodes::{BlockStore, Identity, Note};
+use tokio::time::sleep;
+
+use super::gateway::objects;
+use super::{Gateway, NODES, Run};
+use crate::rig::blocks_of;
+use crate::rig::node::Node;
+
+impl Run {
+    /// Looks more often than a block can be collected.
+    pub async fn watch_releases(&self) {
+        while self.is_on() {
+            self.note_releases().await;
+            sleep(Duration::from_millis(500)).await;
+        }
+    }
+
+    /// A delete counts unless the gateway knows its catalog to be old, or a node has been taken over from it.
+    pub async fn note_releases(&self) {
+        for gateway in self.all() {
+            let (engine, had) = (gateway.rig.engine(), gateway.had.borrow().clone());
+            let asked = tokio::try_join!(
+                objects(engine.catalog(), gateway.rig.bucket),
+                Cluster::load(engine.catalog())
+            );
+            let Ok((objects, cluster)) = asked else { continue };
+            if gateway.is_confident().await && highest_epoch(&gateway).await <= cluster.epoch {
+                self.released.borrow_mut().extend(had.difference(&objects.into_values().collect()));
+            }
+        }
+    }
+
+    /// The blocks that the catalog of a gateway has a right to, each with its key.
+    pub async fn owed(&self, gateway: &Gateway) -> Vec<(BlockId, String)> {
+        let (catalog, bucket, mut owed) =
+            (gateway.rig.open_catalog().await.unwrap(), gateway.rig.bucket, Vec::new());
+        for (key, value) in objects(&catalog, bucket).await.unwrap() {
+            if !self.released.borrow().contains(&value) {
+                let found = catalog.object(bucket, key.clone(), None, Selection::All, true).await.unwrap();
+                owed.extend(blocks_of(&found.content.unwrap()).into_iter().map(|block| (block, key.clone())));
+            }
+        }
+        catalog.close().await.unwrap();
+        owed
+    }
+
+    /// No gateway may be running.
+    pub async fn check_the_rule(&self) {
+        let mut sound = BTreeSet::new();
+        for node in &self.current().rig.nodes[..NODES] {
+            sound.extend(sound_blocks(node).await);
+        }
+        for (number, gateway) in self.all().iter().enumerate() {
+            for (block, key) in self.owed(gateway).await {
+                assert!(sound.contains(&block), "block {block} of {key} in catalog {number} was destroyed");
+                self.count("blocks found whole");
+            }
+        }
+    }
+}
+
+pub async fn sound_blocks(node: &Node) -> BTreeSet<BlockId> {
+    let (store, mut sound) = (node.store(), BTreeSet::new());
+    for listed in store.list(None, usize::MAX).await.unwrap() {
+        sound.extend(store.verify(listed.replica).await.is_ok().then_some(listed.replica.block));
+    }
+    sound
+}
+
+async fn highest_epoch(gateway: &Gateway) -> u64 {
+    let mut highest = 0;
+    for node in &gateway.rig.nodes[..NODES] {
+        let note = node.store().read_note(Note::Identity).await.unwrap_or_default();
+        highest = Identity::parse(note.as_deref()).ok().flatten().map_or(0, |found| found.epoch).max(highest);
+    }
+    highest
+}
