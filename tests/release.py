@@ -20,7 +20,7 @@ from pathlib import Path
 
 from botocore.exceptions import ClientError
 from cluster import MASTER_KEY, REPOSITORY, ROOT, SECRETS, Account, Gateway, anabranch
-from postgres import INSTALLATION, Postgres, new_database
+from postgres import Postgres, new_database, program
 from processes import wait_until
 from s3_wire import KIB, MIB, b64, new_key, read, sha256, upload_parts
 
@@ -234,7 +234,7 @@ def record_pool(binary, archive, catalog=None):
         gateway.log_path.unlink()
         (NEUTRAL / "facts.json").write_text(json.dumps(facts, indent=1))
         if catalog:
-            dump = [INSTALLATION / "bin/pg_dump", "--no-owner", "--no-privileges", catalog]
+            dump = [program("pg_dump"), "--no-owner", "--no-privileges", catalog]
             subprocess.run([*dump, "--file", NEUTRAL / "catalog.sql"], check=True)
         # This preset's window spans the pool, so the second replica of a block costs next to nothing.
         with tarfile.open(archive, "w:xz", preset=8) as tar:
@@ -254,8 +254,10 @@ def unpack(archive, pool, catalog=None):
     with tarfile.open(archive) as tar:
         tar.extractall(pool, filter="data")
     if catalog:
-        load = [INSTALLATION / "bin/psql", "--no-psqlrc", "--set=ON_ERROR_STOP=1", "--single-transaction"]
-        done = subprocess.run([*load, "--file", pool / "catalog.sql", catalog], capture_output=True)
+        load = [program("psql"), "--no-psqlrc", "--set=ON_ERROR_STOP=1", "--single-transaction"]
+        # An older psql does not know the dump's \restrict lines.
+        dump = re.sub(rb"(?m)^\\(un)?restrict .*$", b"", (pool / "catalog.sql").read_bytes())
+        done = subprocess.run([*load, "--file=-", catalog], input=dump, capture_output=True)
         assert done.returncode == 0, done.stderr
     return json.loads((pool / "facts.json").read_text())
 

@@ -4,7 +4,7 @@ import os
 import re
 
 import pytest
-from browser import FLAGS, MISSING, chromium
+from system import CHROMIUM_FLAGS, NO_CHROMIUM, chromium
 from cluster import ADMIN_TOKEN, Account
 from playwright.sync_api import expect, sync_playwright
 
@@ -15,10 +15,10 @@ CONSOLE = {"X-Anabranch-Console": "1"}
 @pytest.fixture(scope="module")
 def browser():
     if not chromium():
-        (pytest.fail if os.environ.get("CI") else pytest.skip)(MISSING)
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(NO_CHROMIUM)
     expect.set_options(timeout=60_000)
     with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=chromium(), args=FLAGS)
+        yield playwright.chromium.launch(executable_path=chromium(), args=CHROMIUM_FLAGS)
 
 
 @pytest.fixture
