@@ -12,7 +12,7 @@ import pytest
 from cloud import Moto
 from processes import wait_until
 
-BODIES = {str(size): random.Random(size).randbytes(size) for size in (5000, 300_000, 2_500_000)}
+BODIES = {str(size): random.Random(size).randbytes(size) for size in (5000, 40_000, 300_000, 2_500_000)}
 
 
 class Throttle(http.server.ThreadingHTTPServer):

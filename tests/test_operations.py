@@ -16,8 +16,9 @@ OBJECTS = {f"object {size}": random.Random(size).randbytes(size) for size in SIZ
 def filled(new_cluster):
     """Starts a cluster on SQLite whose bucket holds OBJECTS, with all their copies."""
 
-    def start(**options):
-        cluster = new_cluster(postgres=None, tls=False, **options)
+    def start(config="", **options):
+        config = f"allow_shared_disks = true\n{config}"
+        cluster = new_cluster(postgres=None, tls=False, config=config, **options)
         s3 = cluster.gateway.client()
         s3.create_bucket(Bucket="bucket")
         for key, data in OBJECTS.items():

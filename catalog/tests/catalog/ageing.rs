@@ -156,3 +156,16 @@ async fn the_latest_due_transition_wins_and_none_goes_back() {
     let moved = fixture.catalog.transition(fixture.bucket, older.clone(), tier.clone(), None).await;
     assert_eq!(moved, Err(Error::PreconditionFailed));
 }
+
+#[tokio::test]
+async fn a_clock_that_has_jumped_expires_nothing_until_it_has_lasted() {
+    let fixture = ruled(Versioning::Never, [LifecycleRule { expiry: Some(Due::Days(30)), ..rule() }]).await;
+    fixture.put(new("k", 1)).await.unwrap();
+    fixture.set_clock_error(365 * DAY);
+    for wait in [0, 9 * 60_000] {
+        fixture.pass_after(wait).await;
+        assert_eq!(fixture.sizes().await, [Some(1)]);
+    }
+    fixture.pass_after(60_000).await;
+    assert_eq!(fixture.sizes().await, []);
+}

@@ -5,6 +5,7 @@
 mod ageing;
 mod database;
 mod listing;
+mod migrations;
 mod storage;
 mod versions;
 
@@ -24,21 +25,25 @@ struct Fixture {
     catalog: Catalog,
     bucket: BucketId,
     now: Arc<AtomicI64>,
+    /// How far the wall clock has been set ahead of the time that has passed.
+    clock_error: Arc<AtomicI64>,
     _directory: tempfile::TempDir,
 }
 
 async fn fixture(settings: BucketSettings) -> Fixture {
     let (directory, now) = (tempfile::tempdir().unwrap(), Arc::new(AtomicI64::new(20_000 * DAY + DAY / 2)));
-    let time = now.clone();
+    let clock_error = Arc::new(AtomicI64::new(0));
+    let (time, error, uptime) = (now.clone(), clock_error.clone(), now.clone());
     let options = Options {
-        clock: Clock::new(move || Timestamp(time.load(Ordering::Relaxed))),
+        clock: Clock::new(move || Timestamp(time.load(Ordering::Relaxed) + error.load(Ordering::Relaxed)))
+            .with_uptime(move || Timestamp(uptime.load(Ordering::Relaxed)).since_epoch()),
         grace: Duration::from_secs(60),
     };
     let catalog = database::open(database::fresh_postgres().await, directory.path().join("catalog"), options)
         .await
         .unwrap();
     let bucket = catalog.create_bucket("bucket".into(), "owner".into(), settings).await.unwrap().id;
-    Fixture { catalog, bucket, now, _directory: directory }
+    Fixture { catalog, bucket, now, clock_error, _directory: directory }
 }
 
 fn new(key: &str, size: u64) -> NewObject {
@@ -54,6 +59,10 @@ fn new(key: &str, size: u64) -> NewObject {
 impl Fixture {
     fn advance(&self, milliseconds: i64) {
         self.now.fetch_add(milliseconds, Ordering::Relaxed);
+    }
+
+    fn set_clock_error(&self, milliseconds: i64) {
+        self.clock_error.store(milliseconds, Ordering::Relaxed);
     }
 
     async fn put(&self, new: NewObject) -> Result<Object> {

@@ -4,10 +4,10 @@ use std::time::Duration;
 
 use anabranch_catalog::{
     AccessKey, Account, Block, BlockId, BucketSettings, Cluster, Error, Extent, NewContent, Node, NodeState,
-    Options, Replica, ReplicaState, SizeReason, Stray, Timestamp,
+    Replica, ReplicaState, SizeReason, Stray, Timestamp,
 };
 
-use crate::{Fixture, database, fixture, new};
+use crate::{Fixture, fixture, new};
 
 const MINUTE: Duration = Duration::from_secs(60);
 
@@ -183,26 +183,4 @@ async fn the_settings_replace_a_key_but_never_revive_one() {
     assert_eq!((works("old").await, works("nul\0").await), (false, false));
     catalog.revoke_key("new".into()).await.unwrap();
     assert!(!configure("new").await && !works("new").await);
-}
-
-#[tokio::test]
-async fn a_newer_format_is_refused_untouched() {
-    let (directory, postgres) = (tempfile::tempdir().unwrap(), database::fresh_postgres().await);
-    let file = directory.path().join("catalog.db");
-    let options = Options { clock: anabranch_catalog::Clock::system(), grace: MINUTE };
-    let open = || database::open(postgres.clone(), file.clone(), options.clone());
-    // Two that start at once on an empty database.
-    let (first, second) =
-        if postgres.is_some() { tokio::join!(open(), open()) } else { (open().await, open().await) };
-    for catalog in [first, second] {
-        catalog.unwrap().close().await.unwrap();
-    }
-    let upgrade = "INSERT INTO migrations VALUES (999)";
-    match &postgres {
-        Some(url) => database::execute(url, upgrade).await,
-        None => rusqlite::Connection::open(&file).unwrap().execute_batch(upgrade).unwrap(),
-    }
-    let before = std::fs::read(&file).ok();
-    assert!(matches!(open().await, Err(Error::NewerFormat { found: 999, .. })));
-    assert!(std::fs::read(&file).ok() == before);
 }

@@ -104,3 +104,16 @@ async fn a_retention_holds_until_its_date() {
     fixture.delete("k", Some(object.version)).await.unwrap();
     assert_eq!(fixture.versions().await, []);
 }
+
+#[tokio::test]
+async fn a_clock_that_has_jumped_ends_no_retention() {
+    let default_retention =
+        Some(DefaultRetention { mode: RetentionMode::Compliance, period: Period::Days(2) });
+    let settings =
+        BucketSettings { versioning: Versioning::Enabled, default_retention, ..Default::default() };
+    let fixture = fixture(settings).await;
+    let object = fixture.put(new("k", 1)).await.unwrap();
+    fixture.set_clock_error(365 * DAY);
+    assert!(fixture.delete("k", Some(object.version)).await.is_err());
+    assert_eq!(fixture.versions().await, [object]);
+}

@@ -85,7 +85,7 @@ async fn follow(engine: &Engine, catalog: &Catalog, member: &Member) -> Result<(
         (true, _) => format!("Node {name} is back; surplus replicas are dropped"),
         _ if next == state => return Ok(()),
         (_, NodeState::Drained) => format!("Node {name} is drained, and can be removed"),
-        _ => format!("Node {name} took a late write, and is drained again"),
+        _ => format!("Node {name} has replicas that are still needed, and is drained again"),
     };
     let change = catalog.change_nodes(move |nodes| {
         for node in nodes.iter_mut().filter(|node| node.id == id && node.state == state) {

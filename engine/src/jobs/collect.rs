@@ -116,6 +116,10 @@ impl Engine {
     }
 
     async fn fate(&self, catalog: &Catalog, member: &Member, block: &Block, due: &Removal) -> Result<Fate> {
+        // It was queued twice, by a drain and by a check, and has been spared already.
+        if block.replicas.iter().any(|kept| (kept.node, kept.generation) == (member.id, due.generation)) {
+            return Ok(Fate::Spared);
+        }
         let is_whole = match member.verify(name(due)).await {
             Ok(()) => true,
             Err(StoreError::Damaged(_)) => false,

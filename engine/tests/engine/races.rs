@@ -2,13 +2,14 @@
 
 use std::time::Duration;
 
-use anabranch_catalog::{Error as CatalogError, NewObject, Part};
+use anabranch_catalog::{Error as CatalogError, NewObject, Part, Stray};
 use anabranch_engine::{Error, ReadOptions, Staged, WriteOptions};
 use futures::{StreamExt, TryStreamExt, stream};
 use tokio::time::sleep;
 
+use crate::rig::disk::Disk;
 use crate::rig::node::Call;
-use crate::rig::{GRACE, MIB, PAST_THE_HORIZON, Rig, body, data, spec};
+use crate::rig::{GRACE, MIB, PAST_THE_HORIZON, Rig, blocks_of, body, data, spec};
 
 /// Lets collection and the sweeper do all that they are allowed to.
 async fn collect_and_sweep(rig: &Rig) {
@@ -252,4 +253,35 @@ async fn repairs_that_were_put_off_while_a_far_node_joined_are_made_once_it_is_u
     rig.nodes[1].set(|link| link.latency = Duration::ZERO);
     rig.settle().await;
     assert_eq!(rig.holders(&rig.content("key").await), [[0, 1]]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_last_copy_that_is_queued_for_removal_twice_is_spared_twice() {
+    let rig = Rig::start(4).await;
+    rig.put("k", &data(1, 100_000)).await.unwrap();
+    rig.settle().await;
+    let (engine, content) = (rig.engine(), rig.content("k").await);
+    let (block, last) = (blocks_of(&content)[0], rig.holders(&content)[0][0]);
+    let (catalog, name) = (engine.catalog(), spec(last).name);
+    let node = catalog.nodes().await.unwrap().into_iter().find(|node| node.name == name).unwrap().id;
+    rig.nodes[last].set(|link| link.down = true);
+    engine.drain_node(&name).await.unwrap();
+    sleep(PAST_THE_HORIZON).await;
+    // The drain has queued it, and so does a check that lists the node before it has deleted anything.
+    let generation = catalog
+        .due_removals(node, 9)
+        .await
+        .unwrap()
+        .iter()
+        .find(|due| due.block == block)
+        .unwrap()
+        .generation;
+    let stray = Stray { block, generation, size: 0 };
+    assert_eq!(catalog.sweep(node, vec![stray]).await.unwrap().removed, 1);
+    (0..4).filter(|other| *other != last).for_each(|other| rig.nodes[other].reboot(Disk::wipe));
+    let first = catalog.due_removals(node, 9).await.unwrap().into_iter().find(|due| due.block == block);
+    catalog.reinstate(node, first.into_iter().collect()).await.unwrap();
+    rig.nodes[last].set(|link| link.down = false);
+    sleep(PAST_THE_HORIZON).await;
+    rig.assert_holds("k", &data(1, 100_000)).await;
 }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use rand::RngExt;
 use rand_pcg::Pcg64Mcg;
-use tokio::time::sleep;
+use tokio::time::{advance, sleep};
 
 use super::gateway::objects;
 use super::rule::sound_blocks;
@@ -69,6 +69,8 @@ impl Run {
                 self.change(at, &key, None, at.rig.delete(&key)).await.unwrap();
             }
         }
+        // Long enough for a clock that has jumped to be believed again.
+        advance(Duration::from_mins(11)).await;
         engine.release_quarantine().await.unwrap();
         engine.run_now("scrub").await.unwrap();
         at.rig.settle().await;

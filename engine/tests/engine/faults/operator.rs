@@ -1,5 +1,6 @@
 //! An operator who does the wrong thing at the wrong time, and then what the product advises.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use anabranch_catalog::Selection;
@@ -20,7 +21,8 @@ const MOST_GATEWAYS: usize = 4;
 /// What the operator has lying about, and has been promised.
 #[derive(Default)]
 struct Desk {
-    old_catalog: Option<Rig>,
+    /// With the values that its catalog may have had.
+    old_catalog: Option<(Rig, BTreeSet<u64>)>,
     has_clone: bool,
     has_rolled_back: bool,
     /// The value of the mark in the last snapshot that was reported as taken.
@@ -114,23 +116,24 @@ impl Run {
             1 => sleep(Duration::from_secs(rng.random_range(0..20))).await,
             _ => {}
         }
-        self.start(rig, desk, "restores started").await;
+        self.start(rig, BTreeSet::new(), desk, "restores started").await;
     }
 
     /// Copies the catalog, or starts a gateway on the copy from before.
     async fn use_old_catalog(&self, at: &Gateway, desk: &mut Desk) {
-        if let Some(rig) = desk.old_catalog.take() {
-            return self.start(rig, desk, "old catalogs started").await;
+        if let Some((rig, had)) = desk.old_catalog.take() {
+            return self.start(rig, had, desk, "old catalogs started").await;
         }
         let rig = at.rig.beside();
         let copy = rusqlite::Connection::open(at.rig.catalog_file()).unwrap();
         copy.backup("main", rig.catalog_file(), None::<fn(_)>).unwrap();
-        desk.old_catalog = Some(rig);
+        desk.old_catalog = Some((rig, at.had.borrow().clone()));
     }
 
-    async fn start(&self, rig: Rig, desk: &mut Desk, what: &'static str) {
+    async fn start(&self, rig: Rig, had: BTreeSet<u64>, desk: &mut Desk, what: &'static str) {
         if rig.try_boot().await.is_ok() {
             let gateway = Gateway::new(rig).await;
+            gateway.had.borrow_mut().extend(had);
             self.gateways.borrow_mut().push(gateway);
             desk.snapshotted = None;
             self.tell(what);

@@ -67,7 +67,8 @@ impl Run {
 
 pub async fn sound_blocks(node: &Node) -> BTreeSet<BlockId> {
     let (store, mut sound) = (node.store(), BTreeSet::new());
-    for listed in store.list(None, usize::MAX).await.unwrap() {
+    // A disk that has been wiped cannot be listed.
+    for listed in store.list(None, usize::MAX).await.unwrap_or_default() {
         sound.extend(store.verify(listed.replica).await.is_ok().then_some(listed.replica.block));
     }
     sound

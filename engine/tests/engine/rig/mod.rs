@@ -289,7 +289,7 @@ impl Rig {
         let records = catalog.nodes().await.unwrap();
         let (mut needed, mut snapshots) = (BTreeSet::new(), BTreeSet::new());
         for (index, node) in self.nodes.iter().enumerate() {
-            let Some(record) = records.iter().find(|record| record.location == spec(index).location) else {
+            let Some(record) = records.iter().rfind(|record| record.location == spec(index).location) else {
                 continue;
             };
             let copies =
