@@ -4,9 +4,9 @@ import os
 import re
 
 import pytest
-from system import CHROMIUM_FLAGS, NO_CHROMIUM, chromium
 from cluster import ADMIN_TOKEN, Account
 from playwright.sync_api import expect, sync_playwright
+from system import CHROMIUM_FLAGS, NO_CHROMIUM, chromium
 
 NAME = "<img src=x onerror=alert(1)>.txt"
 CONSOLE = {"X-Anabranch-Console": "1"}
