@@ -4,8 +4,10 @@ use std::sync::Arc;
 
 use crate::catalog::Effect;
 use crate::sql::{Row, Tx, values};
-use crate::{Catalog, Error, Result, Timestamp};
+use crate::{Catalog, Error, Result, Timestamp, buckets, meta};
 
+/// With an id, the name of the value that records a deleted account.
+const DELETED: &str = "deleted-account/";
 const ACCOUNT: &str = "SELECT id, name, email, sla, created FROM accounts";
 const KEY: &str =
     "SELECT id, account, wrapped_secret, policy, sla, expires, created, configured, revoked FROM access_keys";
@@ -130,7 +132,19 @@ impl Catalog {
                 return Err(Error::Refused(format!("account {name} still owns buckets; delete them first")));
             }
             tx.execute("UPDATE access_keys SET revoked = 1 WHERE account = ?1", values![id])?;
+            buckets::bind_name(tx, &name, &id)?;
+            meta::set(tx, &format!("{DELETED}{id}"), &name)?;
             tx.execute("DELETE FROM accounts WHERE id = ?1", values![id]).map(drop)
+        })
+        .await
+    }
+
+    /// Whether an account of this id has existed. Of one that the first release deleted, only revoked keys are left.
+    pub async fn has_had_account(&self, id: String) -> Result<bool> {
+        self.read(move |tx| {
+            let revoked = "SELECT 1 FROM access_keys WHERE account = ?1 AND revoked = 1 LIMIT 1";
+            Ok(meta::get::<String>(tx, &format!("{DELETED}{id}"))?.is_some()
+                || tx.exists(revoked, values![id])?)
         })
         .await
     }

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::catalog::Effect;
 use crate::objects::{self, select_versions};
-use crate::sql::{Row, Tx, values};
+use crate::sql::{Row, Tx, json, values};
 use crate::{
     BlockId, BucketId, BucketSettings, Catalog, Deletion, Due, Error, LifecycleRule, NewContent, Noncurrent,
     Object, Result, Timestamp, abort_of, buckets, content, expiry_of, repairs, uploads,
@@ -17,7 +17,7 @@ const LEAST_TO_MOVE: u64 = 128 << 10;
 #[derive(Debug, Clone, PartialEq, Eq)]
 enum Fate {
     Expire,
-    /// To this tier.
+    /// To this storage class.
     Move(String),
 }
 
@@ -64,20 +64,28 @@ impl Catalog {
     ) -> Result<bool> {
         self.write(Effect::Change, move |tx| {
             let settings = buckets::settings(tx, bucket)?;
-            if fate_now(tx, bucket, &settings, &seen)?.map(|(_, fate)| fate) != Some(Fate::Move(tier.clone()))
-            {
-                return Err(Error::PreconditionFailed);
-            }
+            let current = due_to_move(tx, bucket, &settings, &seen, &tier)?;
             if let Some(rewritten) = &rewritten {
                 content::release(tx, seen.content, seen.inline)?;
                 rewritten.store(tx, seen.content)?;
             } else if !retier(tx, &seen, &tier)? {
                 return Ok(false);
             }
+            set_class(tx, bucket, current, None)?;
             let inline = rewritten.as_ref().map_or(seen.inline, NewContent::is_inline);
             let update =
                 "UPDATE versions SET tier = ?4, inline = ?5 WHERE bucket = ?1 AND key = ?2 AND place = ?3";
             tx.execute(update, values![bucket, seen.key.as_bytes(), seen.place, tier, inline]).map(|_| true)
+        })
+        .await
+    }
+
+    /// As [`transition`](Self::transition), to a storage class that has no tier. The bytes stay where they are.
+    pub async fn relabel(&self, bucket: BucketId, seen: Object, class: String) -> Result<()> {
+        self.write(Effect::Change, move |tx| {
+            let settings = buckets::settings(tx, bucket)?;
+            let current = due_to_move(tx, bucket, &settings, &seen, &class)?;
+            set_class(tx, bucket, current, Some(class.clone()))
         })
         .await
     }
@@ -158,6 +166,26 @@ fn expire(tx: &mut Tx<'_>, bucket: BucketId, seen: &[Object]) -> Result<u64> {
     Ok(removed)
 }
 
+fn due_to_move(
+    tx: &mut Tx<'_>,
+    bucket: BucketId,
+    settings: &BucketSettings,
+    seen: &Object,
+    class: &str,
+) -> Result<Object> {
+    match fate_now(tx, bucket, settings, seen)? {
+        Some((current, Fate::Move(due))) if due == class => Ok(current),
+        _ => Err(Error::PreconditionFailed),
+    }
+}
+
+fn set_class(tx: &mut Tx<'_>, bucket: BucketId, mut object: Object, class: Option<String>) -> Result<()> {
+    object.attributes.class = class;
+    let update = "UPDATE versions SET attributes = ?4 WHERE bucket = ?1 AND key = ?2 AND place = ?3";
+    tx.execute(update, values![bucket, object.key.as_bytes(), object.place, json(&object.attributes)?])
+        .map(drop)
+}
+
 fn fate_now(
     tx: &mut Tx<'_>,
     bucket: BucketId,
@@ -209,8 +237,8 @@ fn fate(tx: &mut Tx<'_>, bucket: BucketId, rules: &[LifecycleRule], object: &Obj
         }
     }
     // Tiers have no order of their own, but an object that is where a later step would put it does not go back.
-    let reached = moves.iter().filter(|(due, tier)| *due <= now || **tier == object.tier).max();
-    Ok(reached.filter(|(_, tier)| **tier != object.tier).map(|(_, tier)| Fate::Move((*tier).clone())))
+    let reached = moves.iter().filter(|(due, tier)| *due <= now || **tier == object.class()).max();
+    Ok(reached.filter(|(_, tier)| **tier != object.class()).map(|(_, tier)| Fate::Move((*tier).clone())))
 }
 
 fn retier(tx: &mut Tx<'_>, object: &Object, tier: &str) -> Result<bool> {

@@ -9,6 +9,17 @@ use crate::{CorsRule, Grant, LifecycleRule, Ownership, PublicAccessBlock, Timest
 
 pub type Tags = BTreeMap<String, String>;
 
+/// The storage classes that may be named whether or not a tier has their name.
+pub const AWS_CLASSES: [&str; 7] = [
+    "REDUCED_REDUNDANCY",
+    "STANDARD_IA",
+    "ONEZONE_IA",
+    "INTELLIGENT_TIERING",
+    "GLACIER_IR",
+    "GLACIER",
+    "DEEP_ARCHIVE",
+];
+
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct BucketSettings {
@@ -22,11 +33,21 @@ pub struct BucketSettings {
     pub ownership: Option<Ownership>,
     /// As its owner wrote it.
     pub policy: Option<String>,
+    /// The id of each account that `policy` may name and that was deleted since, by name. The name stays bound to it.
+    pub former_accounts: BTreeMap<String, String>,
     pub public_access: Option<PublicAccessBlock>,
     pub cors: Vec<CorsRule>,
     pub tags: Tags,
     /// Whether an object that asks for no encryption gets the managed kind.
     pub encrypted: bool,
+    /// Kept to be read back. It saves calls to KMS, and so has no effect.
+    pub bucket_key: Option<bool>,
+    /// Whether new objects under a customer's key are refused. `None` if the owner has not said.
+    pub blocks_customer_keys: Option<bool>,
+    /// Whether the owner has said that MFA delete is off, which then reads back.
+    pub mfa_delete_disabled: bool,
+    /// The same for transfer acceleration.
+    pub acceleration_suspended: bool,
     pub object_lock: bool,
     pub default_retention: Option<DefaultRetention>,
     pub lifecycle: Vec<LifecycleRule>,
@@ -57,6 +78,12 @@ pub struct Attributes {
     pub parts: Option<u32>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub encryption: Option<Encryption>,
+    /// See [`BucketSettings::bucket_key`].
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub bucket_key: bool,
+    /// The storage class, if it is one of [`AWS_CLASSES`] that had no tier of its name.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub class: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub retention: Option<Retention>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -78,6 +105,9 @@ pub struct Opening {
     pub initiator: Option<String>,
     /// Those that a policy's conditions can ask about.
     pub headers: BTreeMap<String, String>,
+    /// The random part of the id that the client is given.
+    #[serde(default)]
+    pub token: String,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]

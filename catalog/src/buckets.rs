@@ -110,15 +110,40 @@ pub(crate) fn book(
     bytes: i64,
     items: i64,
 ) -> Result<()> {
-    Total::Bucket.add(tx, id, bytes, items)?;
+    foresee(tx, id, settings, bytes, items)?;
+    Total::Bucket.add(tx, id, bytes, items)
+}
+
+/// Fails if [`book`] would.
+pub(crate) fn foresee(
+    tx: &mut Tx<'_>,
+    id: BucketId,
+    settings: &BucketSettings,
+    bytes: i64,
+    items: i64,
+) -> Result<()> {
     let (byte_quota, item_quota) =
         (settings.quota_bytes.filter(|_| bytes > 0), settings.quota_objects.filter(|_| items > 0));
     if byte_quota.or(item_quota).is_some() {
         let usage = Total::Bucket.of(tx, id)?;
-        if byte_quota.is_some_and(|quota| usage.bytes > quota)
-            || item_quota.is_some_and(|quota| usage.items > quota)
+        if byte_quota.is_some_and(|quota| usage.bytes.saturating_add_signed(bytes) > quota)
+            || item_quota.is_some_and(|quota| usage.items.saturating_add_signed(items) > quota)
         {
             return Err(Error::QuotaExceeded);
+        }
+    }
+    Ok(())
+}
+
+/// Keeps a later account of this name from inheriting what bucket policies grant to this one.
+pub(crate) fn bind_name(tx: &mut Tx<'_>, name: &str, account: &str) -> Result<()> {
+    for Bucket { id, mut settings, .. } in
+        tx.all("SELECT id, name, owner, created, settings FROM buckets", &[], read)?
+    {
+        // JSON can also spell a name with escapes.
+        if settings.policy.as_ref().is_some_and(|policy| policy.contains(name) || policy.contains('\\')) {
+            settings.former_accounts.entry(name.to_owned()).or_insert_with(|| account.to_owned());
+            tx.execute("UPDATE buckets SET settings = ?2 WHERE id = ?1", values![id, json(&settings)?])?;
         }
     }
     Ok(())

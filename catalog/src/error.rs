@@ -21,6 +21,8 @@ pub enum Error {
     InvalidPart,
     #[error("a precondition does not hold")]
     PreconditionFailed,
+    #[error("the key got a later version, or the bucket another kind of versioning, during the write")]
+    Overtaken,
     #[error("the version is protected by Object Lock")]
     Locked,
     #[error("the bucket's quota would be exceeded")]

@@ -15,6 +15,8 @@ pub struct LifecycleRule {
     pub expiry: Option<Due>,
     /// Removes a delete marker that has no version left behind it.
     pub expire_markers: bool,
+    /// Whether the rule says in so many words that it leaves such markers.
+    pub spares_markers: bool,
     /// Each with the tier to move to.
     pub transitions: Vec<(Due, String)>,
     pub noncurrent_expiry: Option<Noncurrent>,
@@ -32,6 +34,8 @@ pub struct Filter {
     pub smaller_than: Option<u64>,
     /// Whether the prefix was given in the older form, outside a `Filter` element.
     pub bare_prefix: bool,
+    /// Whether its parts were given inside `And`, which only several of them need.
+    pub wrapped: bool,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]

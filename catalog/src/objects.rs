@@ -3,8 +3,8 @@
 use crate::catalog::Effect;
 use crate::sql::{Row, Tx, json, values};
 use crate::{
-    BucketId, BucketSettings, Catalog, ContentId, Deleted, Deletion, Error, Found, NewContent, NewObject,
-    Object, Result, Selection, Timestamp, VersionId, Versioning, buckets, content, uploads,
+    BucketId, BucketSettings, Catalog, Condition, ContentId, Deleted, Deletion, Error, Found, NewContent,
+    NewObject, Object, Result, Selection, Timestamp, VersionId, Versioning, buckets, content, uploads,
 };
 
 /// A longer transaction would hold up other writers: on PostgreSQL each delete takes seven round trips.
@@ -48,6 +48,33 @@ impl Catalog {
             Ok(Found { object, range, part, content })
         })
         .await
+    }
+
+    /// Fails if publishing an object of this size now would break its condition or the bucket's quota.
+    pub async fn foresee_object(
+        &self,
+        bucket: BucketId,
+        key: String,
+        size: u64,
+        condition: Condition,
+    ) -> Result<()> {
+        self.read(move |tx| {
+            let (settings, latest) = (buckets::settings(tx, bucket)?, find(tx, bucket, &key, None)?);
+            condition.check(latest.as_ref())?;
+            let replaced =
+                replaced_by_next(tx, bucket, &settings, latest.as_ref())?.filter(|old| !old.delete_marker);
+            let freed = replaced.as_ref().map_or(0, |old| old.size);
+            buckets::foresee(tx, bucket, &settings, size as i64 - freed as i64, replaced.is_none().into())
+        })
+        .await
+    }
+
+    /// The id for a version that is yet to be published. That fails if its key gets a later version first.
+    pub async fn reserve_version(&self, versioning: Versioning) -> Result<VersionId> {
+        match versioning {
+            Versioning::Enabled => self.write(Effect::Upkeep, |tx| tx.next_id().map(VersionId::Id)).await,
+            Versioning::Never | Versioning::Suspended => Ok(VersionId::Null),
+        }
     }
 
     /// Publishes an object, if its condition holds.
@@ -130,11 +157,13 @@ pub(crate) fn publish(
     let latest = find(tx, bucket, &new.key, None)?;
     new.condition.check(latest.as_ref())?;
     let is_null = settings.versioning != Versioning::Enabled;
-    let replaced = match settings.versioning {
-        Versioning::Never => latest.clone(),
-        Versioning::Suspended => find(tx, bucket, &new.key, Some(VersionId::Null))?,
-        Versioning::Enabled => None,
+    let id = match new.reserved {
+        Some(VersionId::Id(id)) if !is_null && latest.as_ref().is_none_or(|latest| -latest.place < id) => id,
+        Some(VersionId::Null) if is_null => tx.next_id()?,
+        Some(_) => return Err(Error::Overtaken),
+        None => tx.next_id()?,
     };
+    let replaced = replaced_by_next(tx, bucket, settings, latest.as_ref())?;
     let (mut bytes, mut items) = (new.size as i64 - booked as i64, i64::from(content.is_some()));
     if let Some(replaced) = &replaced {
         remove(tx, bucket, replaced, false)?;
@@ -145,7 +174,7 @@ pub(crate) fn publish(
         set_superseded(tx, bucket, &latest, tx.now)?;
     }
     buckets::book(tx, bucket, settings, bytes, items)?;
-    let (id, modified) = (tx.next_id()?, tx.now);
+    let modified = tx.now;
     let delete_marker = content.is_none();
     let (content, inline) = content.unwrap_or((id, false));
     let NewObject { key, size, etag, owner, tier, mut attributes, .. } = new.clone();
@@ -187,6 +216,20 @@ pub(crate) fn publish(
         place,
         inline,
     })
+}
+
+/// The version that the next write of a key removes.
+fn replaced_by_next(
+    tx: &mut Tx<'_>,
+    bucket: BucketId,
+    settings: &BucketSettings,
+    latest: Option<&Object>,
+) -> Result<Option<Object>> {
+    match (settings.versioning, latest) {
+        (Versioning::Never, _) => Ok(latest.cloned()),
+        (Versioning::Suspended, Some(latest)) => find(tx, bucket, &latest.key, Some(VersionId::Null)),
+        _ => Ok(None),
+    }
 }
 
 pub(crate) fn find(

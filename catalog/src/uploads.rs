@@ -34,6 +34,13 @@ pub struct Part {
     pub content: ContentId,
 }
 
+impl Upload {
+    /// See [`Object::class`].
+    pub fn class(&self) -> &str {
+        self.attributes.class.as_ref().unwrap_or(&self.tier)
+    }
+}
+
 impl Catalog {
     /// Opens an upload. The size, ETag, parts and condition of `new` play no role yet.
     pub async fn create_upload(&self, bucket: BucketId, new: NewObject) -> Result<UploadId> {
@@ -66,6 +73,16 @@ impl Catalog {
     /// The parts after number `after`, of an upload or of an object's content.
     pub async fn parts(&self, of: ContentId, after: u32, limit: usize) -> Result<Vec<Part>> {
         self.read(move |tx| parts(tx, of, after, limit)).await
+    }
+
+    /// Fails if storing a part of this size now would exceed the bucket's quota.
+    pub async fn foresee_part(&self, bucket: BucketId, id: UploadId, number: u32, size: u64) -> Result<()> {
+        self.read(move |tx| {
+            let (settings, freed) =
+                (buckets::settings(tx, bucket)?, part(tx, id, number)?.map_or(0, |old| old.size));
+            buckets::foresee(tx, bucket, &settings, size as i64 - freed as i64, 0)
+        })
+        .await
     }
 
     /// Stores or replaces a part, which cannot be inline. Its start, time and content are set here.

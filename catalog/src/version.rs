@@ -45,6 +45,8 @@ pub struct NewObject {
     /// The parts that a copy of a multipart object takes over.
     pub parts: Vec<Part>,
     pub condition: Condition,
+    /// From [`Catalog::reserve_version`](crate::Catalog::reserve_version), if the client has been told it.
+    pub reserved: Option<VersionId>,
 }
 
 /// What must hold of the version that a write replaces or a delete names.
@@ -106,6 +108,13 @@ pub struct Deleted {
     /// The version that was named, or the delete marker that was made.
     pub version: Option<VersionId>,
     pub delete_marker: bool,
+}
+
+impl Object {
+    /// The storage class that clients see.
+    pub fn class(&self) -> &str {
+        self.attributes.class.as_ref().unwrap_or(&self.tier)
+    }
 }
 
 impl Condition {

@@ -18,7 +18,7 @@ pub struct NewKey {
     pub expires: Option<Timestamp>,
 }
 
-/// The id of an account that is given none.
+/// The id of the first account of this name, if it is given none.
 pub fn default_account_id(name: &str) -> String {
     hex::encode(digest(&SHA256, name.as_bytes()))
 }
@@ -32,7 +32,7 @@ impl Engine {
     /// Creates an account and its first key.
     pub async fn create_account(&self, spec: AccountSpec) -> Result<Account> {
         self.check_profile(spec.sla.as_deref())?;
-        let (account, key) = self.account_from(spec, false);
+        let (account, key) = self.account_from(spec, false).await?;
         self.0.catalog.create_account(account.clone(), key).await?;
         Ok(account)
     }
@@ -69,7 +69,7 @@ impl Engine {
             }
             // Each gateway of a shared catalog may have generated a key of its own.
             let replaces = !(spec.generated && self.0.catalog.is_shared());
-            let (account, key) = self.account_from(spec, true);
+            let (account, key) = self.account_from(spec, true).await?;
             let name = account.name.clone();
             if !self.0.catalog.configure_account(account, key, replaces).await? {
                 tracing::warn!(
@@ -81,11 +81,24 @@ impl Engine {
         Ok(())
     }
 
-    fn account_from(&self, spec: AccountSpec, configured: bool) -> (Account, AccessKey) {
+    async fn account_from(&self, spec: AccountSpec, configured: bool) -> Result<(Account, AccessKey)> {
         let AccountSpec { name, id, email, sla, access_key, secret_key, generated: _ } = spec;
-        let id = id.unwrap_or_else(|| default_account_id(&name));
+        let id = match id {
+            Some(id) => id,
+            None => self.unused_id(&name).await?,
+        };
         let key = AccessKey { configured, ..self.key_from(access_key, &secret_key, id.clone()) };
-        (Account { id, name, email, sla, created: self.now() }, key)
+        Ok((Account { id, name, email, sla, created: self.now() }, key))
+    }
+
+    /// Grants and objects may still name a deleted account, so its id is not given out again. The choice is not
+    /// random, since gateways that start together must agree on it.
+    async fn unused_id(&self, name: &str) -> Result<String> {
+        let mut id = default_account_id(name);
+        while self.0.catalog.has_had_account(id.clone()).await? {
+            id = default_account_id(&format!("{name} after {id}"));
+        }
+        Ok(id)
     }
 
     fn key_from(&self, id: String, secret: &Secret, account: String) -> AccessKey {

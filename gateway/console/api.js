@@ -1,9 +1,12 @@
 // Calls the admin API with the session's cookie.
 
-/** Without this header the gateway ignores the cookie. */
-export const HEADERS = { "X-Anabranch-Console": "1" };
+// The login's answer has two keys that make the cookie count. Unlike it, they are kept for this port alone.
+const [PROOF, TICKET] = ["X-Anabranch-Console", "X-Anabranch-Download"];
 
-export const isLoggedIn = async () => (await fetch("console/session", { headers: HEADERS })).json();
+export const proof = () => ({ [PROOF]: localStorage.getItem(PROOF) ?? "" });
+export const ticket = () => localStorage.getItem(TICKET) ?? "";
+
+export const isLoggedIn = async () => (await fetch("console/session", { headers: proof() })).json();
 
 /** `path` is a list of segments, and last, optionally, an object of query parameters. */
 export async function call(method, path, body) {
@@ -13,10 +16,13 @@ export async function call(method, path, body) {
     .filter((part) => part !== query)
     .map(encodeURIComponent)
     .join("/")}?${given}`;
-  const headers = { ...HEADERS, "Content-Type": "application/json" };
+  const headers = { ...proof(), "Content-Type": "application/json" };
   const response = await fetch(url, { method, headers, body: JSON.stringify(body) }).catch(() => {
     throw new Error("The gateway does not answer.");
   });
+  for (const key of [PROOF, TICKET]) {
+    if (response.headers.has(key)) localStorage.setItem(key, response.headers.get(key));
+  }
   const answer = await response.json().catch(() => null);
   if (response.ok) return answer;
   if (response.status === 401 && path[0] !== "session") dispatchEvent(new Event("logged-out"));

@@ -65,7 +65,7 @@ export function trail(bucket, prefix) {
 
 /** `after` learns whether the object was deleted. */
 export function objectActions({ bucket, key, version, isMarker }, after, kind = "plain") {
-  const address = s3.url(bucket, key, { versionId: version });
+  const address = s3.downloadUrl(bucket, key, { versionId: version });
   const consequence = version
     ? "This version is deleted for good."
     : "Unless the bucket keeps versions, it is deleted for good.";

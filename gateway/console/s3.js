@@ -1,6 +1,6 @@
 // Speaks S3 through the gateway's relay, which acts as the bucket's owner.
 
-import { HEADERS } from "./api.js";
+import { proof, ticket } from "./api.js";
 
 const PART = 256 << 20;
 
@@ -12,13 +12,15 @@ export function url(bucket, key = "", query = {}, account = "") {
   return `console/s3?${new URLSearchParams(account ? { target, account } : { target })}`;
 }
 
+export const downloadUrl = (...target) => `${url(...target)}&${new URLSearchParams({ ticket: ticket() })}`;
+
 /** Resolves to the finished request. Its `responseXML` is parsed by the browser, inertly. */
 export function send(method, address, body, { type, onprogress } = {}) {
   return new Promise((resolve, reject) => {
     const request = new XMLHttpRequest();
     request.open(method, address);
     request.overrideMimeType("application/xml");
-    const headers = type ? { ...HEADERS, "Content-Type": type } : HEADERS;
+    const headers = type ? { ...proof(), "Content-Type": type } : proof();
     for (const [name, value] of Object.entries(headers)) request.setRequestHeader(name, value);
     request.upload.onprogress = (event) => onprogress?.(event.loaded);
     request.onerror = () => reject(new Error("The connection to the gateway broke."));

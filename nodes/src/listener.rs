@@ -58,6 +58,8 @@ pub struct ConnectionLimits {
 pub struct Peer {
     pub address: SocketAddr,
     pub tls: bool,
+    /// Such as `1.3`.
+    pub tls_version: Option<&'static str>,
 }
 
 trait Transport: AsyncRead + AsyncWrite + Send + Unpin {}
@@ -117,10 +119,7 @@ impl Listener {
             if let Err(error) = tune(&stream) {
                 tracing::debug!(%error, "cannot set socket options");
             }
-            let peer = Peer {
-                address: (address.ip().to_canonical(), address.port()).into(),
-                tls: self.tls.is_some(),
-            };
+            let address = (address.ip().to_canonical(), address.port()).into();
             let (handle, stop, tls) = (handle.clone(), stop.child_token(), self.tls.clone());
             connections.spawn(async move {
                 let patience = if is_refused { LINGER } else { limits.head_timeout };
@@ -131,8 +130,9 @@ impl Listener {
                 };
                 match stop.run_until_cancelled(timeout(patience, secure(stream, tls, pending.clone()))).await
                 {
-                    Some(Ok(Ok(stream))) if is_refused => refuse(stream, limits).await,
-                    Some(Ok(Ok(stream))) => {
+                    Some(Ok(Ok((stream, _)))) if is_refused => refuse(stream, limits).await,
+                    Some(Ok(Ok((stream, tls_version)))) => {
+                        let peer = Peer { address, tls: tls_version.is_some(), tls_version };
                         converse(stream, limits, stop, |request| handle(request, peer).map(note_file)).await
                     }
                     Some(Ok(Err(error))) => tracing::debug!(%error, "a TLS handshake failed"),
@@ -156,11 +156,11 @@ async fn secure(
     stream: TcpStream,
     tls: Option<Certificate>,
     pending: Pending,
-) -> io::Result<Box<dyn Transport>> {
-    Ok(match tls {
-        Some(certificate) => Box::new(certificate.acceptor.accept(stream).await?),
-        None => Box::new(Socket { stream, pending }),
-    })
+) -> io::Result<(Box<dyn Transport>, Option<&'static str>)> {
+    let Some(certificate) = tls else { return Ok((Box::new(Socket { stream, pending }), None)) };
+    let stream = certificate.acceptor.accept(stream).await?;
+    let is_older = stream.get_ref().1.protocol_version() == Some(rustls::ProtocolVersion::TLSv1_2);
+    Ok((Box::new(stream), Some(if is_older { "1.2" } else { "1.3" })))
 }
 
 async fn converse<F, B>(

@@ -4,8 +4,8 @@ use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
 use anabranch_catalog::{
-    Bucket, BucketId, Catalog, Encryption, Error as CatalogError, LifecycleRule, Object, Progress, Selection,
-    Timestamp, next_midnight,
+    AWS_CLASSES, Bucket, BucketId, Catalog, Encryption, Error as CatalogError, LifecycleRule, Object,
+    Progress, Selection, Timestamp, next_midnight,
 };
 use async_trait::async_trait;
 use futures::TryStreamExt;
@@ -141,7 +141,10 @@ async fn transition(
     tier: String,
 ) -> Result<()> {
     if !engine.has_tier(&tier) {
-        return Err(Error::NoSuchTier(tier));
+        return match AWS_CLASSES.contains(&tier.as_str()) {
+            true => Ok(catalog.relabel(bucket, object, tier).await?),
+            false => Err(Error::NoSuchTier(tier)),
+        };
     }
     if catalog.transition(bucket, object.clone(), tier.clone(), None).await? {
         return Ok(());

@@ -96,6 +96,7 @@ impl From<CatalogError> for Failure {
             | BucketNotEmpty
             | InvalidPart
             | PreconditionFailed
+            | Overtaken
             | Locked
             | QuotaExceeded
             | Refused(_) => Code::Refused,

@@ -13,14 +13,18 @@ mod samples;
 mod session;
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use anabranch_config::{Secrets, Settings};
 use anabranch_engine::Engine;
 use anabranch_nodes::Peer;
+use axum::body::Body;
 use axum::response::Response;
 use axum::{Extension, Json, Router, middleware};
+use futures::{TryStreamExt, stream};
 use http::Request;
 use hyper::body::Incoming;
+use tokio::time::{Instant, timeout_at};
 use tower::ServiceExt;
 use utoipa::openapi::security::{Http, HttpAuthScheme, SecurityScheme};
 use utoipa::openapi::{Content, OpenApi, Ref, ResponseBuilder};
@@ -30,6 +34,9 @@ use utoipa_axum::routes;
 use self::error::Failure;
 use self::session::Sessions;
 use crate::s3::Front;
+
+/// How long the body of a request may take to arrive.
+const BODY_TIME: Duration = Duration::from_secs(10);
 
 /// Answers requests to the admin port. Cheap to clone.
 #[derive(Clone)]
@@ -79,9 +86,21 @@ impl AdminPort {
 
     pub async fn handle(self, mut request: Request<Incoming>, peer: Peer) -> Response {
         request.extensions_mut().insert(peer);
+        // The S3 front watches the uploads that are relayed to it.
+        let is_relayed = request.uri().path() == console::RELAY;
+        let request = request.map(|body| if is_relayed { Body::new(body) } else { with_deadline(body) });
         let Ok(response) = self.0.oneshot(request).await;
         response
     }
+}
+
+fn with_deadline(body: Incoming) -> Body {
+    let deadline = Instant::now() + BODY_TIME;
+    Body::from_stream(stream::try_unfold(Body::new(body).into_data_stream(), move |mut pieces| async move {
+        let piece =
+            timeout_at(deadline, pieces.try_next()).await.map_err(|_| "it did not arrive in time")??;
+        Ok::<_, axum::BoxError>(piece.map(|piece| (piece, pieces)))
+    }))
 }
 
 /// This document.

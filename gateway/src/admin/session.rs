@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use anabranch_config::{Secret, SecretName};
 use anabranch_nodes::Peer;
-use axum::extract::Request;
+use axum::extract::{DefaultBodyLimit, Request};
 use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
 use axum::{Extension, Json};
@@ -20,9 +20,12 @@ use utoipa_axum::routes;
 use super::error::{Code, Failure};
 use super::{Routes, State};
 
-/// A cookie counts only beside this header, which no page of another origin can send. `SameSite`
-/// is not enough: a page stored in a bucket comes from the same site, on the S3 port.
+/// A cookie counts only beside this header, with the proof that came with the login. Cookies ignore ports, so a
+/// browser also sends ours to whatever else runs on this host, the S3 port and its stored pages among them.
 const CONSOLE_HEADER: &str = "x-anabranch-console";
+/// Stands in for the proof in a download link, which cannot send a header and may be remembered.
+const DOWNLOAD_HEADER: &str = "x-anabranch-download";
+const LOGIN_BYTES: usize = 16 << 10;
 const LIFETIME: Duration = Duration::from_hours(12);
 const MOST_SESSIONS: usize = 256;
 
@@ -30,7 +33,15 @@ pub(super) struct Sessions {
     token: Secret,
     /// Cookies know no ports, so the name has ours in it.
     cookie_name: String,
-    open: Mutex<VecDeque<(Secret, Instant)>>,
+    open: Mutex<VecDeque<Session>>,
+}
+
+#[derive(Clone)]
+struct Session {
+    cookie: Secret,
+    proof: Secret,
+    ticket: Secret,
+    since: Instant,
 }
 
 #[derive(Deserialize, ToSchema)]
@@ -43,10 +54,8 @@ impl Sessions {
         Self { token, cookie_name: format!("anabranch-{port}"), open: Mutex::default() }
     }
 
-    pub fn is_logged_in(&self, headers: &HeaderMap) -> bool {
-        let open = self.open.lock();
-        let is_open = |given| open.iter().any(|(id, since)| since.elapsed() < LIFETIME && matches(id, given));
-        self.cookies(headers).any(is_open)
+    pub fn admits_download(&self, headers: &HeaderMap, ticket: &str) -> bool {
+        self.of(headers).is_some_and(|session| matches(&session.ticket, ticket))
     }
 
     pub fn admits(&self, headers: &HeaderMap) -> bool {
@@ -54,8 +63,18 @@ impl Sessions {
             Some((scheme, token)) => {
                 scheme.eq_ignore_ascii_case("bearer") && matches(&self.token, token.trim())
             }
-            None => headers.contains_key(CONSOLE_HEADER) && self.is_logged_in(headers),
+            None => {
+                let proof = headers.get(CONSOLE_HEADER).and_then(|proof| proof.to_str().ok());
+                self.of(headers).zip(proof).is_some_and(|(session, proof)| matches(&session.proof, proof))
+            }
         }
+    }
+
+    fn of(&self, headers: &HeaderMap) -> Option<Session> {
+        let open = self.open.lock();
+        let found =
+            self.cookies(headers).find_map(|given| open.iter().find(|open| matches(&open.cookie, given)));
+        found.filter(|session| session.since.elapsed() < LIFETIME).cloned()
     }
 
     fn cookies<'a>(&'a self, headers: &'a HeaderMap) -> impl Iterator<Item = &'a str> {
@@ -73,7 +92,7 @@ impl Sessions {
 }
 
 pub(super) fn routes() -> Routes {
-    Routes::new().routes(routes!(log_in, log_out))
+    Routes::new().routes(routes!(log_in, log_out)).layer(DefaultBodyLimit::max(LOGIN_BYTES))
 }
 
 pub(super) async fn guard(admin: State, request: Request, next: Next) -> Response {
@@ -87,7 +106,7 @@ pub(super) async fn guard(admin: State, request: Request, next: Next) -> Respons
     response
 }
 
-/// Trades the admin token for the console's cookie.
+/// Trades the admin token for the console's cookie. Send the answer's `X-Anabranch-Console` header along with it.
 #[utoipa::path(post, path = "/session", security(()), responses((status = NO_CONTENT)))]
 async fn log_in(
     admin: State,
@@ -98,19 +117,22 @@ async fn log_in(
     if !matches(&admin.sessions.token, login.token.trim()) {
         return Err(Code::Unauthorized.because("that is not the admin token"));
     }
-    let (id, mut open) = (SecretName::AdminToken.generate(), admin.sessions.open.lock());
+    let [cookie, proof, ticket] = [(); 3].map(|()| SecretName::AdminToken.generate());
+    let session = Session { cookie, proof, ticket, since: Instant::now() };
+    let mut open = admin.sessions.open.lock();
     open.truncate(MOST_SESSIONS - 1);
-    open.push_front((id.clone(), Instant::now()));
+    open.push_front(session.clone());
     // Anyone may claim HTTPS here: it only makes the claimant's own cookie stricter.
     let secure = peer.tls || headers.get("x-forwarded-proto").is_some_and(|scheme| scheme == "https");
-    Ok(admin.sessions.set_cookie(id.expose(), LIFETIME, secure))
+    let keys = [(CONSOLE_HEADER, session.proof.expose()), (DOWNLOAD_HEADER, session.ticket.expose())];
+    Ok((keys, admin.sessions.set_cookie(session.cookie.expose(), LIFETIME, secure)).into_response())
 }
 
 /// Ends the session of the cookie that is sent.
 #[utoipa::path(delete, path = "/session", security(()), responses((status = NO_CONTENT)))]
 async fn log_out(admin: State, headers: HeaderMap) -> Response {
     let sessions = &admin.sessions;
-    sessions.open.lock().retain(|(id, _)| !sessions.cookies(&headers).any(|given| matches(id, given)));
+    sessions.open.lock().retain(|open| !sessions.cookies(&headers).any(|given| matches(&open.cookie, given)));
     sessions.set_cookie("", Duration::ZERO, false)
 }
 

@@ -6,19 +6,19 @@ use anabranch_catalog::{Condition, EtagMatch, Object, Selection, Timestamp};
 use http::header::{IF_MATCH, IF_NONE_MATCH, IF_RANGE, RANGE};
 
 use super::dates;
-use super::error::{Result, refusal};
+use super::error::{Error, Result, refusal};
 use super::head::Head;
 
 /// The names of If-Match, If-Unmodified-Since, If-None-Match and If-Modified-Since.
 pub struct ReadConditions([&'static str; 4]);
 
 pub const ON_OBJECT: ReadConditions =
-    ReadConditions(["if-match", "if-unmodified-since", "if-none-match", "if-modified-since"]);
+    ReadConditions(["If-Match", "If-Unmodified-Since", "If-None-Match", "If-Modified-Since"]);
 pub const ON_COPY_SOURCE: ReadConditions = ReadConditions([
-    "x-amz-copy-source-if-match",
-    "x-amz-copy-source-if-unmodified-since",
-    "x-amz-copy-source-if-none-match",
-    "x-amz-copy-source-if-modified-since",
+    "x-amz-copy-source-If-Match",
+    "x-amz-copy-source-If-Unmodified-Since",
+    "x-amz-copy-source-If-None-Match",
+    "x-amz-copy-source-If-Modified-Since",
 ]);
 
 impl ReadConditions {
@@ -31,13 +31,50 @@ impl ReadConditions {
             None => changed_since(if_unmodified) != Some(true),
         };
         if !holds {
-            return Err(anabranch_catalog::Error::PreconditionFailed.into());
+            return Err(failed(self.0[usize::from(if_match.is_none())]));
         }
         Ok(match if_none_match {
             Some(tags) => !lists(tags, object, true),
             None => changed_since(if_modified) != Some(false),
         })
     }
+
+    /// For a request that has no way to say "not modified".
+    pub fn require_modified(&self, head: &Head, object: &Object) -> Result<()> {
+        let [.., if_none_match, if_modified] = self.0;
+        match self.is_modified(head, object)? {
+            true => Ok(()),
+            false => {
+                Err(failed(if head.header(if_none_match).is_some() { if_none_match } else { if_modified }))
+            }
+        }
+    }
+}
+
+/// Has a failed condition of a write or a delete say which it was.
+pub fn explain(error: Error, head: &Head) -> Error {
+    if error.code() != "PreconditionFailed" || error.has_detail(CONDITION) {
+        return error;
+    }
+    let forbids_any = head.header(IF_NONE_MATCH).filter(|tag| tag.trim() == "*").map(|_| "If-None-Match");
+    let others = [
+        "If-Match",
+        "If-None-Match",
+        "x-amz-if-match-size",
+        "x-amz-if-match-last-modified-time",
+        "x-amz-if-match-initiated-time",
+    ];
+    match forbids_any.or(others.into_iter().find(|name| head.header(*name).is_some())) {
+        Some(name) => failed(name),
+        None => error,
+    }
+}
+
+/// Whether the outcome would tell something about the ETag of what is there.
+pub fn compares_etag(condition: &Condition) -> bool {
+    [&condition.if_match, &condition.if_none_match]
+        .into_iter()
+        .any(|tag| matches!(tag, Some(EtagMatch::Tag(_))))
 }
 
 /// The condition of a write or a delete, which the catalog checks as it commits.
@@ -89,6 +126,12 @@ pub fn range_is_stale(head: &Head, object: &Object) -> bool {
     head.header(IF_RANGE).is_some_and(|validator| {
         validator.trim_matches('"') != object.etag && dates::parse_http(validator) != Some(modified(object))
     })
+}
+
+const CONDITION: &str = "Condition";
+
+fn failed(condition: &str) -> Error {
+    Error::from(anabranch_catalog::Error::PreconditionFailed).detail(CONDITION, condition)
 }
 
 fn lists(tags: &str, object: &Object, accept_weak: bool) -> bool {

@@ -9,7 +9,7 @@ use http::StatusCode;
 use quick_xml::escape::escape;
 pub use s3s::S3ErrorCode as Code;
 
-use super::reply::Reply;
+use super::reply::{DECLARATION, Reply};
 
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
@@ -71,6 +71,18 @@ impl Error {
         self
     }
 
+    pub fn has_detail(&self, element: &str) -> bool {
+        self.0.details.iter().any(|(own, _)| *own == element)
+    }
+
+    /// Has the refusal of something that is not implemented say which operation asked for it.
+    pub fn of_operation(mut self, name: &str) -> Self {
+        if self.0.code == Code::NotImplemented {
+            self.0.message = format!("{name}: {}", self.0.message).into();
+        }
+        self
+    }
+
     pub fn code(&self) -> &str {
         self.0.code.as_str()
     }
@@ -85,7 +97,7 @@ impl Error {
             tracing::error!(%request_id, code = code.as_str(), "{cause}");
         }
         let details = details.iter().map(|(element, text)| (*element, text.as_str()));
-        let mut body = String::from(r#"<?xml version="1.0" encoding="UTF-8"?><Error>"#);
+        let mut body = format!("{DECLARATION}<Error>");
         for (element, text) in [("Code", code.as_str()), ("Message", &message)].into_iter().chain(details) {
             // XML cannot hold most control characters, and a body that does not parse hides the code.
             let text = text.replace(|char: char| char.is_control() && char != '\n', "\u{fffd}");
@@ -126,8 +138,10 @@ impl From<CatalogError> for Error {
             }
             InvalidPart => refusal!(InvalidPart, "A part is missing, or was replaced meanwhile."),
             PreconditionFailed => {
-                refusal!(PreconditionFailed, "A precondition of the request does not hold.")
+                // s3fs tells this error from others by these very words.
+                refusal!(PreconditionFailed, "At least one of the pre-conditions you specified did not hold")
             }
+            Overtaken => refusal!(SlowDown, "The key was written to during this request. Try again."),
             Locked => refusal!(AccessDenied, "Access Denied because object protected by object lock."),
             QuotaExceeded => {
                 Self::custom("QuotaExceeded", StatusCode::FORBIDDEN, "The bucket's quota would be exceeded.")

@@ -18,11 +18,16 @@ use super::access::Authoriser;
 use super::auth::{Authenticator, Caller};
 use super::body::Payload;
 use super::content::Content;
-use super::error::Result;
+use super::early::{self, Early};
+use super::error::{Result, refusal};
 use super::head::Head;
 use super::origin::Origin;
+use super::policy::Budget;
 use super::reply::Reply;
-use super::{Request, ops, route, vetting};
+use super::{Request, conditions, ops, route, vetting};
+
+const COPY_SOURCE: &str = "x-amz-copy-source";
+const REQUEST_ID: &str = "x-amz-request-id";
 
 /// Answers S3 requests. Cheap to clone.
 #[derive(Clone)]
@@ -57,7 +62,19 @@ impl Front {
         request: http::Request<hyper::body::Incoming>,
         peer: Peer,
     ) -> Response<Content> {
-        self.0.serve(request.map(Body::from), peer, Caller::Anonymous).await
+        let request = request.map(Body::from);
+        let names_source = |query: &str| query.to_ascii_lowercase().contains(COPY_SOURCE);
+        let may_copy = request.method() == Method::PUT
+            && (request.headers().contains_key(COPY_SOURCE)
+                || request.uri().query().is_some_and(names_source));
+        if !may_copy {
+            return self.0.serve(request, peer, Caller::Anonymous, Early::default()).await;
+        }
+        let shared = self.0.clone();
+        early::respond(|early| {
+            Box::pin(async move { shared.serve(request, peer, Caller::Anonymous, early).await })
+        })
+        .await
     }
 
     /// Serves an unsigned request as if `account` had signed it. The caller vouches for that.
@@ -67,12 +84,14 @@ impl Front {
         request: http::Request<Body>,
         peer: Peer,
     ) -> Response<Content> {
-        self.0.serve(request, peer, Caller::Operator(account)).await
+        self.0.serve(request, peer, Caller::Operator(account), Early::default()).await
     }
 }
 
 /// What is known of a request so far.
 struct Trace {
+    id: String,
+    early: Early,
     operation: &'static str,
     caller: Caller,
     origin: Origin,
@@ -80,18 +99,20 @@ struct Trace {
 }
 
 impl Shared {
-    async fn serve(&self, request: http::Request<Body>, peer: Peer, caller: Caller) -> Response<Content> {
+    async fn serve(
+        &self,
+        request: http::Request<Body>,
+        peer: Peer,
+        caller: Caller,
+        early: Early,
+    ) -> Response<Content> {
         let started = Instant::now();
         let id = format!("{:016X}", self.next_id.fetch_add(1, Ordering::Relaxed));
         let (parts, body) = request.into_parts();
         let is_head = parts.method == Method::HEAD;
-        let mut payload = Payload::new(body, &parts.headers);
-        let mut trace = Trace {
-            operation: "Unknown",
-            caller,
-            origin: Origin::of(peer, &parts.headers, &self.proxies),
-            form: OnceLock::new(),
-        };
+        let origin = Origin::of(peer, &parts.headers, &self.proxies);
+        let mut payload = Payload::new(body, &parts.headers, origin.address);
+        let mut trace = Trace { id, early, operation: "Unknown", caller, origin, form: OnceLock::new() };
         let (head, outcome) = match Head::parse(parts, &self.domains) {
             Ok(mut head) => {
                 let outcome = self.answer(&mut head, &mut payload, &mut trace).await;
@@ -100,12 +121,8 @@ impl Shared {
             Err(error) => (None, Err(error)),
         };
         let code = outcome.as_ref().err().map(|error| error.code().to_owned());
-        let mut reply = outcome.unwrap_or_else(|error| error.into_reply(&id));
-        if let Some(head) =
-            head.as_ref().filter(|head| head.headers.contains_key(ORIGIN) && head.method != Method::OPTIONS)
-        {
-            reply.0.headers_mut().extend(self.authoriser.cors_headers(head).await.unwrap_or_default());
-        }
+        let reply = outcome.unwrap_or_else(|error| error.into_reply(&trace.id));
+        let reply = self.complete(reply, head.as_ref(), &trace.id).await;
         let received = payload.received();
         let reply = reply.optional(CONNECTION, (!payload.release()).then_some("close"));
         let (status, took) = (reply.0.status().as_u16(), started.elapsed());
@@ -118,7 +135,7 @@ impl Shared {
         // Neither the query nor any header is logged: they hold signatures and encryption keys.
         tracing::info!(
             target: "anabranch::access",
-            request_id = %id,
+            request_id = %trace.id,
             operation = %trace.operation,
             bucket = head.as_ref().map(|head| head.bucket.as_str()).filter(|bucket| !bucket.is_empty()),
             key = key.filter(|key| !key.is_empty()),
@@ -131,7 +148,17 @@ impl Shared {
             sent,
             micros = took.as_micros() as u64,
         );
-        reply.header("x-amz-request-id", id).0
+        reply.0
+    }
+
+    /// Adds the headers that every answer has.
+    pub async fn complete(&self, mut reply: Reply, head: Option<&Head>, id: &str) -> Reply {
+        if let Some(head) =
+            head.filter(|head| head.headers.contains_key(ORIGIN) && head.method != Method::OPTIONS)
+        {
+            reply.0.headers_mut().extend(self.authoriser.cors_headers(head).await.unwrap_or_default());
+        }
+        reply.header(REQUEST_ID, id)
     }
 
     /// The time by which locks end. See [`anabranch_catalog::Catalog::settled_now`].
@@ -157,16 +184,19 @@ impl Shared {
         if let Some(reason) = self.engine.catalog().halted() {
             return Err(anabranch_catalog::Error::Halted(reason.into()).into());
         }
-        vetting::vet(head, route)?;
-        payload.prepare(head, trace.caller.account().is_some(), chain)?;
-        let request = Request {
-            front: self,
-            head,
-            caller: &trace.caller,
-            origin: trace.origin,
-            now,
-            form: &trace.form,
-        };
-        ops::perform(route.operation, &request, payload).await
+        let action =
+            route.action.ok_or_else(|| refusal!(NotImplemented, "{} is not implemented.", route.name))?;
+        vetting::vet(head, route).map_err(|error| error.of_operation(route.name))?;
+        let (caller, budget) = (&trace.caller, &Budget::default());
+        let signer = caller.key().map(|key| &key.id).or(caller.account().map(|account| &account.id));
+        payload
+            .prepare(head, signer.map(String::as_str), chain)
+            .map_err(|error| error.of_operation(route.name))?;
+        let Trace { id, early, origin, form, .. } = &*trace;
+        let (operation, origin) = (route.operation, *origin);
+        let request =
+            Request { front: self, id, head, operation, action, caller, origin, now, form, budget, early };
+        let outcome = ops::perform(&request, payload).await;
+        outcome.map_err(|error| conditions::explain(error, head).of_operation(route.name))
     }
 }

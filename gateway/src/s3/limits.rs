@@ -17,8 +17,8 @@ pub const XML_LIST_BYTES: usize = 4 * MIB;
 /// Any other XML body.
 pub const XML_BYTES: usize = 512 * KIB;
 pub const XML_DEPTH: usize = 16;
-/// Bodies held whole at one time: once for all signed requests, and once for all others.
-pub const WHOLE_BODIES_BYTES: usize = 16 * MIB;
+/// Bodies held whole at one time: once for all signed requests, and once for all others. One caller gets half.
+pub const WHOLE_BODIES_BYTES: usize = 32 * MIB;
 /// A body whose signature covers its hash without stating it, as curl before version 8 signs `--data`.
 pub const UNDECLARED_BODY_BYTES: usize = 4 * MIB;
 pub const POLICY_BYTES: usize = 20 * KIB;
@@ -58,3 +58,5 @@ pub const BODY_IDLE: Duration = Duration::from_secs(30);
 pub const BODY_BYTES_PER_SECOND: u32 = 512;
 /// How long the rest of a refused body is read and dropped, so that the client gets to see the refusal.
 pub const BODY_DISCARD: Duration = Duration::from_secs(5);
+/// How long a copy may work before its client is sent anything, and then between two signs of life.
+pub const COPY_SILENCE: Duration = Duration::from_secs(2);

@@ -1,7 +1,7 @@
 //! The S3 front: from an HTTP request to calls of the engine and the catalog, and back.
 //!
 //! A request passes through `head` (decoding), `auth` (who calls), `route` and `vetting` (what is asked, and
-//! whether all of it is built), and then one of `ops`, which gets its permit from `access`.
+//! what of it is ignored or refused), and then one of `ops`, which gets its permit from `access`.
 
 mod access;
 mod auth;
@@ -10,16 +10,19 @@ mod checksum;
 mod conditions;
 mod content;
 mod dates;
+mod early;
 mod error;
 mod front;
 mod head;
 mod limits;
+mod operation;
 mod ops;
 mod origin;
 mod policy;
 mod reply;
 mod request;
 mod route;
+mod upload_name;
 mod vetting;
 mod xml;
 
@@ -36,4 +39,5 @@ pub mod parsers {
     pub use super::auth::v4::{Chain, SigningKey, verify as verify_v4};
     pub use super::body::chunked::Decoder;
     pub use super::head::Head;
+    pub use super::xml::parse as parse_xml;
 }

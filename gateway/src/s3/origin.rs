@@ -11,6 +11,8 @@ pub struct Origin {
     pub address: IpAddr,
     /// Whether the client used TLS.
     pub secure: bool,
+    /// Not known behind a proxy.
+    pub tls_version: Option<&'static str>,
     /// Whether the client may send an encryption key: over TLS, from this machine, or through a proxy that
     /// does not report plain HTTP.
     pub confidential: bool,
@@ -22,7 +24,8 @@ impl Origin {
         let is_proxy = |address: &IpAddr| proxies.iter().any(|network| network.contains(address));
         let mut address = peer.address.ip().to_canonical();
         if !is_proxy(&address) {
-            return Self { address, secure: peer.tls, confidential: peer.tls || address.is_loopback() };
+            let confidential = peer.tls || address.is_loopback();
+            return Self { address, secure: peer.tls, tls_version: peer.tls_version, confidential };
         }
         // Each proxy appends its own peer, so the entries left of the first stranger are the client's invention.
         for entry in from_the_right(headers, "x-forwarded-for") {
@@ -37,7 +40,12 @@ impl Origin {
         let reported = from_the_right(headers, "x-forwarded-proto")
             .next()
             .map(|scheme| scheme.eq_ignore_ascii_case("https"));
-        Self { address, secure: reported.unwrap_or(peer.tls), confidential: reported != Some(false) }
+        Self {
+            address,
+            secure: reported.unwrap_or(peer.tls),
+            tls_version: None,
+            confidential: reported != Some(false),
+        }
     }
 }
 

@@ -9,7 +9,7 @@ fn origin(peer: &str, tls: bool, forwarded_for: &str, scheme: &str) -> (String, 
             headers.insert(name, value.parse().unwrap());
         }
     }
-    let peer = Peer { address: SocketAddr::new(peer.parse().unwrap(), 1), tls };
+    let peer = Peer { address: SocketAddr::new(peer.parse().unwrap(), 1), tls, tls_version: None };
     let origin = Origin::of(peer, &headers, &["10.0.0.0/8".parse().unwrap()]);
     (origin.address.to_string(), origin.secure, origin.confidential)
 }

@@ -12,6 +12,9 @@ use super::content::Content;
 use super::error::Result;
 use super::xml;
 
+/// How every XML document of ours starts.
+pub const DECLARATION: &str = r#"<?xml version="1.0" encoding="UTF-8"?>"#;
+
 #[derive(Default)]
 pub struct Reply(pub Response<Content>);
 
@@ -29,6 +32,12 @@ impl Reply {
 
     pub fn xml(document: &impl Serialize) -> Result<Self> {
         Ok(Self::document("application/xml", xml::render(document)?))
+    }
+
+    /// A document that `s3s` lacks. `content` is markup.
+    pub fn element(root: &str, content: &str) -> Self {
+        let text = format!(r#"{DECLARATION}<{root} xmlns="{}">{content}</{root}>"#, xml::NAMESPACE);
+        Self::document("application/xml", text.into_bytes())
     }
 
     pub fn document(content_type: &'static str, text: Vec<u8>) -> Self {

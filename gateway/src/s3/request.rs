@@ -2,28 +2,39 @@
 
 use std::sync::OnceLock;
 
-use anabranch_catalog::{Selection, Timestamp, UploadId, VersionId};
+use anabranch_catalog::{Selection, Timestamp, VersionId};
 use s3s::xml::{Deserialize, Serialize};
 
 use super::access::{Lookup, Permit};
 use super::auth::Caller;
 use super::body::{Payload, Promises};
+use super::early::Early;
 use super::error::{Result, refusal};
 use super::front::Shared;
 use super::head::Head;
+use super::operation::Operation;
 use super::origin::Origin;
+use super::policy::{Action, Budget};
+use super::reply::Reply;
+use super::upload_name::UploadName;
 use super::{limits, xml};
 
 #[derive(Clone, Copy)]
 pub struct Request<'a> {
     pub front: &'a Shared,
+    pub id: &'a str,
     pub head: &'a Head,
+    pub operation: Operation,
+    /// What the operation needs to be allowed.
+    pub action: Action,
     pub caller: &'a Caller,
     pub origin: Origin,
     /// When it arrived.
     pub now: Timestamp,
     /// The signer and key of a browser upload, for the log. Only its body tells them.
     pub form: &'a OnceLock<(Caller, String)>,
+    pub budget: &'a Budget,
+    pub early: &'a Early,
 }
 
 impl<'a> Request<'a> {
@@ -41,9 +52,8 @@ impl<'a> Request<'a> {
         })
     }
 
-    /// An id that we never issued reads as zero, which no upload has.
-    pub fn upload_id(&self) -> UploadId {
-        self.head.parameter("uploadId").and_then(parse_upload_id).unwrap_or(0)
+    pub fn upload_name(&self) -> UploadName<'a> {
+        self.head.parameter("uploadId").and_then(UploadName::parse).unwrap_or_default()
     }
 
     pub fn part_number(&self) -> Result<Option<u32>> {
@@ -61,6 +71,11 @@ impl<'a> Request<'a> {
         of_key.or_else(|| self.caller.account()?.sla.as_ref()).or(permit.settings().sla.as_ref()).cloned()
     }
 
+    /// Sends the status and these headers now, ahead of the document.
+    pub async fn answer_early(&self, headers: Reply) {
+        self.early.send(self.front.complete(headers, Some(self.head), self.id).await);
+    }
+
     /// The checked body of a request that carries a setting.
     pub async fn body(&self, payload: &mut Payload) -> Result<bytes::Bytes> {
         payload.whole(Promises::of(self.head, payload)?, limits::XML_BYTES).await
@@ -76,14 +91,6 @@ impl<'a> Request<'a> {
 
 pub fn parse_version(text: &str) -> Result<VersionId> {
     text.parse().map_err(|_| refusal!(InvalidArgument, "{text:?} is not a version id."))
-}
-
-pub fn format_upload_id(id: UploadId) -> String {
-    format!("{id:016x}")
-}
-
-pub fn parse_upload_id(text: &str) -> Option<UploadId> {
-    UploadId::from_str_radix(text, 16).ok().filter(|id| format_upload_id(*id) == text)
 }
 
 /// How many entries a page holds, given what the client asked for.

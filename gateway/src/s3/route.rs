@@ -1,153 +1,48 @@
-//! The table of operations, and the choice of one for a request.
+//! The choice of an operation for a request. A sub-resource of S3 never falls through to another operation.
 
-use http::Method;
+use std::collections::HashSet;
+use std::sync::LazyLock;
 
 use super::error::{Result, refusal};
 use super::head::Head;
+use super::operation::{ROUTES, Route, Target};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Target {
-    Service,
-    Bucket,
-    Object,
-}
+static SUB_RESOURCES: LazyLock<HashSet<&str>> =
+    LazyLock::new(|| ROUTES.iter().map(Route::sub_resource).filter(|name| !name.is_empty()).collect());
 
-/// One row of the table. The first row whose method, target and selector fit a request wins.
-#[derive(Debug)]
-pub struct Route {
-    pub operation: Operation,
-    pub name: &'static str,
-    pub method: Method,
-    pub target: Target,
-    /// The query parameter that picks this row, if any.
-    pub selector: &'static str,
-    /// The other query parameters that the operation reads.
-    pub parameters: &'static [&'static str],
-}
-
-macro_rules! operations {
-    ($($name:ident: $method:ident $target:ident $selector:literal $parameters:expr;)*) => {
-        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-        pub enum Operation { $($name),* }
-
-        static ROUTES: &[Route] = &[$(Route {
-            operation: Operation::$name,
-            name: stringify!($name),
-            method: Method::$method,
-            target: Target::$target,
-            selector: $selector,
-            parameters: &$parameters,
-        }),*];
-    };
-}
-
-operations! {
-    GetObjectAcl: GET Object "acl" ["versionId"];
-    GetObjectAttributes: GET Object "attributes" ["versionId"];
-    GetObjectLegalHold: GET Object "legal-hold" ["versionId"];
-    GetObjectRetention: GET Object "retention" ["versionId"];
-    GetObjectTagging: GET Object "tagging" ["versionId"];
-    ListParts: GET Object "uploadId" ["max-parts", "part-number-marker", "encoding-type"];
-    GetObject: GET Object "" READ;
-    HeadObject: HEAD Object "" READ;
-    PutObjectAcl: PUT Object "acl" ["versionId"];
-    PutObjectLegalHold: PUT Object "legal-hold" ["versionId"];
-    PutObjectRetention: PUT Object "retention" ["versionId"];
-    PutObjectTagging: PUT Object "tagging" ["versionId"];
-    UploadPartCopy: PUT Object "uploadId" ["partNumber"];
-    UploadPart: PUT Object "uploadId" ["partNumber"];
-    CopyObject: PUT Object "" [];
-    PutObject: PUT Object "" [];
-    CreateMultipartUpload: POST Object "uploads" [];
-    CompleteMultipartUpload: POST Object "uploadId" [];
-    AbortMultipartUpload: DELETE Object "uploadId" [];
-    DeleteObjectTagging: DELETE Object "tagging" ["versionId"];
-    DeleteObject: DELETE Object "" ["versionId"];
-
-    GetBucketAcl: GET Bucket "acl" [];
-    GetBucketCors: GET Bucket "cors" [];
-    GetBucketEncryption: GET Bucket "encryption" [];
-    GetBucketLifecycleConfiguration: GET Bucket "lifecycle" [];
-    GetBucketLocation: GET Bucket "location" [];
-    GetBucketOwnershipControls: GET Bucket "ownershipControls" [];
-    GetBucketPolicy: GET Bucket "policy" [];
-    GetBucketPolicyStatus: GET Bucket "policyStatus" [];
-    GetBucketTagging: GET Bucket "tagging" [];
-    GetBucketVersioning: GET Bucket "versioning" [];
-    GetObjectLockConfiguration: GET Bucket "object-lock" [];
-    GetPublicAccessBlock: GET Bucket "publicAccessBlock" [];
-    ListMultipartUploads: GET Bucket "uploads"
-        ["prefix", "delimiter", "encoding-type", "max-uploads", "key-marker", "upload-id-marker"];
-    ListObjectVersions: GET Bucket "versions"
-        ["prefix", "delimiter", "encoding-type", "max-keys", "key-marker", "version-id-marker"];
-    ListObjectsV2: GET Bucket "list-type"
-        ["prefix", "delimiter", "encoding-type", "max-keys", "continuation-token", "start-after", "fetch-owner"];
-    ListObjects: GET Bucket "" ["prefix", "delimiter", "encoding-type", "max-keys", "marker"];
-    HeadBucket: HEAD Bucket "" [];
-    PutBucketAcl: PUT Bucket "acl" [];
-    PutBucketCors: PUT Bucket "cors" [];
-    PutBucketEncryption: PUT Bucket "encryption" [];
-    PutBucketLifecycleConfiguration: PUT Bucket "lifecycle" [];
-    PutBucketOwnershipControls: PUT Bucket "ownershipControls" [];
-    PutBucketPolicy: PUT Bucket "policy" [];
-    PutBucketTagging: PUT Bucket "tagging" [];
-    PutBucketVersioning: PUT Bucket "versioning" [];
-    PutObjectLockConfiguration: PUT Bucket "object-lock" [];
-    PutPublicAccessBlock: PUT Bucket "publicAccessBlock" [];
-    CreateBucket: PUT Bucket "" [];
-    DeleteObjects: POST Bucket "delete" [];
-    PostObject: POST Bucket "" [];
-    DeleteBucketCors: DELETE Bucket "cors" [];
-    DeleteBucketEncryption: DELETE Bucket "encryption" [];
-    DeleteBucketLifecycle: DELETE Bucket "lifecycle" [];
-    DeleteBucketOwnershipControls: DELETE Bucket "ownershipControls" [];
-    DeleteBucketPolicy: DELETE Bucket "policy" [];
-    DeleteBucketTagging: DELETE Bucket "tagging" [];
-    DeletePublicAccessBlock: DELETE Bucket "publicAccessBlock" [];
-    DeleteBucket: DELETE Bucket "" [];
-
-    ListBuckets: GET Service "" ["prefix", "max-buckets", "continuation-token", "bucket-region"];
-}
-
-/// The row for a request. The caller still has to [`vet`](super::vetting::vet) the request against it, since
-/// an unknown sub-resource falls through to a row without a selector.
+/// The first row that fits a request and accounts for each sub-resource that it names.
 pub fn route(head: &Head) -> Result<&'static Route> {
     let target = match (head.bucket.is_empty(), head.key.is_empty()) {
         (true, _) => Target::Service,
         (false, true) => Target::Bucket,
         (false, false) => Target::Object,
     };
+    let rows = || ROUTES.iter().filter(|route| route.target == target && route.method == head.method);
+    // A link may carry a parameter of its own, such as `session=7`, that shares a sub-resource's name.
+    let is_meant = |name: &str, value: &str| {
+        let is_read_here = || rows().any(|route| route.action.is_some() && route.sub_resource() == name);
+        value.is_empty() || !head.method.is_safe() || name == "uploadId" || is_read_here()
+    };
+    let named = || {
+        let known = head.query.iter().filter(|(name, _)| SUB_RESOURCES.contains(name.as_str()));
+        known.filter(|(name, value)| is_meant(name, value)).map(|(name, _)| name.as_str())
+    };
+    let named: HashSet<_> = named().collect();
     let fits = |route: &&Route| {
-        route.target == target
-            && route.method == head.method
-            && (route.selector.is_empty() || head.parameter(route.selector).is_some())
+        route.selectors().all(|name| head.parameter(name).is_some())
+            && (route.sub_resource().is_empty() || named.contains(route.sub_resource()))
+            && named.iter().all(|name| route.reads(name))
             && (!route.operation.copies() || head.headers.contains_key("x-amz-copy-source"))
     };
-    ROUTES.iter().find(fits).ok_or_else(|| match head.query.first() {
-        Some((name, _)) if head.method == Method::POST => {
-            refusal!(NotImplemented, "The sub-resource {name:?} is not implemented.")
+    rows().find(fits).ok_or_else(|| {
+        let mut named = Vec::from_iter(named.iter().copied());
+        named.sort_unstable();
+        match named[..] {
+            [] => refusal!(MethodNotAllowed, "{} is not allowed on this resource.", head.method),
+            [name] => {
+                refusal!(MethodNotAllowed, "{} of ?{name} is not allowed on this resource.", head.method)
+            }
+            _ => refusal!(InvalidArgument, "These sub-resources do not go together: {}.", named.join(", ")),
         }
-        _ => refusal!(MethodNotAllowed, "{} is not allowed on this resource.", head.method),
     })
 }
-
-impl Operation {
-    pub fn uploads(self) -> bool {
-        matches!(self, Self::PutObject | Self::UploadPart)
-    }
-
-    pub fn copies(self) -> bool {
-        matches!(self, Self::CopyObject | Self::UploadPartCopy)
-    }
-}
-
-const READ: [&str; 8] = [
-    "versionId",
-    "partNumber",
-    "response-cache-control",
-    "response-content-disposition",
-    "response-content-encoding",
-    "response-content-language",
-    "response-content-type",
-    "response-expires",
-];

@@ -1,84 +1,116 @@
-//! Refuses every query parameter and header that asks for something the front would not enforce.
+//! Sorts a request's parameters and headers: what S3 does not know is dropped, and what it would do but we
+//! would not is refused.
 
 use super::error::{Result, refusal};
 use super::head::Head;
-use super::route::{Operation, Route};
+use super::operation::{Operation, Route};
 
-pub fn vet(head: &Head, route: &Route) -> Result<()> {
-    for (index, (name, value)) in head.query.iter().enumerate() {
-        if name == route.selector || route.parameters.contains(&name.as_str()) {
-            if head.query[..index].iter().any(|(earlier, _)| earlier == name) {
-                return Err(refusal!(InvalidArgument, "The query parameter {name} is given twice."));
-            }
-        } else if !is_inert(name, value, route) {
-            let operation = route.name;
-            return Err(refusal!(
-                NotImplemented,
-                "The parameter {name:?} is not implemented for {operation}."
-            ));
+enum Treatment {
+    Honour,
+    Drop,
+    Refuse,
+}
+
+/// Leaves in `head` only the parameters and the `x-amz-` headers that count, so that no policy is shown another.
+pub fn vet(head: &mut Head, route: &Route) -> Result<()> {
+    // Dropping one of these would write to, or delete, something else than was meant.
+    let strays = ["versionId", "partNumber"].into_iter().filter(|_| !route.method.is_safe());
+    if let Some(name) = strays.into_iter().find(|name| !route.reads(name) && head.parameter(name).is_some()) {
+        return Err(refusal!(InvalidArgument, "{} takes no {name}.", route.name));
+    }
+    head.query.retain(|(name, _)| route.reads(name));
+    for (index, (name, _)) in head.query.iter().enumerate() {
+        if head.query[..index].iter().any(|(earlier, _)| earlier == name) {
+            return Err(refusal!(InvalidArgument, "The query parameter {name} is given twice."));
         }
     }
+    let mut dropped = Vec::new();
     for name in head.headers.keys() {
-        let Some(enforced) = is_enforced(name.as_str(), route.operation) else { continue };
-        let Some(value) = head.header(name) else {
-            return Err(refusal!(InvalidArgument, "The header {name} is not UTF-8."));
-        };
-        if !enforced && !asks_nothing(name.as_str(), value) {
-            return Err(refusal!(NotImplemented, "The header {name} is not implemented for {}.", route.name));
-        }
-        let is_list = name.as_str().starts_with("x-amz-meta-") || name == "x-amz-object-attributes";
-        if !is_list && head.headers.get_all(name).iter().any(|other| other != value) {
-            return Err(refusal!(
-                InvalidArgument,
-                "The header {name} is given twice, with different values."
-            ));
+        let mut values = head.headers.get_all(name).into_iter();
+        match treatment(name.as_str(), route) {
+            None => {}
+            Some(Treatment::Refuse) if !values.all(|value| asks_nothing(name.as_str(), value.as_bytes())) => {
+                return Err(refusal!(NotImplemented, "The header {name} is not implemented."));
+            }
+            Some(Treatment::Refuse | Treatment::Drop) => dropped.push(name.clone()),
+            Some(Treatment::Honour) => {
+                let value = head.header(name);
+                let value =
+                    value.ok_or_else(|| refusal!(InvalidArgument, "The header {name} is not UTF-8."))?;
+                let is_list = name.as_str().starts_with("x-amz-meta-") || name == "x-amz-object-attributes";
+                if !is_list && values.any(|other| other != value) {
+                    return Err(refusal!(
+                        InvalidArgument,
+                        "The header {name} is given twice, with different values."
+                    ));
+                }
+            }
         }
     }
+    dropped.into_iter().for_each(|name| drop(head.headers.remove(name)));
     Ok(())
 }
 
-/// AWS reserves `x-` parameters for callers' own logs, and links often carry a cache buster. A sub-resource
-/// has no value.
-fn is_inert(name: &str, value: &str, route: &Route) -> bool {
-    name.starts_with("x-") || (route.method.is_safe() && !value.is_empty() && name != "uploadId")
-}
-
-/// `None` for a header that means nothing to S3.
-fn is_enforced(name: &str, operation: Operation) -> Option<bool> {
+/// `None` for a header that is HTTP's business.
+fn treatment(name: &str, route: &Route) -> Option<Treatment> {
     use Operation::*;
+    use Treatment::*;
+    let operation = route.operation;
     let reads = matches!(operation, GetObject | HeadObject | GetObjectAttributes);
     let writes = matches!(operation, PutObject | CopyObject | CompleteMultipartUpload);
+    let only = |is_honoured| if is_honoured { Honour } else { Refuse };
+    let unless_reading = if route.method.is_safe() { Drop } else { Refuse };
     let Some(name) = name.strip_prefix("x-amz-") else {
-        return match name {
-            "if-match" => Some(reads || writes || operation == DeleteObject),
-            "if-none-match" => Some(reads || writes),
-            "if-unmodified-since" => Some(reads),
-            "content-md5" => Some(true),
-            "content-range" => Some(false),
-            _ => None,
-        };
+        return Some(match name {
+            "if-match" => only(reads || writes || operation == DeleteObject),
+            "if-none-match" if reads || writes => Honour,
+            "if-unmodified-since" => only(reads),
+            "content-md5" => Honour,
+            // A cache is always right to be sent the whole answer.
+            "if-none-match" | "content-range" => unless_reading,
+            _ => return None,
+        });
     };
     Some(match name {
-        "copy-source-range" => operation == UploadPartCopy,
-        "if-match-size" | "if-match-last-modified-time" => operation == DeleteObject,
-        "if-match-initiated-time" => operation == AbortMultipartUpload,
-        "copy-source" => operation.copies(),
-        _ => name.starts_with("meta-") || ENFORCED.contains(&name),
+        "copy-source-range" => only(operation == UploadPartCopy),
+        "if-match-size" | "if-match-last-modified-time" => only(operation == DeleteObject),
+        "if-match-initiated-time" => only(operation == AbortMultipartUpload),
+        "copy-source" if operation.copies() => Honour,
+        _ if name.starts_with("meta-") || HONOURED.contains(&name) => Honour,
+        _ if LACKING.iter().any(|start| name.starts_with(start)) => unless_reading,
+        _ => Drop,
     })
 }
 
 /// Values by which a client declines a feature that we lack.
-fn asks_nothing(name: &str, value: &str) -> bool {
-    match name {
-        "x-amz-server-side-encryption-bucket-key-enabled" | "x-amz-confirm-remove-self-bucket-access" => {
-            value.eq_ignore_ascii_case("false")
-        }
-        _ => value.is_empty(),
-    }
+fn asks_nothing(name: &str, value: &[u8]) -> bool {
+    let off = match name {
+        "x-amz-confirm-remove-self-bucket-access" => "false",
+        "x-amz-object-lock-event-hold" => "off",
+        _ => "",
+    };
+    value.is_empty() || value.eq_ignore_ascii_case(off.as_bytes())
 }
 
+/// The starts of the `x-amz-` headers that ask for something we do not do. Encryption, locks, conditions and
+/// checksums are here as whole families, so that one which S3 gains later is not ignored either.
+const LACKING: &[&str] = &[
+    "server-side-encryption",
+    "copy-source-server-side-encryption",
+    "object-lock-",
+    "if-",
+    "object-if-",
+    "copy-source-if-",
+    "checksum-",
+    "confirm-remove-self-bucket-access",
+    "mfa",
+    "rename-source",
+    "website-redirect-location",
+    "write-offset-bytes",
+];
+
 /// The `x-amz-` headers that are honoured on each operation for which S3 defines them.
-const ENFORCED: &[&str] = &[
+const HONOURED: &[&str] = &[
     "date",
     "content-sha256",
     "decoded-content-length",
@@ -126,10 +158,7 @@ const ENFORCED: &[&str] = &[
     "part-number-marker",
     "mp-object-size",
     "transition-default-minimum-object-size",
-    // These describe the client, or offer something that a server may decline.
-    "api-version",
-    "user-agent",
-    "te",
-    "request-payer",
-    "optional-object-attributes",
+    "server-side-encryption-bucket-key-enabled",
+    "object-annotation-directive",
+    "bucket-namespace",
 ];

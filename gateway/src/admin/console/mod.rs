@@ -21,6 +21,7 @@ use serde::Deserialize;
 use super::error::{Code, Failure};
 use super::{Admin, State};
 
+pub(super) const RELAY: &str = "/console/s3";
 /// Trusted Types with no policy make every way of turning text into markup throw.
 const PAGE_POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; \
     connect-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'; \
@@ -48,6 +49,8 @@ struct S3Call {
     target: String,
     /// Who owns a bucket that is being made.
     account: Option<String>,
+    /// What a download link has in place of the console's header.
+    ticket: Option<String>,
 }
 
 pub(super) fn routes() -> Router<Arc<Admin>> {
@@ -62,7 +65,7 @@ pub(super) fn routes() -> Router<Arc<Admin>> {
         ];
         router.route(path, get((headers, content)))
     });
-    files.route("/console/session", get(is_logged_in)).route("/console/s3", any(relay))
+    files.route("/console/session", get(is_logged_in)).route(RELAY, any(relay))
 }
 
 /// Lets the page ask without provoking a 401.
@@ -79,8 +82,8 @@ async fn relay(
     request: Request,
 ) -> Result<Response, Failure> {
     let (mut head, body) = request.into_parts();
-    // A download link cannot send the console's header, and changes nothing.
-    let is_download = head.method == Method::GET && admin.sessions.is_logged_in(&head.headers);
+    let has_ticket = call.ticket.is_some_and(|ticket| admin.sessions.admits_download(&head.headers, &ticket));
+    let is_download = head.method == Method::GET && has_ticket;
     if !is_download && !admin.sessions.admits(&head.headers) {
         return Err(Code::Unauthorized.because("log in to the console first"));
     }

@@ -26,7 +26,7 @@ pub async fn run(engine: Engine, settings: Settings) -> Result<()> {
     for name in ["media", "backups"] {
         engine.catalog().create_bucket(name.into(), account.id.clone(), BucketSettings::default()).await?;
     }
-    let peer = Peer { address: settings.listen, tls: false };
+    let peer = Peer { address: settings.listen, tls: false, tls_version: None };
     let client = Client { front: Front::new(engine, &settings), account, peer };
     let mut objects =
         vec![("/media/films/river.mkv".to_owned(), 24_000_000), ("/media/readme.txt".into(), 900)];

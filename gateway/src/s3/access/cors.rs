@@ -11,7 +11,7 @@ use http::header::{
 use super::Authoriser;
 use crate::s3::error::{Error, Result};
 use crate::s3::head::Head;
-use crate::s3::policy::matches_wildcard;
+use crate::s3::policy::{Budget, matches_wildcard};
 use crate::s3::reply::Reply;
 
 impl Authoriser {
@@ -36,8 +36,10 @@ impl Authoriser {
         let bucket = self.bucket(&head.bucket).await.ok()?;
         let method = head.header(ACCESS_CONTROL_REQUEST_METHOD).unwrap_or(head.method.as_str());
         let asked = head.header(ACCESS_CONTROL_REQUEST_HEADERS).filter(|names| !names.is_empty());
-        let any =
-            |patterns: &[String], text: &str| patterns.iter().any(|pattern| matches_wildcard(pattern, text));
+        let budget = Budget::default();
+        let any = |patterns: &[String], text: &str| {
+            patterns.iter().take(budget.left()).any(|pattern| matches_wildcard(pattern, text, &budget))
+        };
         let fits = |rule: &&CorsRule| {
             any(&rule.origins, origin)
                 && rule.methods.iter().any(|allowed| allowed == method)

@@ -21,11 +21,25 @@ pub struct Question<'a> {
     pub upload: Option<&'a Upload>,
     /// Stands in for the `prefix` parameter.
     pub prefix: Option<&'a str>,
+    /// Stands in for the `If-Match` header.
+    pub if_match: Option<&'a str>,
+    /// The region that a new bucket asks for.
+    pub location: Option<&'a str>,
 }
 
 impl<'a> Question<'a> {
     pub fn new(action: Action, key: &'a str) -> Self {
-        Self { action, key, version: None, written: None, object: None, upload: None, prefix: None }
+        Self {
+            action,
+            key,
+            version: None,
+            written: None,
+            object: None,
+            upload: None,
+            prefix: None,
+            if_match: None,
+            location: None,
+        }
     }
 
     /// The same question about a named version, which is another action.
@@ -44,11 +58,12 @@ pub enum Standing {
 }
 
 /// For actions that concern no existing bucket.
-pub fn key_allows(request: &Request, policy: Option<&Policy>, action: Action) -> bool {
+pub fn key_allows(request: &Request, policy: Option<&Policy>, question: Question) -> bool {
     let name = if request.head.bucket.is_empty() { "*" } else { &request.head.bucket };
-    let facts = RequestFacts { request, bucket: None, question: Question::new(action, "") };
-    policy
-        .is_none_or(|policy| policy.decide(action, &format!("{ARN_PREFIX}{name}"), &facts) == Verdict::Allow)
+    let (resource, facts) = (format!("{ARN_PREFIX}{name}"), RequestFacts { request, bucket: None, question });
+    policy.is_none_or(|policy| {
+        policy.decide(question.action, &resource, &facts, request.budget) == Verdict::Allow
+    })
 }
 
 impl Gate<'_> {
@@ -61,6 +76,7 @@ impl Gate<'_> {
                 action,
                 &resource,
                 &RequestFacts { request: self.request, bucket: Some(bucket), question },
+                self.request.budget,
             )
         };
         // A key's policy only narrows what its account may do.
@@ -69,9 +85,7 @@ impl Gate<'_> {
         }
         let owns_bucket = self.is_caller(&bucket.owner);
         // No policy can lock its owner out of changing it.
-        let edits_policy =
-            matches!(action, Action::GetBucketPolicy | Action::PutBucketPolicy | Action::DeleteBucketPolicy);
-        if edits_policy && owns_bucket && self.key_policy.is_none() {
+        if action.edits_policy() && owns_bucket && self.key_policy.is_none() {
             return Standing::Allowed;
         }
         let verdict = self.bucket_policy.as_deref().map_or(Verdict::Silent, ask);
@@ -100,7 +114,12 @@ impl Gate<'_> {
         if allowed { Standing::Allowed } else { Standing::Unprivileged }
     }
 
-    fn is_caller(&self, id: &str) -> bool {
+    /// Whether the bucket's ACL lets the caller write, which covers the tags and the ACL of what it writes.
+    pub(super) fn writes_by_acl(&self) -> bool {
+        self.acl_grants(&self.bucket.settings.acl, Some(Permission::Write))
+    }
+
+    pub(super) fn is_caller(&self, id: &str) -> bool {
         self.request.caller.account().is_some_and(|account| account.id == id)
     }
 

@@ -1,9 +1,10 @@
 //! The values of condition keys for one request.
 
-use anabranch_catalog::Bucket;
+use anabranch_catalog::{Attributes, Bucket};
+use http::header::{IF_MATCH, IF_NONE_MATCH};
 
 use super::Question;
-use crate::s3::policy::{Fact, Facts};
+use crate::s3::policy::{ANONYMOUS, Action, Fact, Facts};
 use crate::s3::{Request, dates, head};
 
 pub struct RequestFacts<'a> {
@@ -14,17 +15,26 @@ pub struct RequestFacts<'a> {
 
 impl Facts for RequestFacts<'_> {
     fn values(&self, fact: &Fact) -> Vec<String> {
-        let Self { request: &Request { head, caller, origin, now, .. }, bucket, question } = *self;
+        let Self { request: &Request { head, caller, origin, now, operation, front, .. }, bucket, question } =
+            *self;
         let (account, signature) = (caller.account(), caller.signature());
         let retention = question.written.and_then(|written| written.retention);
         let value = match fact {
-            Fact::AccountId => account.map(|account| account.id.clone()),
+            Fact::Identity => {
+                let Some(account) = account else { return Vec::new() };
+                let meant = bucket.and_then(|bucket| bucket.settings.former_accounts.get(&account.name));
+                let name = meant.is_none_or(|id| *id == account.id).then(|| account.name.clone());
+                return name.into_iter().chain([account.id.clone()]).collect();
+            }
+            Fact::AccountId => Some(account.map_or(ANONYMOUS, |account| &account.id).to_owned()),
             Fact::AccountName => account.map(|account| account.name.clone()),
             Fact::PrincipalArn => account.map(|account| format!("arn:aws:iam::{}:root", account.id)),
             Fact::PrincipalType => Some(if account.is_some() { "Account" } else { "Anonymous" }.into()),
             Fact::BucketOwner => bucket.map(|bucket| bucket.owner.clone()),
             Fact::SourceIp => Some(origin.address.to_string()),
             Fact::SecureTransport => Some(origin.secure.to_string()),
+            Fact::TlsVersion => origin.tls_version.map(str::to_owned),
+            Fact::Region => Some(front.region.clone()),
             Fact::CurrentTime => Some(dates::format_iso(now.into())),
             Fact::EpochTime => Some(now.since_epoch().as_secs().to_string()),
             Fact::AuthType => signature.map(|signature| signature.place.into()),
@@ -34,11 +44,20 @@ impl Facts for RequestFacts<'_> {
                 .map(|made| now.since(made.into()).as_millis().to_string()),
             Fact::Prefix => question.prefix.or(head.parameter("prefix")).map(str::to_owned),
             Fact::VersionId => question.version.map(|version| version.to_string()),
-            Fact::ExistingTag(key) => {
-                question.object.and_then(|object| object.attributes.tags.get(key).cloned())
+            Fact::Location => question.location.map(str::to_owned),
+            // Only a condition that can keep an object from being replaced counts as one.
+            Fact::IfMatch => question
+                .if_match
+                .or(head.header(IF_MATCH))
+                .filter(|tag| tag.trim() != "*" || question.action != Action::PutObject)
+                .map(str::to_owned),
+            Fact::IfNoneMatch => {
+                head.header(IF_NONE_MATCH).filter(|tag| tag.trim() == "*").map(|_| "*".into())
             }
-            Fact::RequestTag(key) => question.written.and_then(|written| written.tags.get(key).cloned()),
-            Fact::RequestTagKeys => {
+            Fact::CreatesObject => Some(operation.creates_object().to_string()),
+            Fact::ExistingTag(key) => return tags(question.object.map(|object| &object.attributes), key),
+            Fact::RequestTag(key) | Fact::BucketTag(key) => return tags(question.written, key),
+            Fact::RequestTagKeys | Fact::BucketTagKeys => {
                 return question.written.iter().flat_map(|written| written.tags.keys().cloned()).collect();
             }
             // In one spelling, or escaping a letter would slip past a Deny.
@@ -63,4 +82,11 @@ impl Facts for RequestFacts<'_> {
         };
         value.into_iter().collect()
     }
+}
+
+/// A tag's key is part of a condition key, and so ignores case. Several tags may therefore answer to it.
+fn tags(attributes: Option<&Attributes>, key: &str) -> Vec<String> {
+    let lower = |text| str::chars(text).flat_map(char::to_lowercase);
+    let tags = attributes.iter().flat_map(|attributes| &attributes.tags);
+    tags.filter(|(own, _)| lower(own).eq(lower(key))).map(|(_, value)| value.clone()).collect()
 }

@@ -8,9 +8,7 @@ mod permit;
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use anabranch_catalog::{
-    Bucket, Error as CatalogError, Found, Object, Selection, Upload, UploadId, VersionId,
-};
+use anabranch_catalog::{Bucket, Error as CatalogError, Found, Object, Selection, Upload, VersionId};
 use anabranch_engine::Engine;
 use http::StatusCode;
 use parking_lot::Mutex;
@@ -80,26 +78,26 @@ impl<'a> Request<'a> {
         Ok(Gate { request: self, bucket, bucket_policy, key_policy: authoriser.key_policy(self)? })
     }
 
-    /// For an action on the bucket that the request addresses.
-    pub async fn permit(&'a self, action: Action) -> Result<Permit<'a>> {
-        self.gate().await?.permit(Question::new(action, ""))
+    /// For the action of the request, on the bucket that it addresses.
+    pub async fn permit(&'a self) -> Result<Permit<'a>> {
+        self.gate().await?.permit(Question::new(self.action, ""))
     }
 
-    /// For an action on the version that the request addresses.
-    pub async fn permit_object(&'a self, action: Action) -> Result<(Permit<'a>, Object)> {
-        let (permit, found) = self.gate().await?.find(Question::new(action, ""), self.lookup()?).await?;
+    /// For the action of the request, on the version that it addresses.
+    pub async fn permit_object(&'a self) -> Result<(Permit<'a>, Object)> {
+        let (permit, found) = self.gate().await?.find(Question::new(self.action, ""), self.lookup()?).await?;
         Ok((permit, found.object))
     }
 
-    /// For an action on the open upload that the request addresses.
-    pub async fn permit_upload(&'a self, action: Action) -> Result<(Permit<'a>, Upload)> {
-        self.gate().await?.upload(action, self.upload_id()).await
+    /// For the action of the request, on the open upload that it addresses.
+    pub async fn permit_upload(&'a self) -> Result<(Permit<'a>, Upload)> {
+        self.gate().await?.upload().await
     }
 
-    pub fn account_permit(&'a self, action: Action) -> Result<AccountPermit<'a>> {
+    pub fn account_permit(&'a self, question: Question) -> Result<AccountPermit<'a>> {
         let authoriser = &self.front.authoriser;
-        let allowed = key_allows(self, authoriser.key_policy(self)?.as_deref(), action);
-        let account = self.caller.account().filter(|_| allowed).ok_or_else(|| denied(action))?;
+        let allowed = key_allows(self, authoriser.key_policy(self)?.as_deref(), question);
+        let account = self.caller.account().filter(|_| allowed).ok_or_else(|| denied(question.action))?;
         Ok(AccountPermit { catalog: authoriser.engine.catalog(), account })
     }
 }
@@ -107,6 +105,9 @@ impl<'a> Request<'a> {
 impl<'a> Gate<'a> {
     pub fn permit(&self, question: Question) -> Result<Permit<'a>> {
         match self.standing(question) {
+            Standing::Allowed if question.action.edits_policy() && !self.is_caller(&self.bucket.owner) => {
+                Err(refusal!(MethodNotAllowed, "Only the account that owns a bucket can reach its policy."))
+            }
             Standing::Allowed => {
                 Ok(Permit { engine: &self.request.front.authoriser.engine, bucket: self.bucket.clone() })
             }
@@ -114,8 +115,24 @@ impl<'a> Gate<'a> {
         }
     }
 
-    /// For what comes along with a permitted write, such as its tags: it needs no grant of its own, but a
-    /// policy can rule it out.
+    /// For the tags or the ACL that come with a permitted write.
+    pub fn permit_with_write(&self, question: Question) -> Result<()> {
+        if self.writes_by_acl() { self.tolerate(question) } else { self.permit(question).map(drop) }
+    }
+
+    /// For a write or a delete with a condition on the ETag, whose outcome tells something of the object.
+    pub async fn permit_comparison(&self, key: &str, version: Option<VersionId>) -> Result<()> {
+        let catalog = self.request.front.authoriser.engine.catalog();
+        let object =
+            match catalog.object(self.bucket.id, key.to_owned(), version, Selection::All, false).await {
+                Err(CatalogError::NoSuchKey | CatalogError::NoSuchVersion) => None,
+                found => Some(found?.object).filter(|object| !object.delete_marker),
+            };
+        let question = Question { object: object.as_ref(), ..Question::new(Action::GetObject, key) };
+        self.permit(question.on(version)).map(drop)
+    }
+
+    /// For what needs no grant of its own, but can be ruled out by a policy.
     pub fn tolerate(&self, question: Question) -> Result<()> {
         if self.standing(question) == Standing::Forbidden { Err(denied(question.action)) } else { Ok(()) }
     }
@@ -143,10 +160,13 @@ impl<'a> Gate<'a> {
     }
 
     /// Looks up an open upload of the request's key. Whoever started it may also list and abort it.
-    pub async fn upload(&self, action: Action, id: UploadId) -> Result<(Permit<'a>, Upload)> {
-        let key = &self.request.head.key;
-        let question = Question::new(action, key);
-        match self.request.front.authoriser.engine.catalog().upload(self.bucket.id, key.clone(), id).await {
+    pub async fn upload(&self) -> Result<(Permit<'a>, Upload)> {
+        let (key, name) = (&self.request.head.key, self.request.upload_name());
+        let question = Question::new(self.request.action, key);
+        let catalog = self.request.front.authoriser.engine.catalog();
+        let found = catalog.upload(self.bucket.id, key.clone(), name.id).await;
+        match found.and_then(|upload| name.means(&upload).then_some(upload).ok_or(CatalogError::NoSuchUpload))
+        {
             Ok(upload) => {
                 let question =
                     Question { upload: Some(&upload), written: Some(&upload.attributes), ..question };
@@ -157,12 +177,13 @@ impl<'a> Gate<'a> {
     }
 
     /// For a completion, which may be the repetition of one whose answer was lost.
-    pub async fn upload_or_its_object(&self, id: UploadId) -> Result<(Permit<'a>, Upload)> {
-        let refused = match self.upload(Action::PutObject, id).await {
+    pub async fn upload_or_its_object(&self) -> Result<(Permit<'a>, Upload)> {
+        let refused = match self.upload().await {
             Ok(open) => return Ok(open),
             Err(refused) => refused,
         };
         let catalog = self.request.front.authoriser.engine.catalog();
+        let id = self.request.upload_name().id;
         let object = catalog.completed_upload(self.bucket.id, self.request.head.key.clone(), id).await?;
         let Object { key, modified, owner, tier, attributes, .. } = object.ok_or(refused)?;
         let permit =

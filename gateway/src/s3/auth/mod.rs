@@ -89,7 +89,10 @@ impl Authenticator {
             head.query.retain(|(name, value)| {
                 !is_signature_parameter(&name.to_ascii_lowercase()) && !is_placeholder(name, value)
             });
-            head.hoist(|name| name.starts_with("x-amz-"))?;
+            let is_write = !head.method.is_safe();
+            head.hoist(|name| {
+                name.starts_with("x-amz-") || is_write && matches!(name, "if-match" | "if-none-match")
+            })?;
         }
         if head.header("x-amz-security-token").is_some_and(|token| !token.is_empty()) {
             return Err(refusal!(
@@ -144,7 +147,7 @@ impl Authenticator {
         let holder = self.holder(claim.access_key, now).await?;
         v2::verify(head, &claim, self.engine.secret_of(&holder.key)?.expose())?;
         match route::route(head) {
-            Ok(route) if !v2::covers(route.selector) => {
+            Ok(route) if !v2::covers(route.sub_resource()) => {
                 Err(refusal!(AccessDenied, "{} needs Signature V4.", route.name))
             }
             _ => Ok(Caller::Key(holder, Signature::of(V2_ALGORITHM, claim.validity))),

@@ -67,7 +67,7 @@ fn signed_query(head: &Head) -> String {
 /// Whether a signature covers the query parameter that selects an operation. Sub-resources newer than V2 are
 /// not covered, so a URL signed for one operation could be turned into another by appending one.
 pub fn covers(selector: &str) -> bool {
-    matches!(selector, "" | "list-type") || SUB_RESOURCES.split(' ').any(|known| known == selector)
+    selector.is_empty() || SUB_RESOURCES.split(' ').any(|known| known == selector)
 }
 
 const SUB_RESOURCES: &str = "accelerate acl analytics cors delete inventory lifecycle location logging metrics \

@@ -35,8 +35,8 @@ pub fn verify(head: &Head, claim: &V4Claim, key: Arc<SigningKey>, payload_hash: 
     let text = chain.string_to_sign(&canonical);
     let as_sent = || chain.string_to_sign(&canonical_request(head, claim, payload_hash, Spelling::AsSent));
     if !chain.key.signed(&text, claim.signature) && !chain.key.signed(&as_sent(), claim.signature) {
-        return Err(super::mismatch(claim.scope.access_key, text)
-            .detail("CanonicalRequest", without_customer_keys(&String::from_utf8_lossy(&canonical))));
+        let shown = without_secrets(&String::from_utf8_lossy(&canonical));
+        return Err(super::mismatch(claim.scope.access_key, text).detail("CanonicalRequest", shown));
     }
     chain.previous.push_str(claim.signature);
     Ok(chain)
@@ -194,10 +194,20 @@ fn canonical_query(head: &Head) -> String {
     pairs.iter().map(|(name, value)| format!("{name}={value}")).collect::<Vec<_>>().join("&")
 }
 
-/// Error bodies end up in clients' logs, where an encryption key does not belong.
-fn without_customer_keys(canonical: &str) -> String {
-    let lines = canonical.split('\n').map(|line| match line.split_once(':') {
-        Some((name, _)) if name.ends_with("-customer-key") => format!("{name}:(withheld)"),
+/// Error bodies end up in clients' logs, and a page's script can read them. So they show no encryption key, and
+/// nothing that a browser or a proxy has added, such as a cookie.
+fn without_secrets(canonical: &str) -> String {
+    let is_shown = |name: &str| match name.strip_prefix("x-amz-") {
+        Some(rest) => !rest.ends_with("-customer-key") && rest != "security-token",
+        None => {
+            name.starts_with("content-")
+                || name.starts_with("if-")
+                || matches!(name, "host" | "date" | "range")
+        }
+    };
+    // The method, the path and the query come first.
+    let lines = canonical.split('\n').enumerate().map(|(index, line)| match line.split_once(':') {
+        Some((name, _)) if index > 2 && !is_shown(&name.to_ascii_lowercase()) => format!("{name}:(withheld)"),
         _ => line.to_owned(),
     });
     lines.collect::<Vec<_>>().join("\n")

@@ -3,28 +3,26 @@
 pub mod chunked;
 pub mod form;
 mod hashing;
+mod memory;
 mod promises;
 mod wire;
+
+use std::net::IpAddr;
 
 use bytes::Bytes;
 use futures::Stream;
 use http::header::{CONTENT_ENCODING, EXPECT};
 use s3s::Body;
-use tokio::sync::{Semaphore, SemaphorePermit};
 
 use self::chunked::Decoder;
 pub use self::hashing::{Digests, Hashing};
+use self::memory::{Holder, Share};
 pub use self::promises::Promises;
 use self::wire::Wire;
 use super::auth::v4::{Chain, UNSIGNED_PAYLOAD};
 use super::checksum::Algorithm;
 use super::error::{Result, refusal};
 use super::head::Head;
-use super::limits;
-
-/// Bodies held whole draw on these. Callers who have proved nothing cannot use up the others' share.
-static SIGNED_MEMORY: Semaphore = Semaphore::const_new(limits::WHOLE_BODIES_BYTES);
-static UNSIGNED_MEMORY: Semaphore = Semaphore::const_new(limits::WHOLE_BODIES_BYTES);
 
 pub struct Payload {
     wire: Wire,
@@ -37,12 +35,11 @@ pub struct Payload {
     trailing: Option<Algorithm>,
     trailer: Option<String>,
     received: u64,
-    memory: &'static Semaphore,
-    held: Option<SemaphorePermit<'static>>,
+    memory: Share,
 }
 
 impl Payload {
-    pub fn new(body: Body, headers: &http::HeaderMap) -> Self {
+    pub fn new(body: Body, headers: &http::HeaderMap, from: IpAddr) -> Self {
         let expects =
             headers.get(EXPECT).is_some_and(|value| value.as_bytes().eq_ignore_ascii_case(b"100-continue"));
         let wire = Wire::new(body, expects);
@@ -55,15 +52,14 @@ impl Payload {
             trailing: None,
             trailer: None,
             received: 0,
-            memory: &UNSIGNED_MEMORY,
-            held: None,
+            memory: Share::new(Holder::Stranger(from)),
         }
     }
 
     /// Reads how the body is encoded. `chain` continues the request's V4 signature, if it has one.
-    pub fn prepare(&mut self, head: &Head, is_signed: bool, chain: Option<Chain>) -> Result<()> {
-        if is_signed && self.held.is_none() {
-            self.memory = &SIGNED_MEMORY;
+    pub fn prepare(&mut self, head: &Head, signer: Option<&str>, chain: Option<Chain>) -> Result<()> {
+        if let Some(signer) = signer.filter(|_| self.memory.is_empty() && self.length != Some(0)) {
+            self.memory = Share::new(Holder::Signer(signer.to_owned()));
         }
         let trailer = head.header("x-amz-trailer").map(|name| name.trim().to_ascii_lowercase());
         let needs_v4 = || refusal!(InvalidRequest, "Signed chunks need a request signed with Signature V4.");
@@ -129,12 +125,7 @@ impl Payload {
             if body.len() + piece.len() > limit {
                 return Err(too_long());
             }
-            let share = self.memory.try_acquire_many(piece.len() as u32);
-            let share = share.map_err(|_| refusal!(SlowDown, "Too many large requests are under way."))?;
-            match &mut self.held {
-                Some(held) => held.merge(share),
-                None => self.held = Some(share),
-            }
+            self.memory.grow(piece.len())?;
             body.extend_from_slice(&piece);
         }
         self.pending = body.into();

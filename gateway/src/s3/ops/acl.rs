@@ -8,17 +8,16 @@ use super::owners::Owners;
 use crate::s3::access::Permit;
 use crate::s3::body::Payload;
 use crate::s3::error::{Result, refusal};
-use crate::s3::policy::Action;
 use crate::s3::reply::Reply;
 use crate::s3::{Request, xml};
 
 pub async fn get_for_bucket(request: &Request<'_>) -> Result<Reply> {
-    let permit = request.permit(Action::GetBucketAcl).await?;
+    let permit = request.permit().await?;
     show(&permit, &permit.settings().acl, &permit.bucket().owner).await
 }
 
 pub async fn put_for_bucket(request: &Request<'_>, payload: &mut Payload) -> Result<Reply> {
-    let permit = request.permit(Action::PutBucketAcl).await?;
+    let permit = request.permit().await?;
     let acl = requested(request, payload, &permit, &permit.bucket().owner).await?;
     permit
         .update(move |settings| grants::check_allowed(settings, &acl).map(|()| settings.acl.clone_from(&acl)))
@@ -27,13 +26,13 @@ pub async fn put_for_bucket(request: &Request<'_>, payload: &mut Payload) -> Res
 }
 
 pub async fn get_for_object(request: &Request<'_>) -> Result<Reply> {
-    let (permit, object) = request.permit_object(Action::GetObjectAcl).await?;
+    let (permit, object) = request.permit_object().await?;
     let reply = show(&permit, &object.attributes.acl, permit.owner_of(&object.owner)).await?;
     Ok(reply.version(permit.shown_version(&object)))
 }
 
 pub async fn put_for_object(request: &Request<'_>, payload: &mut Payload) -> Result<Reply> {
-    let (permit, object) = request.permit_object(Action::PutObjectAcl).await?;
+    let (permit, object) = request.permit_object().await?;
     let acl = requested(request, payload, &permit, permit.owner_of(&object.owner)).await?;
     grants::check_allowed(permit.settings(), &acl)?;
     permit.set_attributes(&object, move |attributes| attributes.acl.clone_from(&acl)).await?;
@@ -41,7 +40,7 @@ pub async fn put_for_object(request: &Request<'_>, payload: &mut Payload) -> Res
 }
 
 pub async fn get_ownership(request: &Request<'_>) -> Result<Reply> {
-    let permit = request.permit(Action::GetBucketOwnershipControls).await?;
+    let permit = request.permit().await?;
     let set = OWNERSHIPS.into_iter().find(|(ownership, _)| Some(*ownership) == permit.settings().ownership);
     let (_, name) =
         set.ok_or_else(|| refusal!(OwnershipControlsNotFoundError, "The bucket has no ownership controls."))?;
@@ -50,7 +49,7 @@ pub async fn get_ownership(request: &Request<'_>) -> Result<Reply> {
 }
 
 pub async fn put_ownership(request: &Request<'_>, payload: &mut Payload) -> Result<Reply> {
-    let permit = request.permit(Action::PutBucketOwnershipControls).await?;
+    let permit = request.permit().await?;
     let document: dto::OwnershipControls = request.document(payload).await?;
     let [rule] = &document.rules[..] else { return Err(refusal!(MalformedXML, "Give exactly one rule.")) };
     let (ownership, owner) =
@@ -64,11 +63,7 @@ pub async fn put_ownership(request: &Request<'_>, payload: &mut Payload) -> Resu
 }
 
 pub async fn delete_ownership(request: &Request<'_>) -> Result<Reply> {
-    request
-        .permit(Action::PutBucketOwnershipControls)
-        .await?
-        .set(|settings| settings.ownership = None)
-        .await?;
+    request.permit().await?.set(|settings| settings.ownership = None).await?;
     Ok(Reply::no_content())
 }
 
@@ -96,9 +91,16 @@ const OWNERSHIPS: [(Ownership, &str); 3] = [
     (Ownership::BucketOwnerEnforced, "BucketOwnerEnforced"),
 ];
 
+/// Shows only the grants that have an effect.
 async fn show(permit: &Permit<'_>, acl: &Acl, owner: &str) -> Result<Reply> {
-    let acl = if permit.settings().ownership == Some(Ownership::BucketOwnerEnforced) { &None } else { acl };
-    Reply::xml(&grants::to_document(acl, &Owners::load(permit.catalog()).await?, owner))
+    let settings = permit.settings();
+    let mut acl = acl.clone().filter(|_| settings.ownership != Some(Ownership::BucketOwnerEnforced));
+    if let Some(grants) =
+        acl.as_mut().filter(|_| settings.public_access.is_some_and(|block| block.ignore_public_acls))
+    {
+        grants.retain(|grant| matches!(grant.grantee, Grantee::Account(_)));
+    }
+    Reply::xml(&grants::to_document(&acl, &Owners::load(permit.catalog()).await?, owner))
 }
 
 async fn requested(

@@ -18,7 +18,7 @@ use crate::s3::{Request, conditions, xml};
 
 pub async fn get(request: &Request<'_>) -> Result<Reply> {
     let gate = request.gate().await?;
-    let (permit, found) = gate.find(Question::new(Action::GetObject, ""), request.lookup()?).await?;
+    let (permit, found) = gate.find(Question::new(request.action, ""), request.lookup()?).await?;
     let object = found.object;
     let question =
         Question { object: Some(&object), ..Question::new(Action::GetObjectAttributes, &object.key) };
@@ -38,7 +38,7 @@ pub async fn get(request: &Request<'_>) -> Result<Reply> {
         match name {
             "ETag" => etag = Some(object.etag.clone()),
             "ObjectSize" => rest.object_size = Some(object.size as i64),
-            "StorageClass" => rest.storage_class = Some(object.tier.clone().into()),
+            "StorageClass" => rest.storage_class = Some(object.class().to_owned().into()),
             "ObjectParts" if rest.object_parts.is_some() => {}
             "ObjectParts" => rest.object_parts = parts(request, &permit, &object).await?,
             "Checksum" => {

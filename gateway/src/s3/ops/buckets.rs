@@ -1,19 +1,17 @@
-//! Creating, listing and deleting buckets, and their versioning.
+//! Listing and deleting buckets, and their versioning.
 
-use anabranch_catalog::{BucketSettings, Error as CatalogError, Versioning};
-use http::header::LOCATION;
+use anabranch_catalog::{BucketSettings, Versioning};
 use s3s::dto;
 
-use super::{acl, grants};
+use crate::s3::access::Question;
 use crate::s3::body::Payload;
 use crate::s3::error::{Result, refusal};
-use crate::s3::policy::Action;
 use crate::s3::reply::{Reply, modification_time};
-use crate::s3::{Request, limits, xml};
+use crate::s3::{Request, limits};
 
 pub async fn list(request: &Request<'_>) -> Result<Reply> {
     let (head, region) = (request.head, &request.front.region);
-    let permit = request.account_permit(Action::ListAllMyBuckets)?;
+    let permit = request.account_permit(Question::new(request.action, ""))?;
     let limit = head.parsed_parameter("max-buckets")?.unwrap_or(limits::PAGE_BUCKETS);
     if !(1..=limits::PAGE_BUCKETS).contains(&limit) {
         return Err(refusal!(InvalidArgument, "max-buckets must be from 1 to {}.", limits::PAGE_BUCKETS));
@@ -42,73 +40,39 @@ pub async fn list(request: &Request<'_>) -> Result<Reply> {
     })
 }
 
-pub async fn create(request: &Request<'_>, payload: &mut Payload) -> Result<Reply> {
-    let head = request.head;
-    let permit = request.account_permit(Action::CreateBucket)?;
-    if !s3s::path::check_bucket_name(&head.bucket) {
-        let rule = "3 to 63 lower-case letters, digits, dots and hyphens, with a letter or digit at each end";
-        return Err(refusal!(InvalidBucketName, "A bucket's name has {rule}, and is not an IP address."));
-    }
-    let body = request.body(payload).await?;
-    if !body.is_empty() {
-        check_configuration(&body, &request.front.region)?;
-    }
-    let owner = &permit.account().id;
-    let object_lock = head.flag("x-amz-bucket-object-lock-enabled")?;
-    let settings = BucketSettings {
-        acl: grants::from_headers(head, permit.catalog(), owner, owner).await?,
-        ownership: head.header("x-amz-object-ownership").map(acl::parse_ownership).transpose()?,
-        object_lock,
-        versioning: if object_lock { Versioning::Enabled } else { Versioning::Never },
-        ..BucketSettings::default()
-    };
-    acl::check_ownership(&settings, owner)?;
-    if settings.acl.is_some() {
-        request.account_permit(Action::PutBucketAcl)?;
-    }
-    if object_lock {
-        request.account_permit(Action::PutBucketObjectLockConfiguration)?;
-    }
-    let asks_nothing = settings == BucketSettings::default();
-    match permit.catalog().create_bucket(head.bucket.clone(), owner.clone(), settings).await {
-        // As in us-east-1, making one's own bucket again succeeds, unless that would drop a setting unheard.
-        Err(CatalogError::BucketExists { owner: holder }) if holder == *owner && !asks_nothing => Err(
-            refusal!(BucketAlreadyOwnedByYou, "You own this bucket already; its settings were not changed."),
-        ),
-        Err(error) if error != (CatalogError::BucketExists { owner: owner.clone() }) => Err(error.into()),
-        _ => Ok(Reply::default().header(LOCATION, format!("/{}", head.bucket))),
-    }
-}
-
 pub async fn head(request: &Request<'_>) -> Result<Reply> {
-    request.permit(Action::ListBucket).await?;
+    request.permit().await?;
     Ok(Reply::default().header("x-amz-bucket-region", &request.front.region))
 }
 
 pub async fn delete(request: &Request<'_>) -> Result<Reply> {
-    let permit = request.permit(Action::DeleteBucket).await?;
+    let permit = request.permit().await?;
     permit.catalog().delete_bucket(permit.id()).await?;
     Ok(Reply::no_content())
 }
 
 pub async fn location(request: &Request<'_>) -> Result<Reply> {
-    request.permit(Action::GetBucketLocation).await?;
+    request.permit().await?;
     let region = Some(request.front.region.clone()).filter(|region| region != "us-east-1");
     Reply::xml(&dto::GetBucketLocationOutput { location_constraint: region.map(Into::into) })
 }
 
 pub async fn get_versioning(request: &Request<'_>) -> Result<Reply> {
-    let status = match request.permit(Action::GetBucketVersioning).await?.settings().versioning {
+    let permit = request.permit().await?;
+    let mfa_delete =
+        permit.settings().mfa_delete_disabled.then(|| dto::MFADeleteStatus::from_static("Disabled"));
+    let status = match permit.settings().versioning {
         Versioning::Never => None,
         Versioning::Enabled => Some(dto::BucketVersioningStatus::from_static("Enabled")),
         Versioning::Suspended => Some(dto::BucketVersioningStatus::from_static("Suspended")),
     };
-    Reply::xml(&dto::GetBucketVersioningOutput { status, mfa_delete: None })
+    Reply::xml(&dto::GetBucketVersioningOutput { status, mfa_delete })
 }
 
 pub async fn put_versioning(request: &Request<'_>, payload: &mut Payload) -> Result<Reply> {
-    let permit = request.permit(Action::PutBucketVersioning).await?;
+    let permit = request.permit().await?;
     let document: dto::VersioningConfiguration = request.document(payload).await?;
+    let names_mfa = document.mfa_delete.is_some();
     if document.mfa_delete.is_some_and(|state| state.as_str() != "Disabled") {
         return Err(refusal!(NotImplemented, "MFA delete is not implemented."));
     }
@@ -122,19 +86,9 @@ pub async fn put_versioning(request: &Request<'_>, payload: &mut Payload) -> Res
             return Err(refusal!(InvalidBucketState, "Versioning cannot be suspended under Object Lock."));
         }
         settings.versioning = versioning;
+        settings.mfa_delete_disabled |= names_mfa;
         Ok(())
     };
     permit.update(update).await?;
     Ok(Reply::default())
-}
-
-fn check_configuration(body: &[u8], region: &str) -> Result<()> {
-    let document: dto::CreateBucketConfiguration = xml::parse(body)?;
-    if document.bucket.is_some() || document.location.is_some() {
-        return Err(refusal!(NotImplemented, "Directory buckets are not implemented."));
-    }
-    match document.location_constraint.as_ref().map_or("", |location| location.as_str()) {
-        asked if asked.is_empty() || asked == region => Ok(()),
-        asked => Err(refusal!(InvalidLocationConstraint, "This server's region is {region}, not {asked}.")),
-    }
 }

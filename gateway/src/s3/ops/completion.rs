@@ -4,7 +4,7 @@ use anabranch_catalog::{Attributes, Checksum, NewObject, Object, Part, Upload};
 use s3s::dto;
 
 use super::encryption::{self, Side};
-use super::write;
+use super::{lock, write};
 use crate::s3::access::Permit;
 use crate::s3::body::{Payload, Promises};
 use crate::s3::checksum::{self, Algorithm, Hasher, with_checksum};
@@ -14,9 +14,14 @@ use crate::s3::reply::Reply;
 use crate::s3::{Request, conditions, limits, xml};
 
 pub async fn complete(request: &Request<'_>, payload: &mut Payload) -> Result<Reply> {
-    let (head, id) = (request.head, request.upload_id());
-    let (permit, upload) = request.gate().await?.upload_or_its_object(id).await?;
-    if encryption::has_customer_key(head) {
+    let (head, gate) = (request.head, request.gate().await?);
+    let (permit, upload) = gate.upload_or_its_object().await?;
+    let (id, condition) = (upload.id, conditions::of_write(head)?);
+    if conditions::compares_etag(&condition) {
+        gate.permit_comparison(&head.key, None).await?;
+    }
+    lock::require_unchanged(request, &upload.attributes)?;
+    if encryption::is_named(head) {
         encryption::unlock(request, &permit, &upload.attributes, Side::Object)?;
     }
     let body = payload.whole(Promises::without_checksum(head, payload)?, limits::XML_LIST_BYTES).await?;
@@ -35,8 +40,8 @@ pub async fn complete(request: &Request<'_>, payload: &mut Payload) -> Result<Re
     let checksum = checksum_of(head, upload.attributes.checksum.as_ref(), &parts)?;
     let Upload { key, owner, tier, attributes, .. } = upload;
     let attributes = Attributes { checksum, opening: None, ..attributes };
-    let (etag, condition) = (etag_of(&parts)?, conditions::of_write(head)?);
-    let new = NewObject { key, size, etag, owner, tier, attributes, parts, condition };
+    let etag = etag_of(&parts)?;
+    let new = NewObject { key, size, etag, owner, tier, attributes, parts, condition, reserved: None };
     let object = permit.catalog().complete_upload(permit.id(), id, new).await?;
     reply(request, &permit, &object)
 }

@@ -2,9 +2,7 @@
 
 use std::ops::Range;
 
-use anabranch_catalog::{
-    Attributes, Content, Encryption, Error as CatalogError, Found, Object, Selection, VersionId,
-};
+use anabranch_catalog::{Attributes, Content, Encryption, Found, Object, Selection, VersionId};
 use anabranch_engine::{Key, ReadOptions, Staged};
 use bytes::Bytes;
 use futures::{Stream, TryStreamExt};
@@ -71,10 +69,20 @@ pub async fn object(request: &Request<'_>) -> Result<Reply> {
     } else {
         write::check_size(source.size())?;
         let size = Some(source.size());
+        draft.foresee(size).await?;
         let hashing = Hashing::new(size, false, algorithm.or(own_algorithm));
-        let (staged, digests) =
-            write::stage(&draft.permit, source.read(request).await?, hashing, draft.options(request, size))
-                .await?;
+        let options = draft.options(request, size);
+        let rewrite =
+            async { write::stage(&draft.permit, source.read(request).await?, hashing, options).await };
+        let mut reserved = None;
+        let headers = async {
+            let versioning = draft.permit.settings().versioning;
+            reserved = Some(draft.permit.catalog().reserve_version(versioning).await?);
+            let reply = Reply::default().version(reserved.filter(|version| *version != VersionId::Null));
+            Ok(source.describe(encryption::describe(reply, head, &draft.new.attributes)))
+        };
+        let (staged, digests) = keeping_alive(request, rewrite, headers).await?;
+        draft.new.reserved = reserved;
         write::publish(head, draft, staged, digests).await?
     };
 
@@ -106,27 +114,48 @@ pub async fn part(request: &Request<'_>) -> Result<Reply> {
     write::check_size(source.size())?;
     let options = target.options(request, Some(source.size()))?;
     let hashing = Hashing::new(options.size, false, Some(target.algorithm(None)?));
-    let pieces = source.read(request).await?;
+    target.foresee(options.size).await?;
     let is_plain = source.key.is_none() && options.key.is_none();
-    let (staged, digests) = if is_plain
-        && source.object.tier == target.upload.tier
-        && matches!(source.content, Content::Extents(_))
-    {
-        // The part's ETag is the MD5 of its bytes, so they are read even though none is written.
-        (Staged::shared(&source.content), digest(pieces, hashing).await?)
-    } else {
-        write::stage(&target.permit, pieces, hashing, options).await?
+    let work = async {
+        let pieces = source.read(request).await?;
+        if is_plain
+            && source.object.tier == target.upload.tier
+            && matches!(source.content, Content::Extents(_))
+        {
+            // The part's ETag is the MD5 of its bytes, so they are read even though none is written.
+            Ok((Staged::shared(&source.content), digest(pieces, hashing).await?))
+        } else {
+            write::stage(&target.permit, pieces, hashing, options).await
+        }
     };
+    let attributes = &target.upload.attributes;
+    let describe = |reply| source.describe(encryption::describe(reply, request.head, attributes));
+    let (staged, digests) = keeping_alive(request, work, async { Ok(describe(Reply::default())) }).await?;
     let part = target.commit(request.head, staged, digests).await?;
     let document = dto::CopyPartResult {
         e_tag: Some(dto::ETag::Strong(part.etag.clone())),
         last_modified: Some(modification_time(part.modified)),
         ..Default::default()
     };
-    let attributes = &target.upload.attributes;
-    let reply =
-        Reply::xml(&with_checksum!(checksum::of_part(attributes.checksum.as_ref(), &part), document))?;
-    Ok(source.describe(encryption::describe(reply, request.head, attributes)))
+    Reply::xml(&with_checksum!(checksum::of_part(attributes.checksum.as_ref(), &part), document))
+        .map(describe)
+}
+
+/// If `work` takes long, sends `headers` ahead, so that the client does not give up.
+async fn keeping_alive<T>(
+    request: &Request<'_>,
+    work: impl Future<Output = Result<T>>,
+    headers: impl Future<Output = Result<Reply>>,
+) -> Result<T> {
+    let mut work = std::pin::pin!(work);
+    if let Ok(outcome) = tokio::time::timeout(limits::COPY_SILENCE, &mut work).await {
+        return outcome;
+    }
+    let announce = async {
+        request.answer_early(headers.await?).await;
+        Ok(())
+    };
+    Ok(tokio::try_join!(work, announce)?.0)
 }
 
 /// What is being copied, once the caller has been allowed to read it.
@@ -156,9 +185,7 @@ impl<'a> Source<'a> {
                 }
             })?;
         let Found { object, range, content, .. } = found;
-        if !conditions::ON_COPY_SOURCE.is_modified(request.head, &object)? {
-            return Err(CatalogError::PreconditionFailed.into());
-        }
+        conditions::ON_COPY_SOURCE.require_modified(request.head, &object)?;
         let is_within =
             !matches!(selection, Selection::Range { last: Some(last), .. } if last >= object.size);
         let Some((range, content)) = range.zip(content).filter(|_| is_within) else {

@@ -6,12 +6,11 @@ use s3s::dto;
 
 use crate::s3::body::Payload;
 use crate::s3::error::{Result, refusal};
-use crate::s3::policy::Action;
 use crate::s3::reply::Reply;
 use crate::s3::{Request, limits};
 
 pub async fn get(request: &Request<'_>) -> Result<Reply> {
-    let rules = request.permit(Action::GetBucketCORS).await?.settings().cors.clone();
+    let rules = request.permit().await?.settings().cors.clone();
     if rules.is_empty() {
         return Err(refusal!(NoSuchCORSConfiguration, "The bucket has no CORS rules."));
     }
@@ -27,7 +26,7 @@ pub async fn get(request: &Request<'_>) -> Result<Reply> {
 }
 
 pub async fn put(request: &Request<'_>, payload: &mut Payload) -> Result<Reply> {
-    let permit = request.permit(Action::PutBucketCORS).await?;
+    let permit = request.permit().await?;
     let document: dto::CORSConfiguration = request.document(payload).await?;
     if document.cors_rules.len() > limits::CORS_RULES {
         return Err(refusal!(MalformedXML, "There may be at most {} CORS rules.", limits::CORS_RULES));
@@ -38,7 +37,7 @@ pub async fn put(request: &Request<'_>, payload: &mut Payload) -> Result<Reply> 
 }
 
 pub async fn delete(request: &Request<'_>) -> Result<Reply> {
-    request.permit(Action::PutBucketCORS).await?.set(|settings| settings.cors.clear()).await?;
+    request.permit().await?.set(|settings| settings.cors.clear()).await?;
     Ok(Reply::no_content())
 }
 

@@ -1,13 +1,13 @@
 //! DeleteObject and DeleteObjects.
 
-use anabranch_catalog::{Condition, Deleted, Deletion, Timestamp, VersionId};
+use anabranch_catalog::{Condition, Deleted, Deletion, EtagMatch, Timestamp, VersionId};
+use http::header::IF_MATCH;
 use s3s::dto;
 
 use super::lock;
 use crate::s3::access::{Gate, Permit, Question};
 use crate::s3::body::{Payload, Promises};
 use crate::s3::error::{Error, Result, refusal};
-use crate::s3::policy::Action;
 use crate::s3::reply::Reply;
 use crate::s3::request::parse_version;
 use crate::s3::{Request, conditions, dates, head, limits, xml};
@@ -20,7 +20,7 @@ pub async fn one(request: &Request<'_>) -> Result<Reply> {
         ..conditions::of_write(head)?
     };
     let (permit, deletion) =
-        authorise(request, &request.gate().await?, &head.key, request.version()?, condition)?;
+        authorise(request, &request.gate().await?, &head.key, request.version()?, condition).await?;
     let outcome = permit.catalog().delete_objects(permit.id(), vec![deletion]).await?.pop();
     let Deleted { version, delete_marker } =
         outcome.ok_or_else(|| Error::internal("a deletion has no outcome"))??;
@@ -36,9 +36,11 @@ pub async fn batch(request: &Request<'_>, payload: &mut Payload) -> Result<Reply
     }
     let (mut permit, mut deletions, mut accepted, mut errors) = (None, Vec::new(), Vec::new(), Vec::new());
     for named in objects {
-        match parse(&named)
-            .and_then(|(version, condition)| authorise(request, &gate, &named.key, version, condition))
-        {
+        let outcome = async {
+            let (version, condition) = parse(&named)?;
+            authorise(request, &gate, &named.key, version, condition).await
+        };
+        match outcome.await {
             Ok((granted, deletion)) => {
                 permit = Some(granted);
                 deletions.push(deletion);
@@ -76,14 +78,22 @@ pub async fn batch(request: &Request<'_>, payload: &mut Payload) -> Result<Reply
     })
 }
 
-fn authorise<'a>(
-    request: &Request,
+async fn authorise<'a>(
+    request: &Request<'_>,
     gate: &Gate<'a>,
     key: &str,
     version: Option<VersionId>,
     condition: Condition,
 ) -> Result<(Permit<'a>, Deletion)> {
-    let permit = gate.permit(Question::new(Action::DeleteObject, key).on(version))?;
+    let if_match = condition.if_match.as_ref().map(|wanted| match wanted {
+        EtagMatch::Any => "*",
+        EtagMatch::Tag(tag) => tag,
+    });
+    let if_match = request.head.header(IF_MATCH).or(if_match);
+    let permit = gate.permit(Question { if_match, ..Question::new(request.action, key) }.on(version))?;
+    if conditions::compares_etag(&condition) {
+        gate.permit_comparison(key, version).await?;
+    }
     let owner = request.caller.account().map_or(&permit.bucket().owner, |account| &account.id).clone();
     let bypass_governance = lock::bypasses(request, gate, key, version)?;
     Ok((permit, Deletion { key: key.to_owned(), version, condition, bypass_governance, owner }))

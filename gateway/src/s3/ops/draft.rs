@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use anabranch_catalog::{Attributes, NewObject, Ownership};
+use anabranch_catalog::{AWS_CLASSES, Attributes, Condition, Grantee, NewObject, Ownership};
 use anabranch_config::STANDARD_TIER;
 use anabranch_engine::{Key, WriteOptions};
 
@@ -46,7 +46,11 @@ impl<'a> Draft<'a> {
         let (head, gate) = (request.head, request.gate().await?);
         (attributes.retention, attributes.legal_hold) = lock::from_headers(request)?;
         let question = |action| Question { written: Some(&attributes), ..Question::new(action, &head.key) };
-        let permit = gate.permit(question(Action::PutObject))?;
+        let permit = gate.permit(question(request.action))?;
+        let condition = conditions::of_write(head)?;
+        if conditions::compares_etag(&condition) {
+            gate.permit_comparison(&head.key, None).await?;
+        }
         let locks = [
             (attributes.retention.is_some(), Action::PutObjectRetention),
             (attributes.legal_hold.is_some(), Action::PutObjectLegalHold),
@@ -55,7 +59,7 @@ impl<'a> Draft<'a> {
             lock::require_lock(&gate.permit(question(action))?)?;
         }
         if !attributes.tags.is_empty() {
-            gate.tolerate(question(Action::PutObjectTagging))?;
+            gate.permit_with_write(question(Action::PutObjectTagging))?;
         }
 
         let bucket_owner = &permit.bucket().owner;
@@ -66,7 +70,12 @@ impl<'a> Draft<'a> {
             (_, Some(writer)) => &writer.id,
         };
         let acl = grants::from_headers(head, permit.catalog(), owner, bucket_owner).await?;
-        if acl.is_some() && !hands_over {
+        let is_shared = acl.iter().flatten().any(
+            |grant| !matches!(&grant.grantee, Grantee::Account(id) if id == owner || id == bucket_owner),
+        );
+        if is_shared {
+            gate.permit_with_write(question(Action::PutObjectAcl))?;
+        } else if acl.is_some() && !hands_over {
             gate.tolerate(question(Action::PutObjectAcl))?;
         }
         // Many clients always say "private", which from the bucket's owner asks for nothing.
@@ -75,19 +84,33 @@ impl<'a> Draft<'a> {
             grants::check_allowed(permit.settings(), &acl)?;
         }
 
-        let tier =
+        let class =
             head.header("x-amz-storage-class").filter(|class| !class.is_empty()).unwrap_or(STANDARD_TIER);
-        check_tier(&permit, tier)?;
+        let tier = tier_of(&permit, class)?;
+        let class = (class != tier).then(|| class.to_owned());
+        let bucket_key = head.flag(encryption::BUCKET_KEY)?;
         let (key, encryption) = encryption::choose(request, &permit)?.unzip();
         let new = NewObject {
             key: head.key.clone(),
             owner: owner.clone(),
             tier: tier.to_owned(),
-            attributes: Attributes { acl, encryption, ..attributes },
-            condition: conditions::of_write(head)?,
+            attributes: Attributes { acl, encryption, bucket_key, class, ..attributes },
+            condition,
             ..NewObject::default()
         };
         Ok(Self { permit, new, key })
+    }
+
+    /// Spares the client the sending of an object that is sure to be refused.
+    pub async fn foresee(&self, size: Option<u64>) -> Result<()> {
+        let (settings, NewObject { key, condition, .. }) = (self.permit.settings(), &self.new);
+        if *condition == Condition::default() && settings.quota_bytes.or(settings.quota_objects).is_none() {
+            return Ok(());
+        }
+        let catalog = self.permit.catalog();
+        Ok(catalog
+            .foresee_object(self.permit.id(), key.clone(), size.unwrap_or(0), condition.clone())
+            .await?)
     }
 
     pub fn options(&self, request: &Request, size: Option<u64>) -> WriteOptions {
@@ -125,12 +148,15 @@ pub fn metadata(head: &Head) -> Result<Attributes> {
     Ok(Attributes { headers, metadata, ..Attributes::default() })
 }
 
-/// A storage class is the name of a tier of nodes.
-pub fn check_tier(permit: &Permit, class: &str) -> Result<()> {
-    if class != STANDARD_TIER && !permit.engine().has_tier(class) {
-        return Err(refusal!(InvalidStorageClass, "No node has the tier {class:?}."));
+/// A storage class is the name of a tier of nodes. One of AWS's that no node has is kept on the default tier.
+pub fn tier_of<'a>(permit: &Permit, class: &'a str) -> Result<&'a str> {
+    if class == STANDARD_TIER || permit.engine().has_tier(class) {
+        Ok(class)
+    } else if AWS_CLASSES.contains(&class) {
+        Ok(STANDARD_TIER)
+    } else {
+        Err(refusal!(InvalidStorageClass, "No node has the tier {class:?}."))
     }
-    Ok(())
 }
 
 fn without_framing(codings: &str) -> String {

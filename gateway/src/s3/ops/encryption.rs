@@ -1,65 +1,15 @@
-//! Server-side encryption: a bucket's default, and the keys that requests ask for or bring.
+//! Server-side encryption: the keys that requests ask for or bring.
 
 use anabranch_catalog::{Attributes, Encryption};
 use anabranch_engine::Key;
 use base64::prelude::{BASE64_STANDARD, Engine};
-use http::StatusCode;
-use s3s::dto;
 
 use crate::s3::Request;
 use crate::s3::access::Permit;
-use crate::s3::body::Payload;
 use crate::s3::checksum::Hasher;
 use crate::s3::error::{Error, Result, refusal};
 use crate::s3::head::Head;
-use crate::s3::policy::Action;
 use crate::s3::reply::Reply;
-
-pub async fn get_default(request: &Request<'_>) -> Result<Reply> {
-    if !request.permit(Action::GetEncryptionConfiguration).await?.settings().encrypted {
-        let message = "The bucket has no default encryption.";
-        return Err(Error::custom(
-            "ServerSideEncryptionConfigurationNotFoundError",
-            StatusCode::NOT_FOUND,
-            message,
-        ));
-    }
-    let default = dto::ServerSideEncryptionByDefault {
-        sse_algorithm: dto::ServerSideEncryption::from_static(AES256),
-        kms_master_key_id: None,
-    };
-    let rule = dto::ServerSideEncryptionRule {
-        apply_server_side_encryption_by_default: Some(default),
-        bucket_key_enabled: None,
-    };
-    Reply::xml(&dto::ServerSideEncryptionConfiguration { rules: vec![rule] })
-}
-
-pub async fn put_default(request: &Request<'_>, payload: &mut Payload) -> Result<Reply> {
-    let permit = request.permit(Action::PutEncryptionConfiguration).await?;
-    let document: dto::ServerSideEncryptionConfiguration = request.document(payload).await?;
-    // BucketKeyEnabled saves calls to KMS and, as on AWS, means nothing without it.
-    let [dto::ServerSideEncryptionRule { apply_server_side_encryption_by_default: Some(default), .. }] =
-        &document.rules[..]
-    else {
-        return Err(refusal!(MalformedXML, "Give one rule, with ApplyServerSideEncryptionByDefault."));
-    };
-    check_algorithm(default.sse_algorithm.as_str())?;
-    if default.kms_master_key_id.as_ref().is_some_and(|id| !id.is_empty()) {
-        return Err(refusal!(InvalidArgument, "A KMS key does not go with {AES256}."));
-    }
-    permit.set(|settings| settings.encrypted = true).await?;
-    Ok(Reply::default())
-}
-
-pub async fn delete_default(request: &Request<'_>) -> Result<Reply> {
-    request
-        .permit(Action::PutEncryptionConfiguration)
-        .await?
-        .set(|settings| settings.encrypted = false)
-        .await?;
-    Ok(Reply::no_content())
-}
 
 /// Whose key a request's headers give.
 #[derive(Clone, Copy, PartialEq)]
@@ -83,7 +33,17 @@ pub fn choose(request: &Request, permit: &Permit) -> Result<Option<(Key, Encrypt
         Some(customer) => Encryption::Customer(customer.wrap(&key)),
         None => Encryption::Managed(permit.engine().master_key().wrap(&key)),
     };
+    refuse_blocked(permit, Some(&stored))?;
     Ok(Some((key, stored)))
+}
+
+pub fn refuse_blocked(permit: &Permit, encryption: Option<&Encryption>) -> Result<()> {
+    match (encryption, permit.settings().blocks_customer_keys) {
+        (Some(Encryption::Customer(_)), Some(true)) => {
+            Err(refusal!(AccessDenied, "The bucket blocks uploads with SSE-C."))
+        }
+        _ => Ok(()),
+    }
 }
 
 /// The data key of something stored, if it is encrypted.
@@ -115,6 +75,10 @@ pub fn unlock(
     }
 }
 
+pub fn is_named(head: &Head) -> bool {
+    head.headers.contains_key(MANAGED) || has_customer_key(head)
+}
+
 pub fn has_customer_key(head: &Head) -> bool {
     CUSTOMER.iter().any(|name| head.headers.contains_key(*name))
 }
@@ -129,6 +93,7 @@ pub fn etag(md5: &[u8], encryption: Option<&Encryption>, head: &Head) -> String 
 }
 
 pub fn describe(reply: Reply, head: &Head, attributes: &Attributes) -> Reply {
+    let reply = reply.optional(BUCKET_KEY, attributes.bucket_key.then_some("true"));
     match attributes.encryption {
         None => reply,
         Some(Encryption::Managed(_)) => reply.header(MANAGED, AES256),
@@ -138,7 +103,8 @@ pub fn describe(reply: Reply, head: &Head, attributes: &Attributes) -> Reply {
     }
 }
 
-const AES256: &str = "AES256";
+pub const BUCKET_KEY: &str = "x-amz-server-side-encryption-bucket-key-enabled";
+pub const AES256: &str = "AES256";
 const MANAGED: &str = "x-amz-server-side-encryption";
 const CUSTOMER: [&str; 3] = [
     "x-amz-server-side-encryption-customer-algorithm",
@@ -151,7 +117,7 @@ const SOURCE_CUSTOMER: [&str; 3] = [
     "x-amz-copy-source-server-side-encryption-customer-key-md5",
 ];
 
-fn check_algorithm(name: &str) -> Result<()> {
+pub fn check_algorithm(name: &str) -> Result<()> {
     match name {
         AES256 => Ok(()),
         "aws:kms" | "aws:kms:dsse" => {

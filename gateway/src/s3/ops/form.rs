@@ -29,12 +29,12 @@ pub async fn post(request: &Request<'_>, payload: &mut Payload) -> Result<Reply>
         ));
     }
     let (mut fields, file) = form::read(payload, boundary).await?;
-    let key =
-        fields.get("key").map(|key| key.replace("${filename}", file.name())).filter(|key| !key.is_empty());
+    expand(&mut fields, file.name())?;
+    let key = fields.get("key").filter(|key| !key.is_empty());
     let key =
         key.ok_or_else(|| refusal!(InvalidArgument, "The form needs a field named key, before the file."))?;
-    head::check_key(&key)?;
-    fields.extend([("key".to_owned(), key), ("bucket".to_owned(), request.head.bucket.clone())]);
+    head::check_key(key)?;
+    fields.insert("bucket".to_owned(), request.head.bucket.clone());
     let (mut signer, mut sizes) = (Caller::Anonymous, 0..=u64::MAX);
     if SIGNATURE_FIELDS.iter().any(|name| fields.contains_key(*name)) {
         signer = request.front.authenticator.authenticate_form(&fields, request.now).await?;
@@ -48,7 +48,9 @@ pub async fn post(request: &Request<'_>, payload: &mut Payload) -> Result<Reply>
         fields.get("tagging").map(|tagging| xml::parse::<dto::Tagging>(tagging.as_bytes())).transpose()?;
     let tags = tagging::from_list(tags.map(|tags| tags.tag_set).unwrap_or_default(), limits::OBJECT_TAGS)?;
     let draft = Draft::with(request, Attributes { tags, ..draft::metadata(&head)? }).await?;
-    let promises = Promises::of(&head, &Payload::new(s3s::Body::empty(), &head.headers))?;
+    let promises =
+        Promises::of(&head, &Payload::new(s3s::Body::empty(), &head.headers, request.origin.address))?;
+    draft.foresee(None).await?;
     let mut size = 0;
     let pieces = file.pieces().map(|piece| {
         let piece = piece?;
@@ -82,6 +84,24 @@ const SIGNATURE_FIELDS: [&str; 7] = [
     "x-amz-signature",
 ];
 
+/// Puts the file's name in place of `${filename}`. The fields must still fit their limit then.
+fn expand(fields: &mut Fields, name: &str) -> Result<()> {
+    const VARIABLE: &str = "${filename}";
+    let size = fields.values().map(|value| value.len() + value.matches(VARIABLE).count() * name.len());
+    if size.sum::<usize>() > limits::FORM_BYTES {
+        let limit = limits::FORM_BYTES;
+        return Err(refusal!(
+            MaxPostPreDataLengthExceededError,
+            "With the file's name, the fields exceed {limit} bytes."
+        ));
+    }
+    for (field, value) in fields.iter_mut().filter(|(field, _)| !SIGNATURE_FIELDS.contains(&field.as_str())) {
+        let name = if field == "tagging" { escape(name) } else { name.into() };
+        *value = value.replace(VARIABLE, &name);
+    }
+    Ok(())
+}
+
 /// The head of the PutObject that the form amounts to. The POST's own headers are not signed, so only those
 /// that say where it came from carry over.
 fn as_put(post: &Head, fields: &Fields) -> Result<Head> {
@@ -112,7 +132,7 @@ fn as_put(post: &Head, fields: &Fields) -> Result<Head> {
         headers.try_insert(header, value).map_err(|_| invalid())?;
     }
     let (method, uri, bucket) = (http::Method::PUT, post.uri.clone(), post.bucket.clone());
-    let head = Head {
+    let mut head = Head {
         method,
         uri,
         headers,
@@ -121,7 +141,8 @@ fn as_put(post: &Head, fields: &Fields) -> Result<Head> {
         key: fields["key"].clone(),
         virtual_host: post.virtual_host,
     };
-    vetting::vet(&head, route::route(&head)?)?;
+    let route = route::route(&head)?;
+    vetting::vet(&mut head, route)?;
     Ok(head)
 }
 

@@ -12,12 +12,11 @@ use crate::s3::access::Permit;
 use crate::s3::body::Payload;
 use crate::s3::error::{Result, refusal};
 use crate::s3::head::QUERY_ESCAPES;
-use crate::s3::policy::Action;
 use crate::s3::reply::{Reply, http_date};
 use crate::s3::{Request, dates, limits};
 
 pub async fn get(request: &Request<'_>) -> Result<Reply> {
-    let rules = request.permit(Action::GetLifecycleConfiguration).await?.settings().lifecycle.clone();
+    let rules = request.permit().await?.settings().lifecycle.clone();
     if rules.is_empty() {
         return Err(refusal!(NoSuchLifecycleConfiguration, "The bucket has no lifecycle rules."));
     }
@@ -26,7 +25,7 @@ pub async fn get(request: &Request<'_>) -> Result<Reply> {
 }
 
 pub async fn put(request: &Request<'_>, payload: &mut Payload) -> Result<Reply> {
-    let permit = request.permit(Action::PutLifecycleConfiguration).await?;
+    let permit = request.permit().await?;
     if request.head.header(LEAST_SIZE_HEADER).is_some_and(|value| value != LEAST_SIZE) {
         return Err(refusal!(
             NotImplemented,
@@ -45,7 +44,7 @@ pub async fn put(request: &Request<'_>, payload: &mut Payload) -> Result<Reply> 
         }
         let noncurrent = rule.noncurrent_transitions.iter().map(|(_, tier)| tier);
         for tier in rule.transitions.iter().map(|(_, tier)| tier).chain(noncurrent) {
-            draft::check_tier(&permit, tier)?;
+            draft::tier_of(&permit, tier)?;
         }
     }
     permit.set(move |settings| settings.lifecycle.clone_from(&rules)).await?;
@@ -53,11 +52,7 @@ pub async fn put(request: &Request<'_>, payload: &mut Payload) -> Result<Reply> 
 }
 
 pub async fn delete(request: &Request<'_>) -> Result<Reply> {
-    request
-        .permit(Action::PutLifecycleConfiguration)
-        .await?
-        .set(|settings| settings.lifecycle.clear())
-        .await?;
+    request.permit().await?.set(|settings| settings.lifecycle.clear()).await?;
     Ok(Reply::no_content())
 }
 
@@ -96,6 +91,10 @@ fn read_rule(rule: dto::LifecycleRule) -> Result<LifecycleRule> {
         "Disabled" => false,
         _ => return Err(refusal!(MalformedXML, "Status must be Enabled or Disabled.")),
     };
+    let spares_markers = rule
+        .expiration
+        .as_ref()
+        .is_some_and(|expiration| expiration.expired_object_delete_marker == Some(false));
     let (expiry, expire_markers) = match rule.expiration {
         None => (None, false),
         Some(dto::LifecycleExpiration { days: None, date: None, expired_object_delete_marker: Some(on) }) => {
@@ -123,6 +122,7 @@ fn read_rule(rule: dto::LifecycleRule) -> Result<LifecycleRule> {
         filter: read_filter(rule.prefix, rule.filter)?,
         expiry,
         expire_markers,
+        spares_markers,
         transitions: transitions.collect::<Result<_>>()?,
         noncurrent_expiry: noncurrent
             .map(|step| read_noncurrent(step.noncurrent_days, step.newer_noncurrent_versions, 1))
@@ -162,6 +162,7 @@ fn read_filter(bare: Option<String>, filter: Option<dto::LifecycleRuleFilter>) -
     if count_tests(&direct) + usize::from(and.is_some()) > 1 {
         return Err(refusal!(MalformedXML, "A Filter with several tests must wrap them in And."));
     }
+    let wrapped = and.is_some();
     let tests = and.unwrap_or(direct);
     let size = |bound: Option<i64>| {
         bound
@@ -175,7 +176,7 @@ fn read_filter(bare: Option<String>, filter: Option<dto::LifecycleRuleFilter>) -
         return Err(refusal!(InvalidArgument, "ObjectSizeGreaterThan must be below ObjectSizeLessThan."));
     }
     let tags = tagging::from_list(tests.tags.unwrap_or_default(), limits::OBJECT_TAGS)?;
-    Ok(Filter { prefix: tests.prefix, tags, larger_than, smaller_than, bare_prefix: false })
+    Ok(Filter { prefix: tests.prefix, tags, larger_than, smaller_than, bare_prefix: false, wrapped })
 }
 
 fn count_tests(tests: &dto::LifecycleRuleAndOperator) -> usize {
@@ -216,7 +217,8 @@ fn write_rule(rule: LifecycleRule) -> dto::LifecycleRule {
     let expiration = dto::LifecycleExpiration {
         days,
         date,
-        expired_object_delete_marker: rule.expire_markers.then_some(true),
+        expired_object_delete_marker: (rule.expire_markers || rule.spares_markers)
+            .then_some(rule.expire_markers),
     };
     let transitions = rule.transitions.into_iter().map(|(due, tier)| {
         let (days, date) = write_due(due);
@@ -233,7 +235,8 @@ fn write_rule(rule: LifecycleRule) -> dto::LifecycleRule {
         status: dto::ExpirationStatus::from_static(if rule.enabled { "Enabled" } else { "Disabled" }),
         prefix: rule.filter.prefix.clone().filter(|_| rule.filter.bare_prefix),
         filter: (!rule.filter.bare_prefix).then(|| write_filter(rule.filter)),
-        expiration: (rule.expiry.is_some() || rule.expire_markers).then_some(expiration),
+        expiration: (rule.expiry.is_some() || rule.expire_markers || rule.spares_markers)
+            .then_some(expiration),
         transitions: Some(transitions.collect()),
         noncurrent_version_expiration: rule.noncurrent_expiry.map(|step| dto::NoncurrentVersionExpiration {
             noncurrent_days: Some(step.days as i32),
@@ -253,7 +256,7 @@ fn write_filter(filter: Filter) -> dto::LifecycleRuleFilter {
         object_size_greater_than: filter.larger_than.map(|size| size as i64),
         object_size_less_than: filter.smaller_than.map(|size| size as i64),
     };
-    if count_tests(&tests) > 1 {
+    if filter.wrapped || count_tests(&tests) > 1 {
         return dto::LifecycleRuleFilter { and: Some(tests), ..Default::default() };
     }
     let dto::LifecycleRuleAndOperator { prefix, tags, object_size_greater_than, object_size_less_than } =

@@ -12,13 +12,13 @@ use super::owners::Owners;
 use crate::s3::access::Permit;
 use crate::s3::error::{Result, refusal};
 use crate::s3::head::{Head, PATH_ESCAPES};
-use crate::s3::policy::Action;
 use crate::s3::reply::{Reply, modification_time};
-use crate::s3::request::{format_upload_id, page_size, parse_upload_id, parse_version};
+use crate::s3::request::{page_size, parse_version};
+use crate::s3::upload_name::UploadName;
 use crate::s3::{Request, checksum, xml};
 
 pub async fn objects(request: &Request<'_>) -> Result<Reply> {
-    let permit = request.permit(Action::ListBucket).await?;
+    let permit = request.permit().await?;
     let listing = Listing::of(request.head, "max-keys", request.head.parameter("marker"))?;
     let page = permit.catalog().list_objects(permit.id(), listing.query.clone()).await?;
     let owners = Owners::load(permit.catalog()).await?;
@@ -41,7 +41,7 @@ pub async fn objects(request: &Request<'_>) -> Result<Reply> {
 }
 
 pub async fn objects_v2(request: &Request<'_>) -> Result<Reply> {
-    let (head, permit) = (request.head, request.permit(Action::ListBucket).await?);
+    let (head, permit) = (request.head, request.permit().await?);
     if head.parameter("list-type") != Some("2") {
         return Err(refusal!(InvalidArgument, "list-type must be 2."));
     }
@@ -74,7 +74,7 @@ pub async fn objects_v2(request: &Request<'_>) -> Result<Reply> {
 }
 
 pub async fn versions(request: &Request<'_>) -> Result<Reply> {
-    let (head, permit) = (request.head, request.permit(Action::ListBucketVersions).await?);
+    let (head, permit) = (request.head, request.permit().await?);
     let listing = Listing::of(head, "max-keys", head.parameter("key-marker"))?;
     let marker = head.parameter("version-id-marker").filter(|marker| !marker.is_empty());
     if marker.is_some() && listing.query.after.is_empty() {
@@ -127,24 +127,26 @@ pub async fn versions(request: &Request<'_>) -> Result<Reply> {
 }
 
 pub async fn uploads(request: &Request<'_>) -> Result<Reply> {
-    let (head, permit) = (request.head, request.permit(Action::ListBucketMultipartUploads).await?);
+    let (head, permit) = (request.head, request.permit().await?);
     let listing = Listing::of(head, "max-uploads", head.parameter("key-marker"))?;
     let marker = head
         .parameter("upload-id-marker")
         .filter(|marker| !marker.is_empty() && !listing.query.after.is_empty());
     let after = marker.map(|id| {
-        parse_upload_id(id).ok_or_else(|| refusal!(InvalidArgument, "{id:?} is not an upload id."))
+        UploadName::parse(id)
+            .map(|name| name.id)
+            .ok_or_else(|| refusal!(InvalidArgument, "{id:?} is not an upload id."))
     });
     let page = permit.catalog().list_uploads(permit.id(), listing.query.clone(), after.transpose()?).await?;
     let owners = Owners::load(permit.catalog()).await?;
     let last = page.entries.last().filter(|last| Some(&last.key) == page.next.as_ref());
     let entries = page.entries.iter().map(|upload| dto::MultipartUpload {
         key: Some(listing.encode(&upload.key)),
-        upload_id: Some(format_upload_id(upload.id)),
+        upload_id: Some(UploadName::of(upload).to_string()),
         initiated: Some(modification_time(upload.initiated)),
         initiator: Some(owners.initiator(upload)),
         owner: Some(owners.owner(permit.owner_of(&upload.owner))),
-        storage_class: Some(upload.tier.clone().into()),
+        storage_class: Some(upload.class().to_owned().into()),
         checksum_algorithm: upload
             .attributes
             .checksum
@@ -162,7 +164,7 @@ pub async fn uploads(request: &Request<'_>) -> Result<Reply> {
         upload_id_marker: Some(marker.unwrap_or("").to_owned()),
         is_truncated: Some(page.next.is_some()),
         next_key_marker: page.next.as_ref().map(|next| listing.encode(next)),
-        next_upload_id_marker: last.map(|last| format_upload_id(last.id)),
+        next_upload_id_marker: last.map(|last| UploadName::of(last).to_string()),
         common_prefixes: listing.common_prefixes(&page),
         uploads: Some(entries.collect()),
         request_charged: None,
@@ -215,11 +217,11 @@ impl Listing {
     fn entry(&self, object: Object, permit: &Permit, owners: Option<&Owners>) -> dto::Object {
         dto::Object {
             key: Some(self.encode(&object.key)),
+            storage_class: Some(object.class().to_owned().into()),
             last_modified: Some(modification_time(object.modified)),
             owner: owners.map(|owners| owners.owner(permit.owner_of(&object.owner))),
             e_tag: Some(dto::ETag::Strong(object.etag)),
             size: Some(object.size as i64),
-            storage_class: Some(object.tier.into()),
             checksum_type: object.attributes.checksum.as_ref().map(checksum::document_kind),
             checksum_algorithm: object.attributes.checksum.map(|checksum| vec![checksum.algorithm.into()]),
             restore_status: None,

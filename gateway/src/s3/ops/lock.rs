@@ -17,7 +17,7 @@ use crate::s3::reply::Reply;
 use crate::s3::{Request, dates, limits};
 
 pub async fn get_configuration(request: &Request<'_>) -> Result<Reply> {
-    let permit = request.permit(Action::GetBucketObjectLockConfiguration).await?;
+    let permit = request.permit().await?;
     if !permit.settings().object_lock {
         return Err(refusal!(ObjectLockConfigurationNotFoundError, "The bucket does not have Object Lock."));
     }
@@ -39,7 +39,7 @@ pub async fn get_configuration(request: &Request<'_>) -> Result<Reply> {
 }
 
 pub async fn put_configuration(request: &Request<'_>, payload: &mut Payload) -> Result<Reply> {
-    let permit = request.permit(Action::PutBucketObjectLockConfiguration).await?;
+    let permit = request.permit().await?;
     let document: dto::ObjectLockConfiguration = request.document(payload).await?;
     if document.object_lock_enabled.is_none_or(|state| state.as_str() != "Enabled") {
         return Err(refusal!(MalformedXML, "ObjectLockEnabled must be Enabled."));
@@ -60,7 +60,7 @@ pub async fn put_configuration(request: &Request<'_>, payload: &mut Payload) -> 
 }
 
 pub async fn get_retention(request: &Request<'_>) -> Result<Reply> {
-    let (permit, object) = request.permit_object(Action::GetObjectRetention).await?;
+    let (permit, object) = request.permit_object().await?;
     require_lock(&permit)?;
     let Retention { mode, until } = object.attributes.retention.ok_or_else(not_set)?;
     Reply::xml(&dto::ObjectLockRetention {
@@ -80,7 +80,7 @@ pub async fn put_retention(request: &Request<'_>, payload: &mut Payload) -> Resu
         _ => return Err(refusal!(MalformedXML, "Mode and RetainUntilDate go together.")),
     };
     let written = Attributes { retention, ..Attributes::default() };
-    let question = Question { written: Some(&written), ..Question::new(Action::PutObjectRetention, "") };
+    let question = Question { written: Some(&written), ..Question::new(request.action, "") };
     let (permit, found) = gate.find(question, request.lookup()?).await?;
     require_lock(&permit)?;
     let now = request.front.settled_now();
@@ -100,7 +100,7 @@ pub async fn put_retention(request: &Request<'_>, payload: &mut Payload) -> Resu
 }
 
 pub async fn get_legal_hold(request: &Request<'_>) -> Result<Reply> {
-    let (permit, object) = request.permit_object(Action::GetObjectLegalHold).await?;
+    let (permit, object) = request.permit_object().await?;
     require_lock(&permit)?;
     let status = hold_name(object.attributes.legal_hold.ok_or_else(not_set)?);
     Reply::xml(&dto::ObjectLockLegalHold {
@@ -115,7 +115,7 @@ pub async fn put_legal_hold(request: &Request<'_>, payload: &mut Payload) -> Res
         .and_then(|status| parse_hold(status.as_str()))
         .ok_or_else(|| refusal!(MalformedXML, "{HOLDS}"))?;
     let written = Attributes { legal_hold: Some(on), ..Attributes::default() };
-    let question = Question { written: Some(&written), ..Question::new(Action::PutObjectLegalHold, "") };
+    let question = Question { written: Some(&written), ..Question::new(request.action, "") };
     let (permit, found) = gate.find(question, request.lookup()?).await?;
     require_lock(&permit)?;
     permit.set_attributes(&found.object, move |attributes| attributes.legal_hold = Some(on)).await?;
@@ -135,6 +135,19 @@ pub fn from_headers(request: &Request) -> Result<(Option<Retention>, Option<bool
     };
     let hold = |status| parse_hold(status).ok_or_else(|| refusal!(InvalidArgument, "{HOLDS}"));
     Ok((retention, header("x-amz-object-lock-legal-hold").map(hold).transpose()?))
+}
+
+/// A lock is chosen when an upload starts. Its later requests may repeat that, and must not ask for another.
+pub fn require_unchanged(request: &Request, upload: &Attributes) -> Result<()> {
+    let (retention, hold) = from_headers(request)?;
+    let is_held = upload.legal_hold == Some(true);
+    let is_kept = |asked: Retention| {
+        upload.retention.is_some_and(|own| own.mode == asked.mode && own.until >= asked.until)
+    };
+    if !retention.is_none_or(is_kept) || (hold == Some(true) && !is_held) {
+        return Err(refusal!(InvalidArgument, "A lock can only be asked for when the upload starts."));
+    }
+    Ok(())
 }
 
 /// Adds what the caller may know of a version's lock.

@@ -2,10 +2,12 @@
 
 mod acl;
 mod attributes;
+mod bucket_encryption;
 mod buckets;
 mod completion;
 mod copy;
 mod cors;
+mod creation;
 mod delete;
 mod draft;
 mod encryption;
@@ -16,6 +18,7 @@ mod lifecycle;
 mod listing;
 mod lock;
 mod multipart;
+mod off;
 mod owners;
 mod policies;
 mod read;
@@ -27,17 +30,13 @@ use futures::future::BoxFuture;
 use super::Request;
 use super::body::Payload;
 use super::error::Result;
+use super::operation::Operation;
 use super::reply::Reply;
-use super::route::Operation;
 
 /// Each operation is boxed by itself, so that a request carries only the state of its own.
-pub fn perform<'a>(
-    operation: Operation,
-    request: &'a Request<'a>,
-    payload: &'a mut Payload,
-) -> BoxFuture<'a, Result<Reply>> {
+pub fn perform<'a>(request: &'a Request<'a>, payload: &'a mut Payload) -> BoxFuture<'a, Result<Reply>> {
     use Operation::*;
-    match operation {
+    match request.operation {
         GetObject | HeadObject => Box::pin(read::get(request)),
         GetObjectAttributes => Box::pin(attributes::get(request)),
         PutObject => Box::pin(write::put(request, payload)),
@@ -59,7 +58,7 @@ pub fn perform<'a>(
         ListMultipartUploads => Box::pin(listing::uploads(request)),
 
         ListBuckets => Box::pin(buckets::list(request)),
-        CreateBucket => Box::pin(buckets::create(request, payload)),
+        CreateBucket => Box::pin(creation::create(request, payload)),
         HeadBucket => Box::pin(buckets::head(request)),
         DeleteBucket => Box::pin(buckets::delete(request)),
         GetBucketLocation => Box::pin(buckets::location(request)),
@@ -100,12 +99,15 @@ pub fn perform<'a>(
         PutBucketCors => Box::pin(cors::put(request, payload)),
         DeleteBucketCors => Box::pin(cors::delete(request)),
 
-        GetBucketEncryption => Box::pin(encryption::get_default(request)),
-        PutBucketEncryption => Box::pin(encryption::put_default(request, payload)),
-        DeleteBucketEncryption => Box::pin(encryption::delete_default(request)),
+        GetBucketEncryption => Box::pin(bucket_encryption::get(request)),
+        PutBucketEncryption => Box::pin(bucket_encryption::put(request, payload)),
+        DeleteBucketEncryption => Box::pin(bucket_encryption::delete(request)),
 
         GetBucketLifecycleConfiguration => Box::pin(lifecycle::get(request)),
         PutBucketLifecycleConfiguration => Box::pin(lifecycle::put(request, payload)),
         DeleteBucketLifecycle => Box::pin(lifecycle::delete(request)),
+
+        GetObjectAnnotation | ListObjectAnnotations => Box::pin(off::annotations(request)),
+        _ => Box::pin(off::setting(request, payload)),
     }
 }

@@ -7,15 +7,16 @@ use s3s::dto;
 use super::draft::Draft;
 use super::encryption::{self, Side};
 use super::owners::Owners;
-use super::{lifecycle, write};
+use super::{lifecycle, lock, write};
 use crate::s3::access::Permit;
 use crate::s3::body::{Digests, Payload, Promises};
 use crate::s3::checksum::{self, Algorithm, with_checksum};
 use crate::s3::error::{Result, refusal};
 use crate::s3::head::Head;
-use crate::s3::policy::{Action, Fact};
+use crate::s3::policy::Fact;
 use crate::s3::reply::{Reply, modification_time};
-use crate::s3::request::{format_upload_id, page_size};
+use crate::s3::request::page_size;
+use crate::s3::upload_name::UploadName;
 use crate::s3::{Request, conditions};
 
 pub async fn create(request: &Request<'_>) -> Result<Reply> {
@@ -34,6 +35,7 @@ pub async fn create(request: &Request<'_>) -> Result<Reply> {
     new.attributes.opening = Some(Opening {
         initiator: request.caller.account().map(|account| account.id.clone()),
         headers: names.filter_map(|name| Some((name.to_owned(), head.header(name)?.to_owned()))).collect(),
+        token: UploadName::new_token(),
     });
     let id = permit.catalog().create_upload(permit.id(), new.clone()).await?;
     let upload = Upload {
@@ -47,7 +49,7 @@ pub async fn create(request: &Request<'_>) -> Result<Reply> {
     let reply = Reply::xml(&dto::CreateMultipartUploadOutput {
         bucket: Some(head.bucket.clone()),
         key: Some(head.key.clone()),
-        upload_id: Some(format_upload_id(id)),
+        upload_id: Some(UploadName::of(&upload).to_string()),
         ..Default::default()
     })?;
     let checksum = upload.attributes.checksum.as_ref();
@@ -62,6 +64,7 @@ pub async fn put_part(request: &Request<'_>, payload: &mut Payload) -> Result<Re
     let is_asked = promises.algorithm.is_some() || target.upload.attributes.checksum.is_some();
     promises.algorithm = Some(target.algorithm(promises.algorithm)?);
     let options = target.options(request, write::stated_size(request.head, payload)?)?;
+    target.foresee(options.size).await?;
     let (staged, digests) =
         write::stage(&target.permit, payload.pieces(), promises.hashing(options.size), options).await?;
     promises.check(&digests, payload.trailer())?;
@@ -74,7 +77,10 @@ pub async fn put_part(request: &Request<'_>, payload: &mut Payload) -> Result<Re
 }
 
 pub async fn list_parts(request: &Request<'_>) -> Result<Reply> {
-    let (permit, upload) = request.permit_upload(Action::ListMultipartUploadParts).await?;
+    let (permit, upload) = request.permit_upload().await?;
+    if encryption::has_customer_key(request.head) {
+        encryption::unlock(request, &permit, &upload.attributes, Side::Object)?;
+    }
     let limit = page_size(request.head.parsed_parameter("max-parts")?);
     let after: u16 = request.head.parsed_parameter("part-number-marker")?.unwrap_or(0);
     let mut parts = permit.catalog().parts(upload.id, after.into(), limit + 1).await?;
@@ -94,10 +100,10 @@ pub async fn list_parts(request: &Request<'_>) -> Result<Reply> {
     let reply = Reply::xml(&dto::ListPartsOutput {
         bucket: Some(request.head.bucket.clone()),
         key: Some(upload.key.clone()),
-        upload_id: Some(format_upload_id(upload.id)),
+        upload_id: Some(UploadName::of(&upload).to_string()),
         initiator: Some(owners.initiator(&upload)),
         owner: Some(owners.owner(permit.owner_of(&upload.owner))),
-        storage_class: Some(upload.tier.clone().into()),
+        storage_class: Some(upload.class().to_owned().into()),
         checksum_algorithm: checksum.map(|checksum| checksum.algorithm.clone().into()),
         checksum_type: checksum.map(checksum::document_kind),
         max_parts: Some(limit as i32),
@@ -111,7 +117,7 @@ pub async fn list_parts(request: &Request<'_>) -> Result<Reply> {
 }
 
 pub async fn abort(request: &Request<'_>) -> Result<Reply> {
-    let (permit, upload) = request.permit_upload(Action::AbortMultipartUpload).await?;
+    let (permit, upload) = request.permit_upload().await?;
     let stated = conditions::time_header(request.head, "x-amz-if-match-initiated-time")?;
     if stated.is_some_and(|stated| stated.0 / 1000 != upload.initiated.0 / 1000) {
         return Err(anabranch_catalog::Error::PreconditionFailed.into());
@@ -132,8 +138,16 @@ impl<'a> Target<'a> {
         let number = request
             .part_number()?
             .ok_or_else(|| refusal!(InvalidArgument, "The request needs a partNumber."))?;
-        let (permit, upload) = request.permit_upload(Action::PutObject).await?;
+        let (permit, upload) = request.permit_upload().await?;
+        lock::require_unchanged(request, &upload.attributes)?;
+        encryption::refuse_blocked(&permit, upload.attributes.encryption.as_ref())?;
         Ok(Self { permit, upload, number })
+    }
+
+    /// Spares the client the sending of a part that is sure to be refused.
+    pub async fn foresee(&self, size: Option<u64>) -> Result<()> {
+        let Some(size) = size.filter(|_| self.permit.settings().quota_bytes.is_some()) else { return Ok(()) };
+        Ok(self.permit.catalog().foresee_part(self.permit.id(), self.upload.id, self.number, size).await?)
     }
 
     /// Where nobody names one it is CRC64NVME, as on AWS, since the completion may still state that of the whole.

@@ -8,17 +8,17 @@ use super::grants;
 use crate::s3::Request;
 use crate::s3::body::Payload;
 use crate::s3::error::{Error, Result, refusal};
-use crate::s3::policy::{Action, Policy};
+use crate::s3::policy::Policy;
 use crate::s3::reply::Reply;
 
 pub async fn get(request: &Request<'_>) -> Result<Reply> {
-    let text = request.permit(Action::GetBucketPolicy).await?.settings().policy.clone();
+    let text = request.permit().await?.settings().policy.clone();
     let text = text.ok_or_else(|| refusal!(NoSuchBucketPolicy, "The bucket has no policy."))?;
     Ok(Reply::document("application/json", text.into_bytes()))
 }
 
 pub async fn put(request: &Request<'_>, payload: &mut Payload) -> Result<Reply> {
-    let permit = request.permit(Action::PutBucketPolicy).await?;
+    let permit = request.permit().await?;
     let text = decode(&request.body(payload).await?)
         .ok_or_else(|| refusal!(MalformedPolicy, "The policy is not UTF-8."))?;
     let policy = Policy::for_bucket(&text, &request.head.bucket)
@@ -29,6 +29,7 @@ pub async fn put(request: &Request<'_>, payload: &mut Payload) -> Result<Reply> 
             return Err(refusal!(AccessDenied, "The bucket blocks public policies."));
         }
         settings.policy = Some(text.clone());
+        settings.former_accounts.clear();
         Ok(())
     };
     permit.update(update).await?;
@@ -36,12 +37,12 @@ pub async fn put(request: &Request<'_>, payload: &mut Payload) -> Result<Reply> 
 }
 
 pub async fn delete(request: &Request<'_>) -> Result<Reply> {
-    request.permit(Action::DeleteBucketPolicy).await?.set(|settings| settings.policy = None).await?;
+    request.permit().await?.set(|settings| settings.policy = None).await?;
     Ok(Reply::no_content())
 }
 
 pub async fn status(request: &Request<'_>) -> Result<Reply> {
-    let permit = request.permit(Action::GetBucketPolicyStatus).await?;
+    let permit = request.permit().await?;
     let BucketSettings { policy, acl, .. } = permit.settings();
     let policy = policy.as_ref().map(|text| Policy::for_bucket(text, &request.head.bucket));
     let by_policy = policy.transpose().map_err(Error::internal)?.is_some_and(|policy| policy.is_public());
@@ -49,8 +50,7 @@ pub async fn status(request: &Request<'_>) -> Result<Reply> {
 }
 
 pub async fn get_block(request: &Request<'_>) -> Result<Reply> {
-    let Some(block) = request.permit(Action::GetBucketPublicAccessBlock).await?.settings().public_access
-    else {
+    let Some(block) = request.permit().await?.settings().public_access else {
         let message = "The bucket has no public access block.";
         return Err(Error::custom("NoSuchPublicAccessBlockConfiguration", StatusCode::NOT_FOUND, message));
     };
@@ -63,7 +63,7 @@ pub async fn get_block(request: &Request<'_>) -> Result<Reply> {
 }
 
 pub async fn put_block(request: &Request<'_>, payload: &mut Payload) -> Result<Reply> {
-    let permit = request.permit(Action::PutBucketPublicAccessBlock).await?;
+    let permit = request.permit().await?;
     let document: dto::PublicAccessBlockConfiguration = request.document(payload).await?;
     let block = PublicAccessBlock {
         block_public_acls: document.block_public_acls == Some(true),
@@ -76,11 +76,7 @@ pub async fn put_block(request: &Request<'_>, payload: &mut Payload) -> Result<R
 }
 
 pub async fn delete_block(request: &Request<'_>) -> Result<Reply> {
-    request
-        .permit(Action::PutBucketPublicAccessBlock)
-        .await?
-        .set(|settings| settings.public_access = None)
-        .await?;
+    request.permit().await?.set(|settings| settings.public_access = None).await?;
     Ok(Reply::no_content())
 }
 

@@ -18,7 +18,7 @@ use crate::s3::{Request, checksum, conditions};
 
 pub async fn get(request: &Request<'_>) -> Result<Reply> {
     let (head, gate) = (request.head, request.gate().await?);
-    let question = Question::new(Action::GetObject, &head.key);
+    let question = Question::new(request.action, &head.key);
     let mut lookup = Lookup {
         selection: selection(request)?,
         with_content: head.method == Method::GET,
@@ -118,5 +118,5 @@ fn describe(mut reply: Reply, gate: &Gate, question: Question, lookup: Lookup, o
     lock::describe(reply, gate, question.on(lookup.version), attributes)
         .header(ACCEPT_RANGES, "bytes")
         .optional("x-amz-tagging-count", shows_tags.then(|| attributes.tags.len().to_string()))
-        .optional("x-amz-storage-class", (object.tier != STANDARD_TIER).then_some(&object.tier))
+        .optional("x-amz-storage-class", Some(object.class()).filter(|class| *class != STANDARD_TIER))
 }

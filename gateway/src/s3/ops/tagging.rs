@@ -7,12 +7,11 @@ use crate::s3::access::Question;
 use crate::s3::body::Payload;
 use crate::s3::error::{Result, refusal};
 use crate::s3::head::{self, Head};
-use crate::s3::policy::Action;
 use crate::s3::reply::Reply;
 use crate::s3::{Request, limits};
 
 pub async fn get_for_bucket(request: &Request<'_>) -> Result<Reply> {
-    let permit = request.permit(Action::GetBucketTagging).await?;
+    let permit = request.permit().await?;
     if permit.settings().tags.is_empty() {
         return Err(refusal!(NoSuchTagSet, "The bucket has no tags."));
     }
@@ -20,19 +19,19 @@ pub async fn get_for_bucket(request: &Request<'_>) -> Result<Reply> {
 }
 
 pub async fn put_for_bucket(request: &Request<'_>, payload: &mut Payload) -> Result<Reply> {
-    let permit = request.permit(Action::PutBucketTagging).await?;
+    let permit = request.permit().await?;
     let tags = from_list(request.document::<dto::Tagging>(payload).await?.tag_set, limits::BUCKET_TAGS)?;
     permit.set(move |settings| settings.tags.clone_from(&tags)).await?;
     Ok(Reply::no_content())
 }
 
 pub async fn delete_for_bucket(request: &Request<'_>) -> Result<Reply> {
-    request.permit(Action::PutBucketTagging).await?.set(|settings| settings.tags.clear()).await?;
+    request.permit().await?.set(|settings| settings.tags.clear()).await?;
     Ok(Reply::no_content())
 }
 
 pub async fn get_for_object(request: &Request<'_>) -> Result<Reply> {
-    let (permit, object) = request.permit_object(Action::GetObjectTagging).await?;
+    let (permit, object) = request.permit_object().await?;
     Ok(Reply::xml(&dto::Tagging { tag_set: to_list(&object.attributes.tags) })?
         .version(permit.shown_version(&object)))
 }
@@ -41,14 +40,14 @@ pub async fn put_for_object(request: &Request<'_>, payload: &mut Payload) -> Res
     let gate = request.gate().await?;
     let tags = from_list(request.document::<dto::Tagging>(payload).await?.tag_set, limits::OBJECT_TAGS)?;
     let written = Attributes { tags, ..Attributes::default() };
-    let question = Question { written: Some(&written), ..Question::new(Action::PutObjectTagging, "") };
+    let question = Question { written: Some(&written), ..Question::new(request.action, "") };
     let (permit, found) = gate.find(question, request.lookup()?).await?;
     permit.set_attributes(&found.object, move |attributes| attributes.tags.clone_from(&written.tags)).await?;
     Ok(Reply::default().version(permit.shown_version(&found.object)))
 }
 
 pub async fn delete_for_object(request: &Request<'_>) -> Result<Reply> {
-    let (permit, object) = request.permit_object(Action::DeleteObjectTagging).await?;
+    let (permit, object) = request.permit_object().await?;
     permit.set_attributes(&object, |attributes| attributes.tags.clear()).await?;
     Ok(Reply::no_content().version(permit.shown_version(&object)))
 }

@@ -20,6 +20,7 @@ pub async fn put(request: &Request<'_>, payload: &mut Payload) -> Result<Reply> 
     let draft = Draft::of(request).await?;
     let promises = Promises::of(request.head, payload)?;
     let options = draft.options(request, stated_size(request.head, payload)?);
+    draft.foresee(options.size).await?;
     let (staged, digests) =
         stage(&draft.permit, payload.pieces(), promises.hashing(options.size), options).await?;
     promises.check(&digests, payload.trailer())?;

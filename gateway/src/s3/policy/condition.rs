@@ -6,7 +6,8 @@ use std::time::SystemTime;
 
 use ipnet::IpNet;
 
-use super::fact::{Fact, Facts};
+use super::fact::{ANONYMOUS, Fact};
+use super::inquiry::Inquiry;
 use super::pattern::Pattern;
 use crate::s3::dates;
 
@@ -56,9 +57,9 @@ impl Condition {
         Ok(Self { fact: Fact::parse(key)?, test, negated, every: every.unwrap_or(negated), if_exists })
     }
 
-    pub fn holds(&self, facts: &dyn Facts) -> bool {
-        let values = facts.values(&self.fact);
-        let passes = |value: &String| self.test.passes(value, facts) != self.negated;
+    pub fn holds(&self, inquiry: &Inquiry) -> bool {
+        let values = inquiry.values(&self.fact);
+        let passes = |value: &String| self.test.passes(value, inquiry) != self.negated;
         match &self.test {
             Test::Null(wanted) => wanted.contains(&values.is_empty()),
             _ if values.is_empty() && self.if_exists => true,
@@ -74,7 +75,7 @@ impl Condition {
         let pins = match (&self.fact, &self.test) {
             (Fact::SourceIp, Test::Network(networks)) => networks.iter().all(is_narrow),
             (Fact::AccountId | Fact::AccountName | Fact::PrincipalArn, Test::Text(texts)) => {
-                texts.iter().all(Pattern::is_fixed)
+                texts.iter().all(|text| text.fixed().is_some_and(|text| text != ANONYMOUS))
             }
             _ => false,
         };
@@ -94,11 +95,11 @@ enum Test {
 }
 
 impl Test {
-    fn passes(&self, value: &str, facts: &dyn Facts) -> bool {
+    fn passes(&self, value: &str, inquiry: &Inquiry) -> bool {
         match self {
-            Self::Text(patterns) => patterns.iter().any(|pattern| pattern.matches(value, facts)),
+            Self::Text(patterns) => patterns.iter().any(|pattern| pattern.matches(value, inquiry)),
             Self::TextInAnyCase(patterns) => {
-                patterns.iter().any(|pattern| pattern.matches_in_any_case(value, facts))
+                patterns.iter().any(|pattern| pattern.matches_in_any_case(value, inquiry))
             }
             Self::Number(wanted, bounds) => compares(value.parse().ok(), wanted, bounds),
             Self::Date(wanted, bounds) => compares(date(value), wanted, bounds),

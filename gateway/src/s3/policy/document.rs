@@ -9,7 +9,7 @@ use serde_json::Value;
 use super::action::{Action, is_of_absent_feature};
 use super::condition::Condition;
 use super::pattern::{Pattern, matches_wildcard};
-use super::{ARN_PREFIX, Listed, Policy, Principal, Statement, Verdict};
+use super::{ARN_PREFIX, Budget, Listed, Policy, Principal, Statement, Verdict};
 use crate::s3::limits::POLICY_BYTES;
 
 /// `bucket` is absent for the policy of an access key.
@@ -135,7 +135,7 @@ fn actions(value: &Value) -> Result<Vec<Action>, String> {
     let mut actions = Vec::new();
     for pattern in texts(value, "Action")? {
         let before = actions.len();
-        actions.extend(Action::ALL.iter().filter(|action| matches_wildcard(&pattern, action.name())));
+        actions.extend(Action::ALL.iter().filter(|action| names(&pattern, action.name())));
         if actions.len() == before && !is_of_absent_feature(&pattern.to_ascii_lowercase()) {
             return Err(format!("{pattern:?} is not an S3 action."));
         }
@@ -147,12 +147,16 @@ fn resource(arn: &str, bucket: Option<&str>, variables: bool) -> Result<Pattern,
     let path = if arn == "*" { Some(arn) } else { arn.strip_prefix(ARN_PREFIX) };
     let path = path.ok_or_else(|| format!("The resource {arn:?} must start with {ARN_PREFIX}."))?;
     let named = path.split_once('/').map_or(path, |(named, _)| named);
-    if let Some(bucket) =
-        bucket.filter(|bucket| !matches_wildcard(named, bucket) || named.contains(char::is_uppercase))
+    if let Some(bucket) = bucket.filter(|bucket| !names(named, bucket) || named.contains(char::is_uppercase))
     {
         return Err(format!("The resource {arn:?} is not in the bucket {bucket}."));
     }
     Pattern::parse(arn, true, variables)
+}
+
+/// The names of actions and buckets are short, which bounds the work.
+fn names(pattern: &str, name: &str) -> bool {
+    matches_wildcard(pattern, name, &Budget::unlimited())
 }
 
 /// The language lets one item stand for a list of one.

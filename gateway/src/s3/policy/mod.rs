@@ -6,11 +6,14 @@ mod action;
 mod condition;
 mod document;
 mod fact;
+mod inquiry;
 mod pattern;
 
 pub use action::Action;
 use condition::Condition;
-pub use fact::{Fact, Facts};
+pub use fact::{ANONYMOUS, Fact, Facts};
+pub use inquiry::Budget;
+use inquiry::Inquiry;
 use pattern::Pattern;
 pub use pattern::matches_wildcard;
 
@@ -45,20 +48,18 @@ impl Policy {
         document::parse(text, None).map_err(PolicyError)
     }
 
-    /// `resource` is an ARN.
-    pub fn decide(&self, action: Action, resource: &str, facts: &dyn Facts) -> Verdict {
+    /// `resource` is an ARN. A question that `budget` does not cover is denied.
+    pub fn decide(&self, action: Action, resource: &str, facts: &dyn Facts, budget: &Budget) -> Verdict {
+        let inquiry = Inquiry::new(action, facts, budget);
+        let caller = facts.values(&Fact::Identity);
         let applies = |statement: &&Statement| {
             statement.actions.contains(&action)
-                && statement.principals.covers(|principal| principal.is_caller(facts))
-                && statement.resources.covers(|pattern| pattern.matches(resource, facts))
-                && statement.conditions.iter().all(|condition| condition.holds(facts))
+                && statement.principals.covers(|principal| principal.is_among(&caller))
+                && statement.resources.covers(|pattern| pattern.matches(resource, &inquiry))
+                && statement.conditions.iter().all(|condition| condition.holds(&inquiry))
         };
-        self.statements
-            .iter()
-            .filter(applies)
-            .map(|statement| statement.effect)
-            .max()
-            .unwrap_or(Verdict::Silent)
+        let verdict = self.statements.iter().filter(applies).map(|statement| statement.effect).max();
+        if budget.left() == 0 { Verdict::Deny } else { verdict.unwrap_or(Verdict::Silent) }
     }
 
     /// Whether it allows something to everyone, without a condition that narrows who that is.
@@ -102,12 +103,10 @@ enum Principal {
 }
 
 impl Principal {
-    fn is_caller(&self, facts: &dyn Facts) -> bool {
+    fn is_among(&self, names: &[String]) -> bool {
         match self {
             Self::Everyone => true,
-            Self::Account(account) => {
-                [Fact::AccountId, Fact::AccountName].iter().any(|fact| facts.values(fact).contains(account))
-            }
+            Self::Account(account) => names.contains(account),
         }
     }
 }

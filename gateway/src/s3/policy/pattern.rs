@@ -1,6 +1,9 @@
 //! Text with wildcards and `${...}` variables.
 
-use super::fact::{Fact, Facts};
+use std::borrow::Cow;
+
+use super::fact::Fact;
+use super::inquiry::{Budget, Inquiry};
 
 #[derive(Debug)]
 pub struct Pattern(Vec<Piece>);
@@ -29,38 +32,40 @@ impl Pattern {
         Ok(Self(pieces))
     }
 
-    pub fn matches(&self, text: &str, facts: &dyn Facts) -> bool {
-        self.matches_by(text, facts, |a, b| a == b)
+    pub fn matches(&self, text: &str, inquiry: &Inquiry) -> bool {
+        self.matches_by(text, inquiry, |a, b| a == b)
     }
 
-    pub fn matches_in_any_case(&self, text: &str, facts: &dyn Facts) -> bool {
-        self.matches_by(text, facts, |a, b| a.to_lowercase().eq(b.to_lowercase()))
+    pub fn matches_in_any_case(&self, text: &str, inquiry: &Inquiry) -> bool {
+        self.matches_by(text, inquiry, |a, b| a.to_lowercase().eq(b.to_lowercase()))
     }
 
-    /// Whether only one text matches, whoever asks.
-    pub fn is_fixed(&self) -> bool {
-        matches!(&self.0[..], [Piece::Glyphs(glyphs)] if glyphs.iter().all(|glyph| matches!(glyph, Glyph::Char(_))))
+    /// The only text that matches, if it is the same whoever asks.
+    pub fn fixed(&self) -> Option<String> {
+        let [Piece::Glyphs(glyphs)] = &self.0[..] else { return None };
+        glyphs.iter().map(|glyph| if let Glyph::Char(char) = glyph { Some(char) } else { None }).collect()
     }
 
     /// A variable that the request lacks matches nothing, and its value never acts as a wildcard.
-    fn matches_by(&self, text: &str, facts: &dyn Facts, same: fn(char, char) -> bool) -> bool {
-        let mut glyphs = Vec::new();
+    fn matches_by(&self, text: &str, inquiry: &Inquiry, same: fn(char, char) -> bool) -> bool {
+        let mut glyphs = Cow::Borrowed(&[][..]);
         for piece in &self.0 {
             match piece {
-                Piece::Glyphs(some) => glyphs.extend_from_slice(some),
-                Piece::Variable(fact) => match &facts.values(fact)[..] {
-                    [value] => glyphs.extend(value.chars().map(Glyph::Char)),
+                Piece::Glyphs(some) if glyphs.is_empty() => glyphs = some.into(),
+                Piece::Glyphs(some) => glyphs.to_mut().extend_from_slice(some),
+                Piece::Variable(fact) => match &inquiry.values(fact)[..] {
+                    [value] => glyphs.to_mut().extend(value.chars().map(Glyph::Char)),
                     _ => return false,
                 },
             }
         }
-        fits(&glyphs, text, same)
+        fits(glyphs.iter().copied(), text, same, inquiry.budget)
     }
 }
 
-/// Matches `*` and `?`, ignoring ASCII case.
-pub fn matches_wildcard(pattern: &str, text: &str) -> bool {
-    fits(&pattern.chars().map(glyph).collect::<Vec<_>>(), text, |a, b| a.eq_ignore_ascii_case(&b))
+/// Matches `*` and `?`, ignoring ASCII case. Nothing matches once `budget` is spent.
+pub fn matches_wildcard(pattern: &str, text: &str, budget: &Budget) -> bool {
+    fits(pattern.chars().map(glyph), text, |a, b| a.eq_ignore_ascii_case(&b), budget)
 }
 
 #[derive(Debug)]
@@ -85,24 +90,37 @@ fn glyph(char: char) -> Glyph {
 }
 
 /// Backtracks only to the latest `*`, so the cost is at most the product of the two lengths.
-fn fits(mut glyphs: &[Glyph], text: &str, same: fn(char, char) -> bool) -> bool {
-    let mut text = text.chars();
-    let mut retry = None;
-    loop {
-        if let [Glyph::AnyRun, rest @ ..] = glyphs {
-            glyphs = rest;
-            retry = Some((rest, text.clone()));
+fn fits(
+    mut glyphs: impl Iterator<Item = Glyph> + Clone,
+    text: &str,
+    same: fn(char, char) -> bool,
+    budget: &Budget,
+) -> bool {
+    let (mut text, mut retry) = (text.chars(), None);
+    let (most, mut steps) = (budget.left(), 0);
+    let outcome = loop {
+        steps += 1;
+        let glyph = glyphs.next();
+        if steps > most {
+            break false;
+        } else if glyph == Some(Glyph::AnyRun) {
+            if glyphs.clone().next().is_none() {
+                break true;
+            }
+            retry = Some((glyphs.clone(), text.clone()));
             continue;
         }
-        match (glyphs, text.next()) {
-            (_, None) => return glyphs.is_empty(),
-            ([Glyph::AnyChar, rest @ ..], Some(_)) => glyphs = rest,
-            ([Glyph::Char(wanted), rest @ ..], Some(found)) if same(*wanted, found) => glyphs = rest,
+        match (glyph, text.next()) {
+            (_, None) => break glyph.is_none(),
+            (Some(Glyph::AnyChar), Some(_)) => {}
+            (Some(Glyph::Char(wanted)), Some(found)) if same(wanted, found) => {}
             _ => {
-                let Some((rest, from)) = &mut retry else { return false };
+                let Some((rest, from)) = &mut retry else { break false };
                 from.next();
-                (glyphs, text) = (rest, from.clone());
+                (glyphs, text) = (rest.clone(), from.clone());
             }
         }
-    }
+    };
+    budget.spend(steps);
+    outcome
 }

@@ -9,7 +9,9 @@ struct Given<'a>(&'a [(&'a str, &'a str)]);
 
 impl Facts for Given<'_> {
     fn values(&self, fact: &Fact) -> Vec<String> {
-        let given = self.0.iter().filter(|(key, _)| Fact::parse(key).unwrap() == *fact);
+        let names_caller =
+            |key: &str| *fact == Fact::Identity && matches!(key, "aws:userid" | "aws:username");
+        let given = self.0.iter().filter(|(key, _)| Fact::parse(key).unwrap() == *fact || names_caller(key));
         given.map(|(_, value)| (*value).to_owned()).collect()
     }
 }
@@ -32,6 +34,7 @@ fn verdict(changes: Value, key: &str, facts: &[(&str, &str)]) -> Verdict {
         Action::GetObject,
         &format!("{ARN_PREFIX}b/{key}"),
         &Given(facts),
+        &Budget::default(),
     )
 }
 
@@ -40,8 +43,14 @@ fn a_deny_wins_in_either_order() {
     let (allow, deny) = (statement(json!({})), statement(json!({"Effect": "Deny", "Action": "S3:get*"})));
     for statements in [json!([allow, deny]), json!([deny, allow])] {
         let policy = policy(statements).unwrap();
-        assert_eq!(policy.decide(Action::GetObject, "arn:aws:s3:::b/k", &Given(&[])), Verdict::Deny);
-        assert_eq!(policy.decide(Action::PutObject, "arn:aws:s3:::b/k", &Given(&[])), Verdict::Silent);
+        assert_eq!(
+            policy.decide(Action::GetObject, "arn:aws:s3:::b/k", &Given(&[]), &Budget::default()),
+            Verdict::Deny
+        );
+        assert_eq!(
+            policy.decide(Action::PutObject, "arn:aws:s3:::b/k", &Given(&[]), &Budget::default()),
+            Verdict::Silent
+        );
     }
 }
 
@@ -81,7 +90,7 @@ fn wildcards_backtrack() {
         ("*a", "ab", false),
         ("", "a", false),
     ] {
-        assert_eq!(matches_wildcard(pattern, text), expected, "{pattern} on {text}");
+        assert_eq!(matches_wildcard(pattern, text, &Budget::default()), expected, "{pattern} on {text}");
     }
 }
 
@@ -116,8 +125,8 @@ fn operators_follow_iam() {
         ("ForAnyValue:StringNotEquals", json!("a"), &[], false),
     ];
     for (operator, wanted, given, holds) in rows {
-        let facts: Vec<_> = given.iter().map(|value| ("s3:prefix", *value)).collect();
-        let verdict = verdict(json!({"Condition": {*operator: {"S3:Prefix": wanted}}}), "k", &facts);
+        let facts: Vec<_> = given.iter().map(|value| ("aws:referer", *value)).collect();
+        let verdict = verdict(json!({"Condition": {*operator: {"AWS:Referer": wanted}}}), "k", &facts);
         assert_eq!(verdict == Verdict::Allow, *holds, "{operator} {wanted} on {given:?}");
     }
 }
@@ -158,6 +167,7 @@ fn only_a_fixed_set_of_callers_is_not_public() {
         (json!({"Condition": {"IpAddress": {"aws:SourceIp": "0.0.0.0/1"}}}), true),
         (json!({"Condition": {"NotIpAddress": {"aws:SourceIp": "10.0.0.0/8"}}}), true),
         (json!({"Condition": {"StringLike": {"aws:userid": "*"}}}), true),
+        (json!({"Condition": {"StringEquals": {"aws:userid": "anonymous"}}}), true),
         (json!({"Condition": {"StringEquals": {"aws:Referer": "x"}}}), true),
     ] {
         assert_eq!(policy(statement(changes.clone())).unwrap().is_public(), public, "{changes}");
