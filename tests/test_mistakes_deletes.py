@@ -1,11 +1,15 @@
 """Nothing is deleted that we did not make, and never the last copy."""
 
+import shutil
+import time
+
 import pytest
 from cluster import Node
 from mistakes import (
     SIZE,
     await_deletes,
     await_health,
+    await_whole,
     block_of,
     comes_true,
     files,
@@ -18,6 +22,7 @@ from mistakes import (
     restored,
     snapshot,
     snapshot_note,
+    status,
     sweep,
     unstarted,
 )
@@ -119,3 +124,24 @@ def test_with_no_room_for_a_snapshot_the_last_one_keeps_its_blocks(new_cluster):
     await_deletes(gateway, after=2)
     gateway.kill()
     assert lost(restored(cluster).start(), stored) == {}
+
+
+def test_replace_keeps_the_blocks_that_it_finds_on_a_disk(new_cluster, tmp_path):
+    strangers = new_cluster(nodes=1, tls=False)
+    fill(strangers.gateway)
+    made = time.time()
+    cluster = new_cluster(tls=False, config='grace_period = "1s"\n')
+    gateway, node = cluster.gateway, cluster.nodes[0]
+    fill(gateway)
+    node.stop()
+    shutil.rmtree(node.dir)
+    shutil.copytree(strangers.nodes[0].dir / "blocks", node.dir / "blocks")
+    found = replica_files(node.dir)
+    node.start()
+    # No younger block is swept.
+    time.sleep(max(0, made + 11 - time.time()))
+    gateway.command("node", "replace", node.name, "--yes")
+    await_whole(gateway)
+    sweep(gateway, node.name)
+    assert len(found) >= 5 and all(file.exists() for file in found)
+    assert status(gateway)["quarantined_bytes"] > 0

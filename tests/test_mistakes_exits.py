@@ -353,3 +353,59 @@ def test_config_check_refuses_what_serve_would(tmp_path, mistake):
     assert done.returncode == 0, done.stderr
     done = check(*REFUSED[mistake])
     assert done.returncode == 1, done.stdout
+
+
+def test_a_master_key_that_turns_up_opens_its_objects_beside_the_newer_ones(new_cluster, tmp_path):
+    cluster = new_cluster(tls=False)
+    gateway = cluster.gateway
+    stored = fill(gateway) | put(gateway, objects("before", 4), ServerSideEncryption="AES256")
+    assert gateway.stop() == 0
+    gateway.env |= NO_MASTER_KEY
+    place = ["--data", gateway.data, *(["--catalog", cluster.catalog] if cluster.catalog else [])]
+    assert anabranch("catalog", "new-master-key", *place, "--yes", env=gateway.env).returncode == 0
+    stored |= put(gateway.start(), objects("after", 3), ServerSideEncryption="AES256")
+    [problem] = problems(gateway, "4 objects", "master-key recover")
+    assert problem["severity"] == "critical"
+
+    (tmp_path / "key").write_text("00" * 32)
+    assert "0 objects can be read again, and 4" in gateway.command("master-key", "recover", tmp_path / "key")
+    (tmp_path / "key").write_text(MASTER_KEY + "\n")
+    assert "4 objects can be read again, and 0" in gateway.command("master-key", "recover", tmp_path / "key")
+    assert lost(gateway.restart(), stored) == {} and problems(gateway, "given up") == []
+
+
+def test_the_only_node_is_restored_from_though_it_has_lost_its_identity(new_cluster, tmp_path):
+    gateway = new_cluster(postgres=None, tls=False, **pool("directories", tmp_path, 1)).gateway
+    stored = fill(gateway)
+    assert gateway.stop() == 0
+    shutil.rmtree(gateway.data)
+    (tmp_path / "node1/identity.json").unlink()
+    message = refusal_to_start(gateway)
+    assert "keep its files" in message and "move that away" not in message
+    shutil.rmtree(gateway.data)
+
+    (tmp_path / "node1/identity.json").write_text(re.search(r"write (\{.*?\})", restore(gateway).stderr)[1])
+    assert restore(gateway).returncode == 0
+    assert lost(gateway.start(), stored) == {}
+
+
+def test_blocks_that_were_written_under_a_mount_point_can_be_taken_in(new_cluster, tmp_path):
+    gateway = new_cluster(tls=False, postgres=None, **pool("directories", tmp_path, 1)).gateway
+    stored, node = fill(gateway), tmp_path / "node1"
+    assert gateway.stop() == 0
+    node.rename(tmp_path / "disk")
+    node.mkdir()
+    gateway.start(ready=False).command("node", "replace", "node1", "--yes")
+    stored |= put(gateway, objects("meanwhile", 3))
+    assert gateway.stop() == 0
+    node.rename(tmp_path / "hidden")
+    (tmp_path / "disk").rename(node)
+    gateway.start()
+    assert len(gateway.api("/verify", "POST", {})["findings"]) >= 3
+
+    refusal = gateway.admin("/api/v1/nodes", "POST", {"name": "hidden", "location": str(tmp_path / "hidden")})
+    assert "cp -an" in str(refusal[1])
+    subprocess.run(["cp", "-an", tmp_path / "hidden/blocks", node], check=False)
+    gateway.command("node", "replace", "node1", "--yes")
+    await_whole(gateway)
+    assert lost(gateway, stored) == {}

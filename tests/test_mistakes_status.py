@@ -16,6 +16,7 @@ from mistakes import (
     block_of,
     comes_true,
     fill,
+    flip_a_bit,
     listed,
     lost,
     node_entry,
@@ -26,6 +27,7 @@ from mistakes import (
     put,
     refusal_to_start,
     replica_files,
+    restore,
     restored,
     snapshot,
     snapshot_note,
@@ -217,3 +219,24 @@ def test_a_directory_that_cannot_be_written_is_not_added(new_cluster, path):
     gateway.command("node", "add", path, "--name", "unwritable", code=1)
     assert list(nodes(gateway)) == ["node1"] and status(gateway)["replicas"] == {"STANDARD": 1}
     assert write_status(gateway) == 200
+
+
+@pytest.mark.parametrize("loss", ["notes", "blocks"])
+def test_an_idle_gateway_makes_up_for_a_snapshot_that_has_gone(new_cluster, loss):
+    cluster = new_cluster(postgres=None, tls=False, config='snapshot_interval = "1s"\n')
+    gateway = cluster.gateway
+    fill(gateway)
+    for _ in range(2):
+        snapshot(gateway)
+    note = snapshot_note(cluster.nodes[0])
+    for node in cluster.nodes:
+        if loss == "notes":
+            (node.dir / "snapshot.json").unlink()
+            continue
+        for block, _ in note["blocks"] + note["previous"]["blocks"]:
+            for file in replica_files(node.dir, block):
+                flip_a_bit(file)
+    if loss == "blocks":
+        assert gateway.api("/verify", "POST", {})["findings"] == []
+    assert comes_true(lambda: restore(gateway, "--dry-run").returncode == 0)
+    assert comes_true(lambda: problems(gateway, "no whole copy") == [])

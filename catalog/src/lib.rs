@@ -41,6 +41,7 @@ mod time;
 mod totals;
 mod uploads;
 mod version;
+mod wrapped;
 
 pub use access::*;
 pub use accounts::*;

@@ -46,6 +46,11 @@ impl Catalog {
         self.write(Effect::Upkeep, distrust).await
     }
 
+    /// Keeps the unknown blocks that are on nodes now from being swept.
+    pub async fn quarantine_present(&self) -> Result<()> {
+        self.write(Effect::Upkeep, quarantine_until_now).await
+    }
+
     /// Holds deletes, because the nodes have seen a newer catalog. Returns whether they were not held for that before.
     pub async fn hold_deletes(&self, reason: String) -> Result<bool> {
         self.write(Effect::Upkeep, move |tx| {

@@ -109,23 +109,6 @@ impl Catalog {
     pub async fn pins_snapshots(&self) -> Result<bool> {
         self.read(|tx| Ok(!tx.exists("SELECT 1 FROM snapshots WHERE pins = 0 LIMIT 1", &[])?)).await
     }
-
-    /// How many versions and uploads are encrypted under the master key. Reads them all.
-    pub async fn count_managed_encryption(&self) -> Result<u64> {
-        let count = r#"SELECT (SELECT COUNT(*) FROM versions WHERE attributes LIKE ?1)
-                            + (SELECT COUNT(*) FROM uploads WHERE attributes LIKE ?1)"#;
-        let pattern = r#"%"encryption":{"Managed":%"#;
-        self.read(move |tx| Ok(tx.first(count, values![pattern], Row::take)?.unwrap_or(0))).await
-    }
-
-    /// Drops the secrets that a lost master key had wrapped, and returns how many access keys went.
-    pub async fn drop_wrapped_secrets(&self) -> Result<u64> {
-        self.write(Effect::Settings, |tx| {
-            tx.execute("UPDATE nodes SET wrapped_options = NULL", &[])?;
-            tx.execute("DELETE FROM access_keys WHERE revoked = 0", &[])
-        })
-        .await
-    }
 }
 
 fn announced(tx: &mut Tx<'_>) -> Result<Option<(i64, String)>> {

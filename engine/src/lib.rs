@@ -34,7 +34,7 @@ pub use error::{BoxError, Error, Result};
 pub use explain::*;
 pub use jobs::JobReport;
 pub use key::Key;
-pub use master::{KeyLoss, replace_master_key};
+pub use master::{KeyLoss, Recovery, replace_master_key};
 pub use membership::refuse_used_nodes;
 pub use problems::{Problem, Severity};
 pub use read::{ReadOptions, Reading};

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use anabranch_catalog::{BlockId, Timestamp};
+use anabranch_catalog::{BlockId, NodeId, Timestamp};
 use anabranch_nodes::{BlockStore, Identity, Note, StoreError};
 use bytes::Bytes;
 use serde::de::DeserializeOwned;
@@ -19,6 +19,8 @@ pub(crate) struct Progress {
     pub shared: bool,
     /// Left by a gateway whose catalog is outdated, and which has stored replicas here all the same.
     pub branched: bool,
+    /// Tells which node this is, should its identity be lost.
+    pub node: Option<NodeId>,
 }
 
 /// The content of [`Note::Snapshot`]. The fields that have a default came with format 2.
@@ -102,11 +104,30 @@ pub(crate) async fn read_identity(store: &dyn BlockStore) -> Result<Option<Ident
     Identity::parse(store.read_note(Note::Identity).await?.as_deref())
 }
 
-/// The name of a file that making the store a node would overwrite.
-pub(crate) async fn file_in_the_way(store: &dyn BlockStore) -> Result<Option<&'static str>, StoreError> {
+/// Why a store that has no identity is not simply empty, and what to do about it.
+pub(crate) async fn in_the_way(store: &dyn BlockStore) -> Result<Option<String>, StoreError> {
+    let progress = Progress::read(store).await?.filter(|note| note.progress > 0);
+    let snapshot = SnapshotNote::read(store).await?.known();
+    if progress.is_some() || snapshot.is_some() {
+        let mut advice =
+            "it was a node, and has lost its identity.json; keep its files. If its cluster's catalog \
+            exists, run `anabranch admin node replace` there"
+                .to_owned();
+        if let Some((Manifest { cluster, epoch, .. }, node)) =
+            snapshot.zip(progress.and_then(|note| note.node))
+        {
+            let identity = encode(&Identity::new(cluster, node, epoch))?;
+            let identity = String::from_utf8_lossy(&identity);
+            advice += &format!(". If not, write {identity} to that file, and run `anabranch restore`");
+        }
+        return Ok(Some(advice));
+    }
     for note in [Note::Snapshot, Note::Progress, Note::Probe] {
         if store.read_note(note).await?.is_some() {
-            return Ok(Some(note.file_name()));
+            let file = note.file_name();
+            return Ok(Some(format!(
+                "it is no node, but has a file {file}, which a node would overwrite; move that away"
+            )));
         }
     }
     Ok(None)

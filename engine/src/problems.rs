@@ -77,6 +77,14 @@ impl Engine {
         }
         problems.of_room(view);
         problems.of_settings(view);
+        if let count @ 1.. = self.locked_out().await? {
+            problems.add(
+                Critical,
+                format!("{count} objects are encrypted under a master key that was given up, and cannot be read."),
+                "If that key turns up, run `anabranch admin master-key recover`. If not, delete them, and run \
+                 `anabranch admin verify`, which also names them.",
+            );
+        }
         if catalog.doubts_clock() {
             let message =
                 "The clock has jumped, or the gateway was off for long; nothing ages until it has settled.";

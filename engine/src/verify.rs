@@ -65,6 +65,7 @@ impl Engine {
     pub async fn verify(&self, mut cursor: VerifyCursor) -> Result<VerifyPage> {
         if cursor == VerifyCursor::default() {
             self.0.board.request_audit();
+            self.verify_snapshots().await?;
         }
         let mut buckets =
             self.0.catalog.buckets(None).await?.into_iter().filter(|bucket| bucket.name >= cursor.bucket);
@@ -94,6 +95,15 @@ impl Engine {
         let next_bucket =
             following.map(|bucket| VerifyCursor { bucket: bucket.name, ..VerifyCursor::default() });
         Ok(VerifyPage { next: listed.next.map(|_| cursor).or(next_bucket), ..page })
+    }
+
+    /// A snapshot that proves to be lost is replaced by a new one, and so is no finding.
+    async fn verify_snapshots(&self) -> Result<()> {
+        self.doubt_notes(true);
+        for block in self.0.catalog.blocks(self.0.catalog.snapshot_blocks().await?).await? {
+            self.verify_block(&block).await?;
+        }
+        Ok(())
     }
 
     async fn verify_object(

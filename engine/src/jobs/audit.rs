@@ -8,6 +8,7 @@ use async_trait::async_trait;
 use tokio::time::Instant;
 
 use super::{About, Job, Scope, Step};
+use crate::master::count_locked_out;
 use crate::{Engine, Result};
 
 pub(super) const AUDIT: &str = "audit";
@@ -53,6 +54,7 @@ impl Engine {
     pub(super) async fn audit(&self) -> Result<()> {
         let _alone = self.0.board.snapshot.lock().await;
         self.follow_audit(self.0.catalog.audit(None).await?).await?;
+        count_locked_out(&self.0.catalog, &self.0.master).await?;
         Ok(self.0.catalog.remember(LAST, self.now()).await?)
     }
 }

@@ -16,13 +16,19 @@ const UPKEEP: Duration = Duration::from_secs(5);
 
 pub(super) struct Snapshots {
     due: Instant,
+    /// When the nodes' notes were last doubted.
+    doubted: Instant,
     /// How long the last few took. Only the shortest counts as their cost: a stalled node can hold up any one.
     took: [Duration; 3],
 }
 
 impl Snapshots {
     pub fn new(engine: &Engine) -> Self {
-        Self { due: Instant::now() + engine.0.tuning.snapshot_interval, took: Default::default() }
+        Self {
+            due: Instant::now() + engine.0.tuning.snapshot_interval,
+            doubted: Instant::now(),
+            took: Default::default(),
+        }
     }
 }
 
@@ -45,6 +51,10 @@ impl Job for Snapshots {
             let rest = self.took.into_iter().min().unwrap_or_default() * REST_FACTOR;
             self.due = (Instant::now() + rest).max(started + engine.0.tuning.snapshot_interval);
         } else {
+            if self.doubted.elapsed() >= engine.0.tuning.snapshot_interval {
+                self.doubted = started;
+                engine.doubt_notes(false);
+            }
             engine.keep_up_snapshot().await?;
         }
         Ok(Step::idle(

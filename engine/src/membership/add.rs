@@ -36,7 +36,8 @@ impl Engine {
             Ok(Some(found)) => match view.members.get(&found.node).map(|member| member.record()) {
                 Some(node) => {
                     return refused(format!(
-                        "it is node {} of this pool at {}, or a copy of that",
+                        "it is node {0} of this pool at {1}, or a copy of that. If it has blocks that the node lacks, \
+                         copy its blocks/ into the node's with `cp -an`, and run `anabranch admin node replace {0}`",
                         node.name, node.location
                     ));
                 }

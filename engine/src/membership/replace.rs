@@ -1,5 +1,6 @@
 //! Taking a new or wiped disk as a node that the pool has already.
 
+use anabranch_catalog::NodeId;
 use anabranch_nodes::{BlockStore, Identity, Note, StoreError};
 
 use super::no_such_node;
@@ -14,6 +15,8 @@ enum Found {
     Itself,
     /// Nothing, or a node of this cluster that has lost its identity. Its other notes stay.
     Nameless,
+    /// The disk of this node of the cluster, which is not in the pool any more.
+    Former(NodeId),
     /// What is lost if it is taken, for this reason.
     Anothers(String),
 }
@@ -21,6 +24,7 @@ enum Found {
 impl Engine {
     /// Takes what is at a node's location as that node, after its disk was wiped or replaced; what is missing is
     /// rebuilt. With `erase`, even another cluster's node is taken, and its blocks are swept.
+    /// Without it, blocks that the catalog does not know are quarantined.
     pub async fn replace_node(&self, name: &str, erase: bool) -> Result<()> {
         let (id, view) = (self.node_named(name).await?.id, self.refresh().await?);
         let member = view.members.get(&id).ok_or_else(|| no_such_node(name))?;
@@ -32,6 +36,14 @@ impl Engine {
             return Err(refused(StoreError::WrongNode(reason.clone())));
         }
         if !matches!(found, Found::Itself) {
+            if let Found::Former(former) = found
+                && let Some(record) = catalog.nodes().await?.into_iter().find(|node| node.id == former)
+            {
+                catalog.inherit(id, record.progress).await?;
+            }
+            if !matches!(found, Found::Anothers(_)) {
+                catalog.quarantine_present().await?;
+            }
             catalog.mark_behind(id, true).await?;
             self.refresh().await?;
             let take = async {
@@ -58,6 +70,9 @@ async fn inspect(store: &dyn BlockStore, identity: &Identity, view: &View) -> Re
                 .into(),
         )
     };
+    let misplaced = |node| {
+        StoreError::WrongNode(format!("what is there is node {}; correct the locations", view.name_of(node)))
+    };
     let found = match read_identity(store).await {
         Err(StoreError::WrongNode(_)) => None,
         found => found?,
@@ -65,12 +80,10 @@ async fn inspect(store: &dyn BlockStore, identity: &Identity, view: &View) -> Re
     match found {
         Some(found) if found.is(identity) => return Ok(Found::Itself),
         Some(found) if found.cluster != identity.cluster => return Ok(another_cluster()),
-        Some(found) => {
-            let name = view.name_of(found.node);
-            return Err(StoreError::WrongNode(format!(
-                "what is there is node {name}; correct the locations"
-            )));
+        Some(found) if view.members.contains_key(&found.node) || found.epoch > identity.epoch => {
+            return Err(misplaced(found.node));
         }
+        Some(found) => return Ok(Found::Former(found.node)),
         None => {}
     }
     let newer = || {
@@ -84,7 +97,13 @@ async fn inspect(store: &dyn BlockStore, identity: &Identity, view: &View) -> Re
         SnapshotNote::Unreadable => return Ok(unknown(Note::Snapshot)),
         SnapshotNote::Absent => {}
     }
-    let is_ours = Progress::read(store).await?.is_some_and(|note| note.progress > 0);
+    let progress = Progress::read(store).await?.unwrap_or_default();
+    if let Some(other) =
+        progress.node.filter(|node| *node != identity.node && view.members.contains_key(node))
+    {
+        return Err(misplaced(other));
+    }
+    let is_ours = progress.progress > 0;
     Ok(if is_ours || store.read_note(Note::Progress).await?.is_none() {
         Found::Nameless
     } else {

@@ -130,10 +130,8 @@ impl Engine {
         within(STATUS_PATIENCE, store.status()).await?;
         let _alone = self.0.pool.joining.lock().await;
         if store.status().await?.identity.is_none() {
-            if let Some(file) = notes::file_in_the_way(&*store).await? {
-                return Err(StoreError::WrongNode(format!(
-                    "it is no node, but has a file {file}, which a node would overwrite; move that away"
-                )));
+            if let Some(reason) = notes::in_the_way(&*store).await? {
+                return Err(StoreError::WrongNode(reason));
             }
             store.write_note(Note::Identity, notes::encode(&identity)?).await?;
         }

@@ -35,6 +35,8 @@ pub(crate) struct Member {
     pub suspect: AtomicBool,
     /// How many replicas it has taken since it was last told the catalog's progress.
     pub stored: AtomicU64,
+    /// Whether the catalog was outdated when it was last held against this node.
+    pub(super) is_ahead: AtomicBool,
     pub(super) exchanging: tokio::sync::Mutex<()>,
 }
 
@@ -95,6 +97,7 @@ impl Member {
             straggling: AtomicU64::new(0),
             suspect: AtomicBool::new(false),
             stored: AtomicU64::new(0),
+            is_ahead: AtomicBool::default(),
             exchanging: tokio::sync::Mutex::default(),
         }
     }
@@ -138,6 +141,11 @@ impl Member {
 
     pub fn knows_of(&self, snapshot: i64) -> bool {
         self.state.lock().told >= Some(snapshot)
+    }
+
+    /// Has its snapshot note read again.
+    pub fn doubt_told(&self) {
+        self.state.lock().told = None;
     }
 
     pub fn set_told(&self, snapshot: i64) {

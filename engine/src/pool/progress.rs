@@ -19,18 +19,39 @@ pub(crate) enum Standing {
     Outdated,
 }
 
+impl Member {
+    /// An outdated catalog says so before it stores a replica. The current one cannot tell that replica from an
+    /// orphan by its age, since their clocks may differ.
+    pub(super) async fn mark_branch(self: &Arc<Self>) -> Result<(), StoreError> {
+        if !self.is_ahead.load(Ordering::Relaxed) {
+            return Ok(());
+        }
+        let seen = self.call(Progress::read(&*self.store()?)).await?.unwrap_or_default();
+        match seen.branched {
+            true => Ok(()),
+            false => {
+                self.write_note(Note::Progress, notes::encode(&Progress { branched: true, ..seen })?).await
+            }
+        }
+    }
+}
+
 impl Engine {
     /// Tells a node how far the catalog has got, unless the catalog is outdated.
     pub(crate) async fn exchange_progress(&self, member: &Arc<Member>) -> Result<Standing, StoreError> {
         let _alone = member.exchanging.lock().await;
         let stored = member.stored.load(Ordering::Relaxed);
         let (standing, seen) = self.compare(member).await?;
+        member.is_ahead.store(standing == Standing::Outdated, Ordering::Relaxed);
         let (note, confirms) = match standing {
             Standing::Current => {
                 let advance =
                     self.0.catalog.advance_progress(member.id, seen.progress).await.map_err(away)?;
                 let shared = self.0.catalog.is_shared();
-                (Progress { progress: advance.progress, shared, branched: false }, advance.is_alone)
+                (
+                    Progress { progress: advance.progress, shared, branched: false, node: Some(member.id) },
+                    advance.is_alone,
+                )
             }
             // The current catalog must not take these replicas for orphans.
             Standing::Outdated if stored > 0 => (Progress { branched: true, ..seen }, false),
@@ -64,7 +85,12 @@ impl Engine {
             return Ok(());
         };
         let found = member.store()?.get(ReplicaName { block, generation }, 0..1).await;
-        if found.err() == Some(StoreError::Missing) && newest().await? == Some((block, generation)) {
+        if found.err() != Some(StoreError::Missing) || newest().await? != Some((block, generation)) {
+            return Ok(());
+        }
+        // A newer catalog may have had it deleted, and then it is this catalog that has gone back.
+        let seen = Progress::read(&*member.store()?).await?.unwrap_or_default();
+        if seen.progress <= self.progress_of(member).await?.0 && !self.is_outdated().await? {
             self.note_rollback(member).await?;
         }
         Ok(())
@@ -78,7 +104,8 @@ impl Engine {
         if self.0.catalog.hold_deletes(reason.clone()).await.map_err(away)? {
             tracing::error!("{reason}; nothing is deleted until an operator says so");
             self.decided("probe", format!("Deletes are held: {reason}"), ());
-            self.refresh().await.map_err(away)?;
+            let view = self.refresh().await.map_err(away)?;
+            view.members.values().for_each(|member| member.is_ahead.store(true, Ordering::Relaxed));
             self.0.board.nodes_changed();
         }
         Ok(())

@@ -104,6 +104,7 @@ impl Member {
         async move {
             let member = &booking.0;
             let store = member.store()?;
+            member.mark_branch().await?;
             let outcome = member.write(length, class, store.put(replica, stored)).await;
             let mut state = member.state.lock();
             match &outcome {

@@ -14,7 +14,7 @@ use tokio::fs;
 use tokio::io::AsyncWriteExt;
 use tokio::time::timeout;
 
-use crate::notes::{Manifest, Progress, SnapshotNote, read_identity};
+use crate::notes::{Manifest, Progress, SnapshotNote, in_the_way, read_identity};
 use crate::pool::within;
 use crate::{Error, Key, Result};
 
@@ -33,8 +33,16 @@ pub(super) struct Found {
 /// Fails with [`Error::Unavailable`] for a node that a restore can do without.
 pub(super) async fn find(connector: &dyn Connect, spec: &NodeSpec) -> Result<Found> {
     let ask = async {
-        let identity = read_identity(&*connector.connect(spec, None).await?).await?;
-        let identity = identity.ok_or_else(|| StoreError::WrongNode("it is empty".into()))?;
+        let unnamed = connector.connect(spec, None).await?;
+        let identity = match read_identity(&*unnamed).await {
+            Ok(Some(identity)) => identity,
+            found => {
+                let advice = in_the_way(&*unnamed).await?.map(StoreError::WrongNode);
+                return Err(advice
+                    .or(found.err())
+                    .unwrap_or_else(|| StoreError::WrongNode("it is empty".into())));
+            }
+        };
         let store = connector.connect(spec, Some(&identity)).await?;
         Ok((SnapshotNote::read(&*store).await?, Progress::read(&*store).await?, store, identity))
     };

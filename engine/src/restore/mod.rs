@@ -17,6 +17,7 @@ use anabranch_nodes::Connect;
 use futures::future::join_all;
 use tokio::fs;
 
+use crate::master::count_locked_out;
 use crate::notes::Manifest;
 use crate::pool::spec_of;
 use crate::{Error, Key, Result};
@@ -52,8 +53,12 @@ pub struct Restored {
     pub quarantined: u64,
     /// Nodes that did not answer. What they hold is taken in when they do.
     pub unreachable: Vec<String>,
+    /// The locations of nodes that were not named, and answered where the snapshot has them.
+    pub unnamed: Vec<String>,
     /// Blocks of objects that none of the other nodes lists.
     pub missing_blocks: u64,
+    /// Objects that are encrypted under a master key that was given up.
+    pub locked_out: u64,
     /// Why this may not be the newest state, which the caller has accepted.
     pub doubt: Option<String>,
     /// Set if the master key is new: the access keys that were lost with the old one.
@@ -136,6 +141,11 @@ async fn fetch_best(restore: &Restore, survey: &Survey, draft: &Path) -> Result<
             Err(error) => return Err(error),
         }
     }
+    if survey.found.iter().any(|node| node.progress.shared) {
+        return Err(Error::Refused(
+            "these nodes are used with a catalog in PostgreSQL; name it with --catalog, or restore it from its own backups".into(),
+        ));
+    }
     let failure = passed_over.unwrap_or_else(|| "none of these nodes holds a catalog snapshot".into());
     Err(Error::Refused(format!("{failure}; name more nodes{}", survey.reasons)))
 }
@@ -174,12 +184,15 @@ async fn finish(
     let listed: Vec<_> = listed.iter().map(|node| node.identity.node).collect();
     let mut unreachable = catalog.nodes().await?;
     unreachable.retain(|node| node.state != NodeState::Removed && !listed.contains(&node.id));
+    let locations = survey.found.iter().map(|node| node.spec.location.clone());
     Ok(Restored {
         taken: manifest.taken,
         buckets: catalog.buckets(None).await?.len(),
         objects: catalog.bucket_usage().await?.values().map(|usage| usage.items).sum(),
         quarantined: catalog.quarantined().await?.items,
         unreachable: unreachable.into_iter().map(|node| node.name).collect(),
+        unnamed: locations.filter(|at| restore.nodes.iter().all(|named| named.location != *at)).collect(),
+        locked_out: count_locked_out(catalog, &Key::from(restore.master_key.bytes)).await?,
         missing_blocks: catalog.blocks_beyond(listed).await?,
         doubt,
         dropped_keys,

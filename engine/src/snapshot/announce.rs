@@ -59,6 +59,14 @@ impl Engine {
         Err(Error::Unavailable(format!("only {told} nodes could be told of the snapshot")))
     }
 
+    /// Has each node's note read again at the next upkeep, since a file can vanish. A bucket charges for that.
+    pub(crate) fn doubt_notes(&self, of_buckets_too: bool) {
+        let view = self.0.pool.view();
+        view.up()
+            .filter(|member| of_buckets_too || !member.is_metered())
+            .for_each(|member| member.doubt_told());
+    }
+
     /// Follows the nodes as they come and go while the catalog stays as it is.
     pub(crate) async fn keep_up_snapshot(&self) -> Result<()> {
         let (catalog, _alone) = (&self.0.catalog, self.0.board.snapshot.lock().await);

@@ -5,7 +5,9 @@ mod mend;
 
 use std::path::Path;
 
-use anabranch_catalog::{Audit, Content, Error as CatalogError, Extent, NewContent, Snapshot};
+use anabranch_catalog::{
+    Audit, Block, Content, Error as CatalogError, Extent, NewContent, ReplicaState, Snapshot,
+};
 use futures::TryStreamExt;
 use ring::digest::{Context, SHA256};
 use tokio_util::io::ReaderStream;
@@ -42,21 +44,32 @@ impl Engine {
     }
 
     pub(crate) async fn snapshot_if_changed(&self) -> Result<()> {
-        if self.has_changed().await { self.snapshot().await } else { Ok(()) }
+        if self.has_changed().await || self.has_lost_snapshot().await? {
+            return self.snapshot().await;
+        }
+        self.doubt_notes(true);
+        self.keep_up_snapshot().await
     }
 
     /// Whether the catalog has changed, or the older of the two snapshots should go: it keeps deleted blocks from
-    /// being freed, or is not encrypted though it could be.
+    /// being freed, is not encrypted though it could be, or cannot be read.
     pub(crate) async fn wants_snapshot(&self) -> Result<bool> {
         let catalog = &self.0.catalog;
         match catalog.announced_snapshot::<Manifest>().await? {
             Some(last) if !self.has_changed().await => {
                 let is_bare =
                     self.0.pool.view().cluster.key_held && last.kept().any(|kept| kept.key.is_none());
-                Ok(is_bare || catalog.is_pinned_before(last.id).await?)
+                Ok(is_bare || catalog.is_pinned_before(last.id).await? || self.has_lost_snapshot().await?)
             }
             _ => Ok(true),
         }
+    }
+
+    async fn has_lost_snapshot(&self) -> Result<bool> {
+        let catalog = &self.0.catalog;
+        let is_lost =
+            |block: &Block| block.replicas.iter().all(|replica| replica.state != ReplicaState::Present);
+        Ok(catalog.blocks(catalog.snapshot_blocks().await?).await?.iter().any(is_lost))
     }
 
     async fn has_changed(&self) -> bool {

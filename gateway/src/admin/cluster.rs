@@ -1,14 +1,14 @@
 //! Routes about the store as a whole: its state, its replica counts and its safeguards.
 
 use anabranch_config::{STANDARD_TIER, Secret};
-use anabranch_engine::{Status, VerifyCursor, VerifyPage};
+use anabranch_engine::{Recovery, Status, VerifyCursor, VerifyPage};
 use axum::Json;
 use axum::response::NoContent;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 use utoipa_axum::routes;
 
-use super::error::{Answer, Done};
+use super::error::{Answer, Code, Done};
 use super::{Routes, State};
 
 /// The S3 requests that this gateway has answered since it started.
@@ -51,6 +51,7 @@ pub(super) fn routes() -> Routes {
         .routes(routes!(set_min_copies))
         .routes(routes!(verify))
         .routes(routes!(export_master_key))
+        .routes(routes!(recover_master_key))
         .routes(routes!(resume_deletes))
         .routes(routes!(release_quarantine))
         .routes(routes!(release_snapshots))
@@ -93,6 +94,14 @@ async fn verify(admin: State, Json(cursor): Json<VerifyCursor>) -> Answer<Verify
 #[utoipa::path(post, path = "/master-key/export", responses((status = OK, body = ExportedKey)))]
 async fn export_master_key(admin: State) -> Answer<ExportedKey> {
     Ok(Json(ExportedKey { master_key: admin.engine.export_master_key().await? }))
+}
+
+/// Takes a master key that was given up, and puts the objects that it opens under the current one.
+#[utoipa::path(post, path = "/master-key/recover", responses((status = OK, body = Recovery)))]
+async fn recover_master_key(admin: State, Json(former): Json<ExportedKey>) -> Answer<Recovery> {
+    let bytes = hex::FromHex::from_hex(former.master_key.expose().trim());
+    let bytes = bytes.map_err(|_| Code::Invalid.because("a master key has 64 hex digits"))?;
+    Ok(Json(admin.engine.recover_master_key(bytes).await?))
 }
 
 /// Accepts a catalog that is behind the nodes, so that deletes go on.

@@ -119,6 +119,9 @@ async fn new_master_key(catalog: &Catalog, settings: &Settings, yes: bool) -> Re
         "Without the old key, {objects} encrypted objects cannot be read, and {access_keys} access keys are dropped; \
          those in the settings come back."
     );
+    if objects > 0 {
+        cost += " Should the old key turn up, `anabranch admin master-key recover` brings the objects back.";
+    }
     if !nodes.is_empty() {
         cost +=
             &format!(" The options of these cloud nodes must be in the config file: {}.", nodes.join(", "));

@@ -81,10 +81,13 @@ async fn rehearse(settings: &Settings, source: &SecretSource, choices: &Choices)
         source.master_key()?.unwrap_or_else(|| MasterKey { bytes: rand::random(), supplied: false });
     let restored = rebuild(settings, scratch.path(), &node_secret, master_key, choices).await?;
     report("A restore would bring back", &restored)?;
-    if restored.missing_blocks > 0 {
+    if restored.missing_blocks + restored.locked_out > 0 {
         bail!("a restore from these nodes would not bring back every object whole");
     }
-    Ok(writeln!(io::stdout(), "Nothing was changed.")?)
+    Ok(writeln!(
+        io::stdout(),
+        "Nothing was changed. Blocks were listed, not read; `anabranch admin verify` reads them."
+    )?)
 }
 
 async fn perform(settings: &Settings, source: &SecretSource, choices: &Choices) -> Result<()> {
@@ -148,8 +151,18 @@ async fn rebuild(
 }
 
 fn report(opening: &str, restored: &Restored) -> io::Result<()> {
-    let Restored { taken, buckets, objects, quarantined, unreachable, missing_blocks, doubt, dropped_keys } =
-        restored;
+    let Restored {
+        taken,
+        buckets,
+        objects,
+        quarantined,
+        unreachable,
+        unnamed,
+        missing_blocks,
+        locked_out,
+        doubt,
+        dropped_keys,
+    } = restored;
     let (mut out, taken) = (io::stdout(), humantime::format_rfc3339_seconds(SystemTime::from(*taken)));
     writeln!(out, "{opening} {objects} objects in {buckets} buckets, as they were at {taken}.")?;
     if let Some(doubt) = doubt {
@@ -157,6 +170,16 @@ fn report(opening: &str, restored: &Restored) -> io::Result<()> {
     }
     if *missing_blocks > 0 {
         writeln!(out, "{missing_blocks} of their blocks are on none of the nodes that answered.")?;
+    }
+    if *locked_out > 0 {
+        writeln!(out, "{locked_out} of them are encrypted under a master key that was given up.")?;
+    }
+    if !unnamed.is_empty() {
+        writeln!(
+            out,
+            "These nodes were not named, and are used where they last were: {}.",
+            unnamed.join(", ")
+        )?;
     }
     if *quarantined > 0 {
         writeln!(out, "{quarantined} replicas that the snapshot does not know are quarantined.")?;

@@ -54,10 +54,11 @@ impl Run {
     async fn gather_nodes(&self, at: &Gateway) {
         for spec in &at.rig.specs {
             let engine = at.rig.engine();
-            if engine.undrain_node(&spec.name).await.is_err() {
-                engine.add_node(spec.clone()).await.unwrap();
+            match name_at(at, &spec.location).await {
+                Some(name) => engine.undrain_node(&name).await.unwrap(),
+                None => engine.add_node(spec.clone()).await.unwrap(),
             }
-            engine.replace_node(&spec.name, false).await.unwrap();
+            engine.replace_node(&name_at(at, &spec.location).await.unwrap(), false).await.unwrap();
         }
     }
 
@@ -79,7 +80,8 @@ impl Run {
     /// A dead node is drained, every other disk is lost, and the dead node comes back.
     async fn return_with_the_last_copies(&self, at: &Gateway, rng: &mut Pcg64Mcg) {
         let (engine, index) = (at.rig.engine(), rng.random_range(0..NODES));
-        let (node, name, is_removed) = (&at.rig.nodes[index], spec(index).name, rng.random_bool(0.5));
+        let (node, is_removed) = (&at.rig.nodes[index], rng.random_bool(0.5));
+        let name = name_at(at, &spec(index).location).await.unwrap();
         let mut last = sound_blocks(node).await;
         let owed = self.owed(at).await;
         last.retain(|block| owed.iter().any(|(owed, _)| owed == block));
@@ -104,4 +106,10 @@ impl Run {
         assert!(last.is_subset(&sound_blocks(node).await), "the last copies of blocks were erased");
         self.tell("returns with the last copies");
     }
+}
+
+/// A restore renames a node whose name is taken.
+async fn name_at(at: &Gateway, location: &str) -> Option<String> {
+    let pool = at.rig.engine().nodes().await.unwrap();
+    pool.nodes.into_iter().find(|node| node.location == location).map(|node| node.name)
 }

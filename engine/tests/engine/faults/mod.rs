@@ -33,6 +33,9 @@ const KEYS: u64 = 12;
 const CLIENTS: u64 = 4;
 const STORM: Duration = Duration::from_secs(45);
 
+/// In these an old catalog writes while its clock is behind.
+const RARE: [u64; 2] = [163, 188];
+
 /// How often each kind of thing has happened.
 type Counts = BTreeMap<&'static str, u64>;
 
@@ -51,10 +54,15 @@ struct Run {
 
 #[test]
 fn nothing_acknowledged_is_lost() {
-    let seeds = std::env::var("FAULT_SEEDS").unwrap_or_else(|_| "0..12".into());
-    let (first, end) = seeds.split_once("..").expect("FAULT_SEEDS is a range such as 0..1000");
+    let seeds: Vec<u64> = match std::env::var("FAULT_SEEDS") {
+        Ok(range) => {
+            let (first, end) = range.split_once("..").expect("FAULT_SEEDS is a range such as 0..1000");
+            (first.parse().unwrap()..end.parse().unwrap()).collect()
+        }
+        Err(_) => (0..10).chain(RARE).collect(),
+    };
     let (mut counts, mut runs) = (Counts::new(), 0);
-    for seed in first.parse().unwrap()..end.parse().unwrap() {
+    for seed in seeds {
         println!("seed {seed}");
         let runtime =
             tokio::runtime::Builder::new_current_thread().enable_all().start_paused(true).build().unwrap();

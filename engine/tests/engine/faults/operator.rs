@@ -9,6 +9,7 @@ use rand::RngExt;
 use rand_pcg::Pcg64Mcg;
 use tokio::time::sleep;
 
+use super::rule::identity_of;
 use super::{Gateway, NODES, Run};
 use crate::rig::{Rig, spec};
 
@@ -82,7 +83,10 @@ impl Run {
             original.reboot(|disk| disk.copy_from(&clone.disk.lock()));
             desk.has_rolled_back = true;
             self.tell("nodes rolled back");
-        } else if engine.nodes().await.is_ok_and(|pool| pool.nodes.iter().any(|node| node.name == name)) {
+        } else if engine.nodes().await.is_ok_and(|pool| pool.nodes.iter().any(|node| node.name == name))
+            // The original may have been removed, wiped and added as a new node since.
+            && identity_of(original).await.zip(identity_of(clone).await).is_some_and(|(one, other)| one.is(&other))
+        {
             assert!(engine.add_node(spec(CLONE)).await.is_err(), "a clone joined beside its original");
             self.tell("clones refused");
         }

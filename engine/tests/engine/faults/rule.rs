@@ -77,8 +77,12 @@ pub async fn sound_blocks(node: &Node) -> BTreeSet<BlockId> {
 async fn highest_epoch(gateway: &Gateway) -> u64 {
     let mut highest = 0;
     for node in &gateway.rig.nodes[..NODES] {
-        let note = node.store().read_note(Note::Identity).await.unwrap_or_default();
-        highest = Identity::parse(note.as_deref()).ok().flatten().map_or(0, |found| found.epoch).max(highest);
+        highest = identity_of(node).await.map_or(0, |found| found.epoch).max(highest);
     }
     highest
+}
+
+pub async fn identity_of(node: &Node) -> Option<Identity> {
+    let note = node.store().read_note(Note::Identity).await.unwrap_or_default();
+    Identity::parse(note.as_deref()).ok().flatten()
 }

@@ -298,7 +298,13 @@ impl Rig {
             let recorded: Vec<_> = recorded
                 .map(|(block, replica)| ReplicaName { block, generation: replica.generation }.to_string())
                 .collect();
-            let held = node.disk.lock().replicas();
+            // An orphan whose id was made by a clock far ahead is swept only once that time has come.
+            let is_due = |name: &String| {
+                name.parse::<ReplicaName>()
+                    .is_ok_and(|name| name.block.timestamp_ms() <= catalog.block_time().0 as u64)
+            };
+            let mut held = node.disk.lock().replicas();
+            held.retain(|name| recorded.contains(name) || is_due(name));
             if held != recorded || record.usage.items != held.len() as u64 {
                 return Err(format!(
                     "node {index} holds {held:?}, but the catalog says {recorded:?} and {:?}",

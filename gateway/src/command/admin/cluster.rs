@@ -1,11 +1,12 @@
 //! Commands about the store as a whole.
 
 use std::io::{self, Write};
+use std::path::PathBuf;
 use std::process::ExitCode;
 
-use anabranch_config::STANDARD_TIER;
-use anabranch_engine::{Fault, Finding, Severity, Status, VerifyCursor, VerifyPage};
-use anyhow::Result;
+use anabranch_config::{STANDARD_TIER, Secret};
+use anabranch_engine::{Fault, Finding, Recovery, Severity, Status, VerifyCursor, VerifyPage};
+use anyhow::{Context, Result};
 use http::Method;
 use serde::Serialize;
 
@@ -33,7 +34,7 @@ pub enum Command {
         #[arg(value_parser = least_copies)]
         count: MinCopies,
     },
-    /// Take a copy of the master key
+    /// Take a copy of the master key, or bring back a former one
     #[command(subcommand)]
     MasterKey(MasterKey),
     /// Let deletes go on that an outdated catalog has stopped
@@ -51,6 +52,11 @@ pub enum Command {
 pub enum MasterKey {
     /// Print it; from then on snapshots are encrypted, and a restore needs it
     Export,
+    /// Make objects readable again whose master key was given up, and has turned up
+    Recover {
+        /// The file that holds that key
+        file: PathBuf,
+    },
 }
 
 #[derive(clap::Subcommand)]
@@ -134,6 +140,16 @@ pub async fn run(command: Command, api: &Api, terminal: Terminal) -> Result<Exit
             let exported: ExportedKey = api.post(&["master-key", "export"], ()).await?;
             terminal.show(&exported, |exported| exported.master_key.expose().into())?;
             writeln!(io::stderr(), "Keep this key away from the gateway's disk. A restore now needs it.")?;
+        }
+        Command::MasterKey(MasterKey::Recover { file }) => {
+            let key = tokio::fs::read_to_string(&file)
+                .await
+                .with_context(|| format!("cannot read {}", file.display()))?;
+            let former = ExportedKey { master_key: Secret::new(key) };
+            let recovery: Recovery = api.post(&["master-key", "recover"], former).await?;
+            terminal.show(&recovery, |Recovery { recovered, still_locked_out }| {
+                format!("{recovered} objects can be read again, and {still_locked_out} need another key.")
+            })?;
         }
         Command::Deletes(Deletes::Resume) => {
             terminal.confirm("This catalog then takes over the nodes, and blocks that only a newer one needs may be deleted.")?;

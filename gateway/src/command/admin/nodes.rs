@@ -116,7 +116,7 @@ pub async fn run(command: Command, api: &Api, terminal: Terminal) -> Result<()> 
             () = api
                 .call(Method::POST, &["nodes", &name, "replace"], &[("erase", erase.then_some("true"))], ())
                 .await?;
-            terminal.done(format!("Node {name} is in use again, and what it lacks is being rebuilt."))
+            terminal.done(format!("Node {name} is in use again, and what it lacks is rebuilt from other copies.\nRun `anabranch admin verify` to name any object that had none."))
         }
     }
 }
