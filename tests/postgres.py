@@ -37,9 +37,10 @@ def new_database(server_url):
 
 
 class Postgres:
-    """A context manager. `settings` are further lines of postgresql.conf."""
+    """A context manager. `settings` are further lines of postgresql.conf. With a `primary`, it is its standby."""
 
-    def __init__(self, settings=()):
+    def __init__(self, settings=(), primary=None):
+        self.primary = primary
         self.port, self.settings, self.process = free_port(), settings, None
         self.url = f"postgres://test@127.0.0.1:{self.port}"
 
@@ -51,7 +52,15 @@ class Postgres:
             self.owner = {"user": NOBODY, "group": NOBODY, "extra_groups": []}
             os.chown(self.dir, NOBODY, NOBODY)
         options = ["--username=test", "--auth=trust", "--encoding=UTF8", "--no-locale", "--no-sync"]
-        assert self._run("initdb", *options).wait() == 0, self.log()
+        if self.primary:
+            options = [
+                "--write-recovery-conf",
+                "--checkpoint=fast",
+                "--no-sync",
+                "--dbname",
+                self.primary.url,
+            ]
+        assert self._run("pg_basebackup" if self.primary else "initdb", *options).wait() == 0, self.log()
         return self.start()
 
     def __exit__(self, *_):
@@ -73,6 +82,13 @@ class Postgres:
     def restart(self, crash=False):
         self.stop(crash)
         return self.start()
+
+    def put(self, name, content):
+        """Writes a file of its data directory, which only it may read."""
+        file = self.dir / "data" / name
+        file.write_text(content)
+        file.chmod(0o600)
+        shutil.chown(file, self.owner.get("user", os.geteuid()))
 
     def log(self):
         return (self.dir / "log").read_text(errors="replace")

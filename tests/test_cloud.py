@@ -3,13 +3,17 @@
 import http.client
 import http.server
 import itertools
+import json
 import random
 import shutil
 import threading
+import time
 from contextlib import closing
 
 import pytest
 from cloud import Moto
+from cluster import Gateway
+from mistakes import nodes, problems, restore, snapshot_note
 from processes import wait_until
 
 BODIES = {str(size): random.Random(size).randbytes(size) for size in (5000, 40_000, 300_000, 2_500_000)}
@@ -21,11 +25,16 @@ class Throttle(http.server.ThreadingHTTPServer):
     def __init__(self, moto):
         super().__init__(("127.0.0.1", 0), Relay)
         self.moto, self.requests, self.continued, self.down = moto, itertools.count(1), 0, False
+        # Each request's method, path and headers; and which of them get 403.
+        self.seen, self.forbids = [], lambda method, path: False
 
 
 class Relay(http.server.BaseHTTPRequestHandler):
     def relay(self):
         body, path = self.rfile.read(int(self.headers.get("Content-Length", 0))), self.path
+        self.server.seen.append((self.command, path, self.headers))
+        if self.server.forbids(self.command, path):
+            return self.send_error(403, "AccessDenied")
         if next(self.server.requests) % 4 == 0 or self.server.down:
             return self.send_error(503, "SlowDown")
         self.server.continued += "continuation-token" in path
@@ -53,9 +62,10 @@ def service():
 
 
 @pytest.fixture
-def mixed(service, new_cluster, tmp_path):
+def mixed(service, new_cluster, tmp_path, request):
     """A pool of a directory, a bucket and a node server, in which each holds every block."""
     config = f"""
+        {getattr(request, "param", "")}
         [[nodes]]
         name = "disk"
         path = "{tmp_path / "disk"}"
@@ -121,3 +131,111 @@ def test_a_bucket_is_checked_scrubbed_and_drained(mixed, service):
     gateway.command("node", "drain", "bucket", "--yes")
     wait_until(lambda: not replicas(service), "an empty bucket")
     assert_reads(mixed)
+
+
+def is_delete(method, path):
+    return method == "DELETE" or path.endswith("?delete")
+
+
+def is_listing(_, path):
+    return "list-type" in path
+
+
+@pytest.mark.parametrize("mixed", ['grace_period = "1s"\nsnapshot_interval = "1s"'], indirect=True)
+@pytest.mark.parametrize(("job", "forbids"), [("collect", is_delete), ("check", is_listing)])
+def test_a_job_that_a_bucket_refuses_backs_off_and_says_so(mixed, service, job, forbids):
+    gateway, service.forbids = mixed.gateway, forbids
+    gateway.client().delete_object(Bucket="mixed", Key="300000")
+    for name in ["check"] if job == "check" else ["snapshot", "snapshot"]:
+        gateway.command("job", "run", name)
+    wait_until(lambda: problems(gateway, f"The {job} job fails", "bucket", "403"), "status to tell")
+    before = len(service.seen)
+    time.sleep(6)
+    # The waits are 5 s and then 10 s, so a slow machine only makes these fewer.
+    assert sum(forbids(method, path) for method, path, _ in service.seen[before:]) <= 2
+    service.forbids = lambda *_: False
+    wait_until(lambda: not problems(gateway, "job fails"), "the job to succeed")
+
+
+def test_a_burst_of_throttling_does_not_mark_a_bucket_away(mixed, service):
+    gateway = mixed.gateway
+    start = len(service.seen)
+    # A failed write has the bucket asked for its status at once.
+    service.down, service.forbids = True, lambda method, path: method == "PUT"
+    gateway.client().put_object(Bucket="mixed", Key="5000", Body=BODIES["5000"])
+    wait_until(lambda: any("identity" in path for _, path, _ in service.seen[start:]), "a look at the bucket")
+    time.sleep(5)
+    assert nodes(gateway)["bucket"]["health"] == "up"
+
+
+@pytest.mark.parametrize("mixed", ['snapshot_interval = "1s"'], indirect=True)
+def test_snapshots_go_to_a_bucket_rarely_and_its_own_stays_whole(mixed, service, tmp_path):
+    gateway, client, moto = mixed.gateway, mixed.gateway.client(), service.moto.client()
+    gateway.command("job", "run", "snapshot")
+    start, notes = len(service.seen), set()
+
+    def four_more():
+        client.put_object(Bucket="mixed", Key="small", Body=b"in the catalog")
+        notes.add(snapshot_note(mixed.nodes[0])["id"])
+        return len(notes) > 4
+
+    client.delete_object(Bucket="mixed", Key="300000")
+    wait_until(four_more, "further snapshots")
+    puts = [path for method, path, _ in service.seen[start:] if method == "PUT"]
+    assert [path for path in puts if "blocks" in path or "snapshot" in path] == []
+    assert gateway.api("/status")["repairs_queued"] == 0
+    assert json.load(moto.get_object(Bucket="test", Key="prefix/snapshot.json")["Body"])["id"] <= min(notes)
+
+    for server in [gateway, mixed.nodes[0]]:
+        server.kill()
+    for directory in [gateway.data, tmp_path / "disk"]:
+        shutil.rmtree(directory)
+    done = restore(gateway, "--accept-lost-writes")
+    assert done.returncode == 0, done.stderr
+    gateway.start(ready=False)
+    assert_reads(mixed)
+
+
+class Issuer(http.server.BaseHTTPRequestHandler):
+    """Hands out a role's credentials as the agents of ECS and EKS do, to a caller with the right token."""
+
+    def do_GET(self):
+        is_right = self.path == "/credentials" and self.headers["Authorization"] == "pod-token"
+        role = {
+            "AccessKeyId": "OFTHEROLE",
+            "SecretAccessKey": "s",
+            "Token": "t",
+            "Expiration": "2100-01-01T00:00:00Z",
+        }
+        self.send_response(200 if is_right else 403)
+        self.end_headers()
+        self.wfile.write(json.dumps(role).encode())
+
+    def log_message(self, *_):
+        pass
+
+
+def test_a_container_gets_its_role_from_the_variables_of_its_platform(service, started, tmp_path):
+    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), Issuer) as issuer:
+        threading.Thread(target=issuer.serve_forever, daemon=True).start()
+        agent = f"http://127.0.0.1:{issuer.server_port}"
+        (tmp_path / "token").write_text("pod-token")
+        # The endpoint keeps a client that ignores the variables from leaving loopback.
+        config = f"""
+            [[nodes]]
+            name = "bucket"
+            url = "s3://test/prefix"
+            [nodes.options]
+            endpoint = "http://127.0.0.1:{service.server_port}"
+            metadata_endpoint = "{agent}"
+            instance_identity = true
+        """
+        env = {
+            "AWS_CONTAINER_CREDENTIALS_FULL_URI": f"{agent}/credentials",
+            "AWS_CONTAINER_AUTHORIZATION_TOKEN_FILE": tmp_path / "token",
+            "AWS_ACCESS_KEY_ID": "NOTMEANT",
+            "AWS_SECRET_ACCESS_KEY": "not meant",
+        }
+        started(Gateway(tmp_path, config=config, env=env))
+        assert service.seen and all("OFTHEROLE" in headers["Authorization"] for _, _, headers in service.seen)
+        issuer.shutdown()

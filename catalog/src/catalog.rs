@@ -155,7 +155,7 @@ impl Catalog {
 
     /// Fails if a write of new data would.
     pub async fn check_writable(&self) -> Result<()> {
-        self.write(Effect::Trial, |_| Ok(())).await
+        self.write(Effect::Trial, |tx| tx.execute("DELETE FROM meta WHERE 1 = 0", &[]).map(drop)).await
     }
 
     /// Finishes what is queued, and closes the database for every clone.

@@ -66,6 +66,8 @@ struct Session {
     client: Client,
     statements: HashMap<String, Statement>,
     shard: i64,
+    /// See [`Server::term`].
+    term: u64,
     /// Sent together with the transaction's first statement, which saves a round trip.
     begin: Option<&'static str>,
 }
@@ -77,6 +79,8 @@ struct Driver {
     limit: Duration,
     conflicted: bool,
     lost: bool,
+    /// Whether the server has turned out not to take writes.
+    demoted: bool,
 }
 
 impl Connection for Worker {
@@ -88,6 +92,7 @@ impl Connection for Worker {
 impl Worker {
     fn transact(&mut self, operation: &mut dyn Operation) -> Result<()> {
         for tries in 1.. {
+            self.session.take_if(|session| session.term != self.server.term());
             let was_connected = self.session.is_some();
             let session = match &mut self.session {
                 Some(session) => session,
@@ -102,7 +107,10 @@ impl Worker {
             (session.begin, session.driver.limit, session.driver.conflicted) = (Some(begin), limit, false);
             let attempted = operation.attempt(session);
             let ended = session.script(if attempted.is_ok() { "COMMIT" } else { "ROLLBACK" });
-            let Driver { conflicted, lost, .. } = session.driver;
+            let Driver { conflicted, lost, demoted, .. } = session.driver;
+            if demoted {
+                self.server.end_term(session.term);
+            }
             if lost {
                 self.session = None;
             }
@@ -119,10 +127,16 @@ impl Worker {
 impl Session {
     fn connect(server: &Server, writes: bool) -> Result<Self> {
         let runtime = Builder::new_current_thread().enable_all().build()?;
-        let mut driver =
-            Driver { runtime: Some(runtime), limit: STATEMENT_LIMIT, conflicted: false, lost: false };
+        let (term, connected) = (server.term(), runtime.block_on(server.connect()));
+        let mut driver = Driver {
+            runtime: Some(runtime),
+            limit: STATEMENT_LIMIT,
+            conflicted: false,
+            lost: false,
+            demoted: false,
+        };
+        let client = connected?;
         let (client, shard) = driver.wait(async {
-            let client = server.connect().await?;
             client.batch_execute(SETTINGS).await?;
             if !writes {
                 return Ok((client, 0));
@@ -134,7 +148,7 @@ impl Session {
             let shard: i32 = client.query_one(FREE_SHARD, &[]).await?.try_get(0)?;
             Ok((client, shard.into()))
         })?;
-        Ok(Self { driver, client, statements: HashMap::new(), shard, begin: None })
+        Ok(Self { driver, client, statements: HashMap::new(), shard, term, begin: None })
     }
 
     fn prepare(&mut self, text: &str, parameters: &[Value<'_>]) -> Result<Statement> {
@@ -199,7 +213,10 @@ impl Driver {
             SqlState::DUPLICATE_TABLE,
         ];
         self.conflicted |= error.code().is_some_and(|code| conflicts.contains(code));
-        self.lost |= error.as_db_error().is_none_or(|error| error.severity() != "ERROR");
+        // A standby refuses a serializable transaction before it comes to a write.
+        let refusals = [SqlState::READ_ONLY_SQL_TRANSACTION, SqlState::FEATURE_NOT_SUPPORTED];
+        self.demoted |= error.code().is_some_and(|code| refusals.contains(code));
+        self.lost |= self.demoted || error.as_db_error().is_none_or(|error| error.severity() != "ERROR");
         if error.code() == Some(&SqlState::DISK_FULL) {
             return Err(Error::Full);
         }

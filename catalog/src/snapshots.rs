@@ -43,11 +43,15 @@ impl Catalog {
 
     /// Records the blocks that hold a snapshot.
     pub async fn complete_snapshot(&self, id: i64, content: NewContent) -> Result<()> {
+        self.write(Effect::Upkeep, move |tx| complete(tx, id, &content)).await
+    }
+
+    /// The same for one that is kept off buckets. It has fewer copies on purpose, so they are not made up for.
+    pub async fn complete_near_snapshot(&self, id: i64, content: NewContent) -> Result<()> {
         self.write(Effect::Upkeep, move |tx| {
-            if tx.execute("UPDATE snapshots SET complete = 1 WHERE id = ?1", values![id])? == 0 {
-                return Err(Error::BlocksExpired);
-            }
-            content.store(tx, id)
+            complete(tx, id, &content)?;
+            let unqueue = "DELETE FROM repairs WHERE block IN (SELECT block FROM extents WHERE content = ?1)";
+            tx.execute(unqueue, values![id]).map(drop)
         })
         .await
     }
@@ -62,12 +66,16 @@ impl Catalog {
         self.write(Effect::Upkeep, |tx| tx.execute("UPDATE snapshots SET pins = 0", &[]).map(drop)).await
     }
 
-    /// Records that the nodes have the `note` of a snapshot. Only it and the one announced before it are kept.
-    pub async fn announce_snapshot(&self, id: i64, note: &impl Serialize) -> Result<()> {
+    /// Records that the nodes have the `note` of a snapshot. Only it, the one announced before it, and `also` are kept.
+    pub async fn announce_snapshot(&self, id: i64, also: Option<i64>, note: &impl Serialize) -> Result<()> {
         let note = json(note)?;
         self.write(Effect::Upkeep, move |tx| {
             let previous = announced(tx)?.map_or(id, |(previous, _)| previous);
-            drop_all(tx, "SELECT id FROM snapshots WHERE id <> ?1 AND id <> ?2", values![id, previous])?;
+            drop_all(
+                tx,
+                "SELECT id FROM snapshots WHERE id NOT IN (?1, ?2, ?3)",
+                values![id, previous, also.unwrap_or(id)],
+            )?;
             meta::set(tx, ANNOUNCED, &(id, &note))
         })
         .await
@@ -76,6 +84,10 @@ impl Catalog {
     /// The note of the last snapshot that was announced.
     pub async fn announced_snapshot<T: DeserializeOwned>(&self) -> Result<Option<T>> {
         Ok(self.read(announced).await?.map(|(_, note)| serde_json::from_str(&note)).transpose()?)
+    }
+
+    pub async fn keeps_snapshot(&self, id: i64) -> Result<bool> {
+        self.read(move |tx| tx.exists("SELECT 1 FROM snapshots WHERE id = ?1", values![id])).await
     }
 
     /// The last snapshot that was announced. The first release kept no other.
@@ -109,6 +121,13 @@ impl Catalog {
     pub async fn pins_snapshots(&self) -> Result<bool> {
         self.read(|tx| Ok(!tx.exists("SELECT 1 FROM snapshots WHERE pins = 0 LIMIT 1", &[])?)).await
     }
+}
+
+fn complete(tx: &mut Tx<'_>, id: i64, content: &NewContent) -> Result<()> {
+    if tx.execute("UPDATE snapshots SET complete = 1 WHERE id = ?1", values![id])? == 0 {
+        return Err(Error::BlocksExpired);
+    }
+    content.store(tx, id)
 }
 
 fn announced(tx: &mut Tx<'_>) -> Result<Option<(i64, String)>> {

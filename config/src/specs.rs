@@ -77,6 +77,8 @@ pub struct Tuning {
     pub replace_after: Duration,
     /// How often a changing SQLite catalog is snapshotted to the nodes.
     pub snapshot_interval: Duration,
+    /// How often a snapshot also goes to nodes that are buckets.
+    pub bucket_snapshot_interval: Duration,
     /// The forecast's period.
     pub forecast_period: Duration,
     /// How often loads are held against their targets.
@@ -110,6 +112,7 @@ impl Default for Tuning {
             grace_period: Duration::from_secs(120),
             replace_after: Duration::from_secs(600),
             snapshot_interval: Duration::from_secs(60),
+            bucket_snapshot_interval: Duration::from_mins(15),
             forecast_period: Duration::from_secs(600),
             rebalance_period: Duration::from_secs(30),
             weight_orderings: Vec::new(),

@@ -95,13 +95,13 @@ impl Engine {
                 "PostgreSQL keeps no checksums of its pages, so rot in the catalog would go unnoticed.";
             problems.add(Notice, message, "Stop the server, and run `pg_checksums --enable`.");
         }
-        for job in self.jobs() {
+        for job in self.jobs_anywhere().await? {
             let name = job.name;
             if job.paused {
                 let remedy = format!("Run `anabranch admin job resume {name}`.");
                 problems.add(Notice, format!("The {name} job is paused."), remedy);
             } else if let Some(error) = job.error {
-                let remedy = "It tries again by itself; see the log.";
+                let remedy = "Remove the cause. The job tries again by itself, less and less often.";
                 problems.add(Warning, format!("The {name} job fails: {error}."), remedy);
             }
         }

@@ -1,5 +1,6 @@
 //! The store of a node that is a bucket on S3, Google Cloud Storage or Azure.
 
+mod role;
 pub(crate) mod service;
 
 use std::ops::Range;

@@ -8,6 +8,7 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 use super::JobReport;
+use super::setbacks::Setbacks;
 
 /// Damaged replicas that wait to be looked at. Any more are left for the scrub that those set off.
 const SUSPECT_LIMIT: usize = 1024;
@@ -17,6 +18,7 @@ pub(crate) struct Board {
     pub(super) reports: Mutex<BTreeMap<&'static str, JobReport>>,
     /// The catalog as fenced by the lease, while this gateway runs the cluster's jobs.
     pub(super) lead: Mutex<Option<Catalog>>,
+    pub setbacks: Setbacks,
     /// Cuts every job's wait short.
     pub(super) wake: Notify,
     pub(super) nodes_changed: Mutex<bool>,

@@ -50,25 +50,25 @@ impl Walk for Check {
         catalog: &Catalog,
         member: &Arc<Member>,
         after: Cursor,
-    ) -> Result<Option<Paged>> {
+    ) -> Result<Result<Paged, StoreError>> {
         if after == Cursor::default() {
             let trail = (catalog.grace() * HORIZON_GRACES).max(LEAST_HORIZON);
             catalog.advance_horizon(catalog.block_time() - trail).await?;
         }
         let list = |from, limit| async move { member.call(member.store()?.list(from, limit)).await };
-        let Some(Compared { next, faults, strays, took }) =
-            compare_page(catalog, member.id, after, list).await?
-        else {
-            return Ok(None);
-        };
+        let Compared { next, faults, strays, took } =
+            match compare_page(catalog, member.id, after, list).await? {
+                Ok(compared) => compared,
+                Err(error) => return Ok(Err(error)),
+            };
         let mut errors = 0;
         for (name, fault) in faults {
             errors += u32::from(engine.condemn(catalog, member, name.block, name.generation, &fault).await?);
         }
         if !strays.is_empty() {
             // They may be another catalog's, which the node's progress would show.
-            if engine.look_at_progress(member).await.is_err() {
-                return Ok(None);
+            if let Err(error) = engine.look_at_progress(member).await {
+                return Ok(Err(error));
             }
             let swept = catalog.sweep(member.id, strays).await?;
             if swept != Default::default() {
@@ -80,22 +80,26 @@ impl Walk for Check {
                 engine.decided(Self::NAME, summary, json!({ "node": node }));
             }
         }
-        Ok(Some(Paged { next, errors, took }))
+        Ok(Ok(Paged { next, errors, took }))
     }
 }
 
-/// Holds the next replicas that the catalog has for a node against those that it will `list`. `None` if that fails.
+/// Holds the next replicas that the catalog has for a node against those that it will `list`.
+/// The inner error is the node's.
 pub(crate) async fn compare_page<F: Future<Output = Result<Vec<Listed>, StoreError>>>(
     catalog: &Catalog,
     node: NodeId,
     after: Cursor,
     list: impl FnOnce(Option<ReplicaName>, usize) -> F,
-) -> Result<Option<Compared>> {
+) -> Result<Result<Compared, StoreError>> {
     // The catalog comes first: what it has as present was on the node before the listing began.
     let mut recorded = catalog.holdings(node, after, PAGE).await?;
     let from = (after != Cursor::default()).then_some(ReplicaName { block: after.0, generation: after.1 });
     let asked = Instant::now();
-    let Ok(listed) = list(from, PAGE).await else { return Ok(None) };
+    let listed = match list(from, PAGE).await {
+        Ok(listed) => listed,
+        Err(error) => return Ok(Err(error)),
+    };
     let took = asked.elapsed();
     let mut listed: BTreeMap<Cursor, u64> =
         listed.iter().map(|entry| ((entry.replica.block, entry.replica.generation), entry.size)).collect();
@@ -122,15 +126,19 @@ pub(crate) async fn compare_page<F: Future<Output = Result<Vec<Listed>, StoreErr
         catalog.watch_blocks(unsettled).await?;
     }
     let strays = listed.into_iter().map(|((block, generation), size)| Stray { block, generation, size });
-    Ok(Some(Compared { next, faults, strays: strays.collect(), took }))
+    Ok(Ok(Compared { next, faults, strays: strays.collect(), took }))
 }
 
 impl Engine {
     /// Lists a node from end to end while the catalog is adopting what it holds, and then ends that.
     pub(super) async fn adopt(&self, catalog: &Catalog, member: &Arc<Member>) -> Result<()> {
-        let mut after = Some(Cursor::default());
+        let (mut after, setbacks) = (Some(Cursor::default()), &self.0.board.setbacks);
+        if !setbacks.allow(Check::NAME, member) {
+            return Ok(());
+        }
         while let Some(cursor) = after {
-            let Some(paged) = Check::page(self, catalog, member, cursor).await? else { return Ok(()) };
+            let paged = Check::page(self, catalog, member, cursor).await?;
+            let Some(paged) = setbacks.note(Check::NAME, member, paged) else { return Ok(()) };
             after = paged.next;
         }
         let id = member.id;

@@ -10,13 +10,14 @@ use async_trait::async_trait;
 use futures::future::try_join_all;
 use futures::{StreamExt, TryStreamExt, stream};
 use serde_json::json;
-use tokio::time::{Instant, timeout};
+use tokio::time::Instant;
 
 use super::{About, Job, Scope, Step};
 use crate::copy::Verdict;
-use crate::pool::Member;
+use crate::pool::{Member, within};
 use crate::{Engine, Result};
 
+const COLLECT: &str = "collect";
 const BATCH: usize = 256;
 /// A node that takes longer is left to finish by itself, and asked again.
 const PATIENCE: Duration = Duration::from_secs(30);
@@ -44,7 +45,7 @@ enum Fate {
 impl Job for Collect {
     fn about(&self) -> About {
         About {
-            name: "collect",
+            name: COLLECT,
             description: "Frees the space of deleted and overwritten objects",
             scope: Scope::OneGateway,
         }
@@ -69,9 +70,12 @@ impl Job for Collect {
 impl Engine {
     /// Has a node delete a batch of what the catalog has let go, and returns how many replicas were dealt with.
     pub(super) async fn delete_due(&self, catalog: &Catalog, member: &Arc<Member>) -> Result<usize> {
-        if catalog.due_removals(member.id, 1).await?.is_empty()
-            || timeout(PATIENCE, self.look_at_progress(member)).await != Ok(Ok(()))
-        {
+        let setbacks = &self.0.board.setbacks;
+        if !setbacks.allow(COLLECT, member) || catalog.due_removals(member.id, 1).await?.is_empty() {
+            return Ok(0);
+        }
+        if let failure @ Err(_) = within(PATIENCE, self.look_at_progress(member)).await {
+            setbacks.note(COLLECT, member, failure);
             return Ok(0);
         }
         // The look may have shown that the catalog is outdated, and then nothing is due any more.
@@ -89,11 +93,14 @@ impl Engine {
             catalog.reinstate(member.id, spared).await?;
             let summary =
                 format!("Node {} keeps {kept} replicas, since other copies are lacking", member.name());
-            self.decided("collect", summary, json!({ "node": member.name() }));
+            self.decided(COLLECT, summary, json!({ "node": member.name() }));
         }
         let names: Vec<_> = doomed.iter().map(name).collect();
         let delete = async { member.call(member.store()?.delete(&names)).await };
-        if names.is_empty() || timeout(PATIENCE, delete).await != Ok(Ok(())) {
+        if names.is_empty() && fates.contains(&Fate::Undecided) {
+            setbacks.note(COLLECT, member, Err::<(), _>("replicas cannot be read before they are deleted"));
+        }
+        if names.is_empty() || setbacks.note(COLLECT, member, within(PATIENCE, delete).await).is_none() {
             return Ok(kept);
         }
         catalog.finish_removals(member.id, doomed).await?;

@@ -27,6 +27,8 @@ const RETRY: Duration = Duration::from_secs(3600);
 pub(super) struct Lifecycle {
     turns: VecDeque<(Bucket, Pass)>,
     looked: Option<Instant>,
+    /// Why an object of each bucket could not be moved, as of its last pass.
+    failures: BTreeMap<BucketId, String>,
 }
 
 /// Where a bucket's pass stands. It is stored after each page.
@@ -55,17 +57,31 @@ impl Job for Lifecycle {
         let started = Instant::now();
         if self.looked.is_none_or(|at| at.elapsed() >= POLL) {
             (self.turns, self.looked) = (due_passes(catalog).await?, Some(started));
+            if !self.failures.is_empty() {
+                let buckets = catalog.buckets(None).await?;
+                self.failures.retain(|id, _| {
+                    buckets.iter().any(|it| it.id == *id && !it.settings.lifecycle.is_empty())
+                });
+            }
         }
         let Some((bucket, mut pass)) = self.turns.pop_front() else { return Ok(Step::idle(POLL)) };
-        match advance(engine, catalog, &bucket, &mut pass).await {
+        if pass.progress == Some(Progress::START) {
+            self.failures.remove(&bucket.id);
+        }
+        let failure = match advance(engine, catalog, &bucket, &mut pass).await {
             Err(Error::Catalog(CatalogError::NoSuchBucket)) => return Ok(Step::idle(Duration::ZERO)),
             outcome => outcome?,
-        }
+        };
+        self.failures.extend(failure.map(|error| (bucket.id, format!("in bucket {}, {error}", bucket.name))));
         let doing = format!("Applying the rules of bucket {}", bucket.name);
         if pass.progress.is_some() {
             self.turns.push_back((bucket, pass));
         }
         Ok(Step::paced(engine, started.elapsed().min(POLL), doing))
+    }
+
+    fn trouble(&self) -> Option<String> {
+        self.failures.values().next().cloned()
     }
 }
 
@@ -105,7 +121,14 @@ async fn due_passes(catalog: &Catalog) -> Result<VecDeque<(Bucket, Pass)>> {
     Ok(due.into())
 }
 
-async fn advance(engine: &Engine, catalog: &Catalog, bucket: &Bucket, pass: &mut Pass) -> Result<()> {
+/// Returns why an object could not be moved, if one could not.
+async fn advance(
+    engine: &Engine,
+    catalog: &Catalog,
+    bucket: &Bucket,
+    pass: &mut Pass,
+) -> Result<Option<Error>> {
+    let mut failure = None;
     let aged = catalog.age(bucket.id, pass.progress.take().unwrap_or(Progress::START), PAGE).await?;
     (pass.progress, pass.last_turn, pass.removed) = (aged.next, engine.now(), pass.removed + aged.removed);
     for (object, tier) in aged.moves {
@@ -119,6 +142,10 @@ async fn advance(engine: &Engine, catalog: &Catalog, bucket: &Bucket, pass: &mut
             Err(error) => {
                 tracing::warn!(bucket = bucket.name, key, %error, "an object could not be moved to its tier");
                 pass.next_due = pass.next_due.min(engine.now() + RETRY);
+                // Nodes that refuse one object would refuse the rest of the page too.
+                if matches!(failure.insert(error), Error::Unavailable(_) | Error::Full) {
+                    break;
+                }
             }
         }
     }
@@ -130,7 +157,8 @@ async fn advance(engine: &Engine, catalog: &Catalog, bucket: &Bucket, pass: &mut
         );
         engine.decided("lifecycle", summary, ());
     }
-    Ok(catalog.remember(&format!("lifecycle/{}", bucket.id), pass.clone()).await?)
+    catalog.remember(&format!("lifecycle/{}", bucket.id), pass.clone()).await?;
+    Ok(failure)
 }
 
 async fn transition(

@@ -14,6 +14,7 @@ mod probe;
 mod rebalance;
 mod repair;
 mod scrub;
+mod setbacks;
 mod snapshot;
 
 use std::time::Duration;
@@ -29,12 +30,17 @@ pub(crate) use check::{Check, compare_page};
 pub(crate) use lead::is_in_use;
 pub(crate) use pass::{Pass, Walk};
 pub(crate) use scrub::Scrub;
+pub(crate) use snapshot::SNAPSHOT;
 
 use crate::control::{FORECAST, HEDGING, SLA};
 use crate::{Engine, Error, Result};
 
 /// How soon a job that is paused, failed or another gateway's is looked at again.
 const STANDBY: Duration = Duration::from_secs(1);
+/// A job that fails again and again waits twice as long each time, up to this. A vital one does not.
+const LONGEST_STANDBY: Duration = Duration::from_secs(30);
+/// With a job's name, the value by which the gateway that runs it tells the others of its error.
+const SHARED_ERROR: &str = "job-error/";
 
 /// The controllers that requests consult. They are paused like jobs.
 const CONTROLLERS: [(&str, &str); 3] = [
@@ -66,6 +72,11 @@ pub(crate) trait Job: Send + 'static {
     /// Does a bounded piece of work. It may be dropped at any await. Where the job runs on one gateway only,
     /// `catalog` refuses writes once that is another.
     async fn step(&mut self, engine: &Engine, catalog: &Catalog) -> Result<Step>;
+
+    /// What has failed in its work, though its steps succeed.
+    fn trouble(&self) -> Option<String> {
+        None
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -139,6 +150,7 @@ pub(crate) async fn finish(engine: &Engine) {
 
 async fn run(engine: Engine, mut job: Box<dyn Job>) {
     let (About { name, scope, .. }, board) = (job.about(), &engine.0.board);
+    let (mut standby, mut shared) = (STANDBY, None);
     while engine.0.catalog.halted().is_none() {
         let woken = board.wake.notified();
         let catalog = if scope == Scope::OneGateway {
@@ -151,16 +163,28 @@ async fn run(engine: Engine, mut job: Box<dyn Job>) {
             Some(catalog) => Some(job.step(&engine, &catalog).await),
             None => None,
         };
-        let mut wait = STANDBY;
+        let has_failed = matches!(outcome, Some(Err(_))) && scope != Scope::Vital;
+        let mut wait = if has_failed { standby } else { STANDBY };
+        standby = if has_failed { (standby * 2).min(LONGEST_STANDBY) } else { STANDBY };
         if let Some(report) = board.reports.lock().get_mut(name) {
             report.last_run_ms = outcome.as_ref().map(|_| engine.now().0).or(report.last_run_ms);
             (report.elsewhere, report.doing) = (elsewhere, None);
             match outcome {
-                Some(Ok(step)) => (wait, report.doing, report.error) = (step.wait, step.doing, None),
+                Some(Ok(step)) => (wait, report.doing, report.error) = (step.wait, step.doing, job.trouble()),
+                None if elsewhere => report.error = None,
                 Some(Err(error)) if report.error.replace(error.to_string()).is_none() => {
                     tracing::warn!(job = name, %error, "a background job failed, and will try again");
                 }
                 _ => {}
+            }
+        }
+        if elsewhere {
+            shared = None;
+        } else if scope == Scope::OneGateway && engine.0.catalog.is_shared() {
+            let error = engine.jobs().into_iter().find(|job| job.name == name).and_then(|job| job.error);
+            if shared.as_ref() != Some(&error) {
+                let told = engine.0.catalog.remember(&format!("{SHARED_ERROR}{name}"), error.clone()).await;
+                shared = told.is_ok().then_some(error);
             }
         }
         let _ = tokio::time::timeout(wait, woken).await;
@@ -169,11 +193,29 @@ async fn run(engine: Engine, mut job: Box<dyn Job>) {
 
 impl Engine {
     pub fn jobs(&self) -> Vec<JobReport> {
-        let reports = self.0.board.reports.lock();
+        let (view, board) = (self.0.pool.view(), &self.0.board);
+        let mut reports: Vec<_> = board.reports.lock().values().cloned().collect();
+        for report in &mut reports {
+            report.paused = self.is_paused(&report.name);
+            // Of a node that is away, status says just that.
+            let mut refusals = view.up().filter_map(|member| {
+                Some(format!("on node {}, {}", member.name(), board.setbacks.reason(&report.name, member)?))
+            });
+            report.error = report.error.take().or(refusals.next().filter(|_| !report.elsewhere));
+        }
         reports
-            .values()
-            .map(|report| JobReport { paused: self.is_paused(&report.name), ..report.clone() })
-            .collect()
+    }
+
+    /// As [`jobs`](Self::jobs), with the errors of those that run on another gateway.
+    pub(crate) async fn jobs_anywhere(&self) -> Result<Vec<JobReport>> {
+        let mut reports = self.jobs();
+        if reports.iter().any(|report| report.elsewhere) {
+            for (name, error) in self.0.catalog.values::<Option<String>>(SHARED_ERROR).await? {
+                let theirs = reports.iter_mut().filter(|report| report.elsewhere && report.name == name);
+                theirs.for_each(|report| report.error.clone_from(&error));
+            }
+        }
+        Ok(reports)
     }
 
     /// Pauses or resumes a job or a controller, on every gateway and across restarts.
@@ -196,8 +238,9 @@ impl Engine {
 
     /// Starts `check`, `scrub` or `census` on every node, or does a `snapshot` or an `audit`, without waiting for its turn.
     pub async fn run_now(&self, name: &str) -> Result<()> {
+        self.0.board.setbacks.clear();
         match name {
-            snapshot::SNAPSHOT => self.snapshot().await,
+            SNAPSHOT => self.snapshot().await,
             audit::AUDIT => self.audit().await,
             CENSUS => self.request(CENSUS, None).await,
             Check::NAME | Scrub::NAME => {

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anabranch_catalog::{BlockId, Catalog, Timestamp};
+use anabranch_nodes::StoreError;
 use anabranch_placement::{Interval, IntervalPolicy};
 use async_trait::async_trait;
 use futures::future::try_join_all;
@@ -29,13 +30,13 @@ pub(crate) trait Walk: Send + 'static {
 
     fn policy(metered: bool) -> IntervalPolicy;
 
-    /// Goes over some replicas after the cursor. `None` if the node could not be asked.
+    /// Goes over some replicas after the cursor. The inner error is the node's.
     async fn page(
         engine: &Engine,
         catalog: &Catalog,
         member: &Arc<Member>,
         after: Cursor,
-    ) -> Result<Option<Paged>>;
+    ) -> Result<Result<Paged, StoreError>>;
 }
 
 pub(crate) struct Paged {
@@ -136,9 +137,12 @@ async fn advance<W: Walk>(
     if pass.due > now && pass.due.since(now) <= 2 * W::policy(member.is_metered()).longest {
         return Ok(None);
     }
-    let Some(paged) = W::page(engine, catalog, member, pass.after.unwrap_or_default()).await? else {
+    let setbacks = &engine.0.board.setbacks;
+    if !requested && !setbacks.allow(W::NAME, member) {
         return Ok(None);
-    };
+    }
+    let paged = W::page(engine, catalog, member, pass.after.unwrap_or_default()).await?;
+    let Some(paged) = setbacks.note(W::NAME, member, paged) else { return Ok(None) };
     (pass.after, pass.errors) = (paged.next, pass.errors.saturating_add(paged.errors));
     pass.took = (pass.took + paged.took) / 2;
     if pass.after.is_none() {

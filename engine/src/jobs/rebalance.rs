@@ -205,11 +205,18 @@ async fn act(engine: &Engine, catalog: &Catalog, action: &Action<BlockId>, deadl
         Move::Move { from, to } => (Some(from), Some(to)),
         Move::Drop { from } => (Some(from), None),
     };
+    let (view, setbacks) = (engine.0.pool.view(), &engine.0.board.setbacks);
+    let Some(member) = to.or(from).and_then(|node| view.members.get(&node)) else { return Ok(()) };
+    if !setbacks.allow(REBALANCE, member) {
+        return Ok(());
+    }
     match shift(engine, catalog, action.block, from, to).await {
-        Ok(true) => engine.decided(REBALANCE, describe(&engine.0.pool.view(), action), action),
-        Ok(false) => {}
         Err(error @ Error::Catalog(_)) => return Err(error),
-        Err(error) => tracing::debug!(%error, "a replica was not moved"),
+        outcome => {
+            if setbacks.note(REBALANCE, member, outcome) == Some(true) {
+                engine.decided(REBALANCE, describe(&view, action), action);
+            }
+        }
     }
     Ok(())
 }

@@ -4,6 +4,7 @@
 //! A copy that was begun and never acknowledged is made again even if it reads back whole: its fsync may have failed.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 use std::time::Duration;
 
 use anabranch_catalog::{Block, BlockId, Catalog, NodeState, Replica, ReplicaState};
@@ -15,9 +16,11 @@ use tokio::time::Instant;
 
 use super::{About, Job, Scope, Step};
 use crate::control::Class;
-use crate::pool::View;
+use crate::copy::Gathered;
+use crate::pool::{Member, View};
 use crate::{Engine, Error, Result};
 
+const REPAIR: &str = "repair";
 const BATCH: usize = 32;
 const AT_ONCE: usize = 4;
 /// When a block is tried again after a passing failure, and when only a change among the nodes can help. Such a
@@ -41,7 +44,7 @@ pub(super) struct Sorted {
 impl Job for Repair {
     fn about(&self) -> About {
         About {
-            name: "repair",
+            name: REPAIR,
             description: "Rebuilds missing and damaged replicas, and drops surplus ones",
             scope: Scope::OneGateway,
         }
@@ -84,6 +87,11 @@ async fn reconcile(engine: &Engine, catalog: &Catalog, id: BlockId) -> Result<Op
     let class = if sorted.keepers.len() <= 1 { Class::DEFAULT } else { Class::BACKGROUND };
     let (mut gathered, mut failure) = (None, None);
     let mut nodes = engine.node_loads(&view, &block.tier);
+    let setbacks = &engine.0.board.setbacks;
+    let is_resting = |node| view.members.get(&node).is_some_and(|member| !setbacks.allow(REPAIR, member));
+    if nodes.extract_if(.., |node| is_resting(node.node)).count() > 0 {
+        failure = Some(Error::Unavailable("a node has just refused a copy".into()));
+    }
     while sorted.keepers.len() < wanted || !sorted.unused_zones.is_empty() {
         let holders: Vec<_> = sorted.keepers.iter().map(|keeper| keeper.node).collect();
         if !sorted.unused_zones.is_empty() {
@@ -108,10 +116,11 @@ async fn reconcile(engine: &Engine, catalog: &Catalog, id: BlockId) -> Result<Op
         };
         let gathered = match &gathered {
             Some(gathered) => gathered,
-            None => gathered.insert(engine.gather(&block, class).await?),
+            None => gathered.insert(gather(engine, &view, &block, class).await?),
         };
         match engine.replicate(catalog, &block, gathered, to, false, class).await {
             Ok(made) => {
+                setbacks.note(REPAIR, to, Ok::<_, Error>(()));
                 engine.0.counts.repaired_bytes.add(block.length);
                 fresh.push(made);
                 block.replicas.push(made);
@@ -121,6 +130,7 @@ async fn reconcile(engine: &Engine, catalog: &Catalog, id: BlockId) -> Result<Op
             }
             Err(error @ Error::Catalog(_)) => return Err(error),
             Err(error) => {
+                setbacks.note(REPAIR, to, Err::<(), _>(&error));
                 nodes.retain(|node| node.node != to.id);
                 failure = Some(error);
             }
@@ -135,6 +145,26 @@ async fn reconcile(engine: &Engine, catalog: &Catalog, id: BlockId) -> Result<Op
         || engine.retire(catalog, &block, &sorted.going, &sorted.keepers, &fresh).await?;
     let spreading = (!sorted.unused_zones.is_empty()).then_some(if failure.is_some() { SOON } else { LATER });
     Ok((!is_done).then_some(SOON).or(spreading))
+}
+
+/// Reads a block, unless every node that is up and has it has just failed to give one.
+async fn gather(engine: &Engine, view: &View, block: &Block, class: Class) -> Result<Gathered> {
+    let setbacks = &engine.0.board.setbacks;
+    let has_it = |member: &&Arc<Member>| {
+        block
+            .replicas
+            .iter()
+            .any(|replica| replica.node == member.id && replica.state == ReplicaState::Present)
+    };
+    let holders: Vec<_> = view.up().filter(has_it).collect();
+    if !holders.is_empty() && !holders.iter().any(|member| setbacks.allow(REPAIR, member)) {
+        return Err(Error::Unavailable("its nodes have just refused a read".into()));
+    }
+    engine.gather(block, class).await.inspect_err(|error| {
+        for member in holders.iter().filter(|_| matches!(error, Error::Unavailable(_))) {
+            setbacks.note(REPAIR, member, Err::<(), _>(error));
+        }
+    })
 }
 
 impl Sorted {

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anabranch_catalog::{Catalog, Replica, ReplicaState};
+use anabranch_nodes::StoreError;
 use anabranch_placement::{IntervalPolicy, Slowness};
 use async_trait::async_trait;
 use tokio::time::Instant;
@@ -35,7 +36,7 @@ impl Walk for Scrub {
         catalog: &Catalog,
         member: &Arc<Member>,
         after: Cursor,
-    ) -> Result<Option<Paged>> {
+    ) -> Result<Result<Paged, StoreError>> {
         let (started, holdings) = (Instant::now(), catalog.holdings(member.id, after, PAGE).await?);
         let mut paged = Paged { next: None, errors: 0, took: Duration::ZERO };
         for (done, holding) in (1..).zip(holdings) {
@@ -48,7 +49,9 @@ impl Walk for Scrub {
                 };
                 match engine.examine(catalog, holding.block, replica).await? {
                     Verdict::Unknown if !member.is_sound() => {
-                        return Ok(paged.next.is_some().then_some(paged));
+                        let unread =
+                            || StoreError::Unavailable(format!("it could not read block {}", holding.block));
+                        return Ok(paged.next.is_some().then_some(paged).ok_or_else(unread));
                     }
                     verdict => paged.errors += u32::from(verdict == Verdict::Damaged),
                 }
@@ -59,6 +62,6 @@ impl Walk for Scrub {
                 break;
             }
         }
-        Ok(Some(paged))
+        Ok(Ok(paged))
     }
 }

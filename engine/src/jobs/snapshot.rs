@@ -9,7 +9,7 @@ use tokio::time::Instant;
 use super::{About, Job, Scope, Step};
 use crate::{Engine, Result};
 
-pub(super) const SNAPSHOT: &str = "snapshot";
+pub(crate) const SNAPSHOT: &str = "snapshot";
 /// Resting this many times as long as a snapshot took keeps them to 5% of the time.
 const REST_FACTOR: u32 = 19;
 const UPKEEP: Duration = Duration::from_secs(5);
@@ -46,7 +46,7 @@ impl Job for Snapshots {
         let started = Instant::now();
         if started >= self.due && engine.wants_snapshot().await? {
             // Status tells of a failure.
-            let _ = engine.snapshot().await;
+            let _ = engine.snapshot_thriftily().await;
             self.took = [started.elapsed(), self.took[0], self.took[1]];
             let rest = self.took.into_iter().min().unwrap_or_default() * REST_FACTOR;
             self.due = (Instant::now() + rest).max(started + engine.0.tuning.snapshot_interval);

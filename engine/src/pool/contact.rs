@@ -16,6 +16,8 @@ use crate::{Engine, notes};
 
 /// A node that takes longer to give its status is away.
 const STATUS_PATIENCE: Duration = Duration::from_secs(3);
+/// A bucket that is up gets as long as its client retries a throttled request.
+const BUCKET_PATIENCE: Duration = Duration::from_secs(35);
 pub(super) const GREETING_PATIENCE: Duration = Duration::from_secs(15);
 
 impl Engine {
@@ -89,7 +91,8 @@ impl Engine {
         let expected = self.0.pool.view().identity(member.id);
         let store = self.open_store(member, &expected).await?;
         let (asked, written) = (Instant::now(), member.state.lock().written);
-        let status = within(STATUS_PATIENCE, store.status()).await?;
+        let patience = if store.is_metered() && member.is_up() { BUCKET_PATIENCE } else { STATUS_PATIENCE };
+        let status = within(patience, store.status()).await?;
         if !store.is_metered() {
             let took = asked.elapsed();
             [Direction::Read, Direction::Write]

@@ -67,7 +67,13 @@ async fn keep_only(catalog: &Catalog, manifest: &Manifest) -> Result<()> {
     });
     let content = NewContent::Extents { extents: extents.collect(), fresh: fresh.collect() };
     catalog.complete_snapshot(manifest.id, content).await?;
-    catalog.announce_snapshot(manifest.id, &Manifest { previous: None, ..manifest.clone() }).await?;
+    catalog
+        .announce_snapshot(
+            manifest.id,
+            None,
+            &Manifest { previous: None, last_wide: None, ..manifest.clone() },
+        )
+        .await?;
     Ok(catalog.drop_snapshots(0..manifest.id).await?)
 }
 
@@ -101,7 +107,7 @@ async fn take_in(catalog: &Catalog, node: &Found) -> Result<bool> {
     }
     while let Some(cursor) = after {
         let list = |from, limit| within(BLOCK_PATIENCE, node.store.list(from, limit));
-        let Some(page) = compare_page(catalog, id, cursor, list).await? else { return Ok(false) };
+        let Ok(page) = compare_page(catalog, id, cursor, list).await? else { return Ok(false) };
         for (name, _) in page.faults {
             let damaged =
                 Replica { node: id, generation: name.generation, state: ReplicaState::Damaged, spare: false };

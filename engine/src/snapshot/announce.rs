@@ -9,6 +9,7 @@ use anabranch_nodes::{Note, StoreError};
 use futures::future::join_all;
 
 use crate::control::Class;
+use crate::jobs::SNAPSHOT;
 use crate::notes::{self, Manifest, SnapshotNote};
 use crate::pool::{Member, Standing, within};
 use crate::{Engine, Error, Result};
@@ -16,7 +17,7 @@ use crate::{Engine, Error, Result};
 const NOTE_PATIENCE: Duration = Duration::from_secs(10);
 /// However few replicas the objects have, all of them depend on the snapshot.
 const COPIES: usize = 3;
-/// The two snapshots that are kept, and the next.
+/// The two snapshots that are kept, and the next. A bucket adds its own.
 const AT_ONE_TIME: u64 = 3;
 
 /// How many nodes have at least been told of an announced snapshot, in a pool of more than two.
@@ -32,7 +33,7 @@ impl Engine {
         let previous = previous.map(|previous| Box::new(Manifest { previous: None, ..previous }));
         let manifest = Manifest { previous, ..manifest };
         // All are asked first, since any one may show that the catalog is outdated.
-        let current = view.up().map(async |member| {
+        let current = view.up().filter(|member| manifest.reaches(member)).map(async |member| {
             let standing = within(NOTE_PATIENCE, self.exchange_progress(member)).await;
             (standing == Ok(Standing::Current)).then_some(member)
         });
@@ -45,18 +46,28 @@ impl Engine {
             current.into_iter().flatten().map(|member| within(NOTE_PATIENCE, tell(member, &manifest)));
         join_all(notes).await;
 
-        let holds_data = |node: Node| matches!(node.state, NodeState::Active | NodeState::Draining);
-        let pool: Vec<_> = view.members.values().filter(|member| holds_data(member.record())).collect();
+        let (pool, needed) = self.snapshot_audience();
         let told = pool.iter().filter(|member| member.knows_of(id)).count();
-        let replicas = view.cluster.replicas_in(STANDARD_TIER).unwrap_or(1);
-        if told >= if pool.len() > 2 { witnesses(replicas) } else { 1 } {
-            return Ok(catalog.announce_snapshot(id, &manifest).await?);
+        if told >= needed {
+            let wide = manifest.last_wide.filter(|_| self.has_standard_bucket()).map(|(id, _)| id);
+            return Ok(catalog.announce_snapshot(id, wide, &manifest).await?);
         }
         // A node may have taken a note without saying so, so this one stays until the next attempt.
         if let Some(last) = catalog.snapshot().await? {
             catalog.drop_snapshots(last.id + 1..id).await?;
         }
         Err(Error::Unavailable(format!("only {told} nodes could be told of the snapshot")))
+    }
+
+    /// The nodes that a restore asks, and how many of them must know of a snapshot.
+    pub(super) fn snapshot_audience(&self) -> (Vec<Arc<Member>>, usize) {
+        let view = self.0.pool.view();
+        let holds_data = |node: Node| matches!(node.state, NodeState::Active | NodeState::Draining);
+        let pool: Vec<_> =
+            view.members.values().filter(|member| holds_data(member.record())).cloned().collect();
+        let replicas = view.cluster.replicas_in(STANDARD_TIER).unwrap_or(1);
+        let needed = if pool.len() > 2 { witnesses(replicas) } else { 1 };
+        (pool, needed)
     }
 
     /// Has each node's note read again at the next upkeep, since a file can vanish. A bucket charges for that.
@@ -75,8 +86,12 @@ impl Engine {
             return Ok(());
         }
         let view = self.0.pool.view();
-        let untold = view.up().filter(|member| !member.knows_of(manifest.id)).map(|member| {
-            within(NOTE_PATIENCE, async {
+        let setbacks = &self.0.board.setbacks;
+        let untold = view.up().filter(|member| {
+            manifest.reaches(member) && !member.knows_of(manifest.id) && setbacks.allow(SNAPSHOT, member)
+        });
+        let untold = untold.map(async |member| {
+            let told = within(NOTE_PATIENCE, async {
                 match SnapshotNote::read(&*member.store()?).await? {
                     SnapshotNote::Known(note) if note.covers(&manifest) => member.set_told(manifest.id),
                     _ if self.exchange_progress(member).await? == Standing::Current => {
@@ -85,7 +100,8 @@ impl Engine {
                     _ => {}
                 }
                 Ok(())
-            })
+            });
+            setbacks.note(SNAPSHOT, member, told.await);
         });
         join_all(untold).await;
         self.spread_snapshot(&manifest).await
@@ -95,13 +111,14 @@ impl Engine {
     async fn spread_snapshot(&self, manifest: &Manifest) -> Result<()> {
         let (view, size) =
             (self.0.pool.view(), manifest.blocks.iter().map(|(_, length)| length).sum::<u64>());
+        let kept = AT_ONE_TIME + u64::from(self.has_standard_bucket());
         let share = size * COPIES as u64 / view.members.len().max(COPIES) as u64;
-        view.members.values().for_each(|member| member.keep_for_snapshots(AT_ONE_TIME * share));
+        view.members.values().for_each(|member| member.keep_for_snapshots(kept * share));
         if view.cluster.replicas_in(STANDARD_TIER) >= Some(COPIES) {
             return Ok(());
         }
         for block in self.0.catalog.blocks(manifest.blocks.iter().map(|(block, _)| *block).collect()).await? {
-            match self.add_spares(block).await {
+            match self.add_spares(manifest, block).await {
                 Err(error @ Error::Catalog(_)) => return Err(error),
                 Err(error) => tracing::debug!(%error, "a block of the snapshot lacks spare copies"),
                 Ok(()) => {}
@@ -110,7 +127,7 @@ impl Engine {
         Ok(())
     }
 
-    async fn add_spares(&self, block: Block) -> Result<()> {
+    async fn add_spares(&self, manifest: &Manifest, block: Block) -> Result<()> {
         let (view, mut gathered) = (self.0.pool.view(), None);
         let counts = |member: &&Arc<Member>| member.counts_for(&member.record().tier);
         let holds = |member: &&Arc<Member>| {
@@ -119,6 +136,8 @@ impl Engine {
         };
         let (mut holders, mut others): (Vec<_>, Vec<_>) =
             view.members.values().filter(counts).partition(holds);
+        let setbacks = &self.0.board.setbacks;
+        others.retain(|member| manifest.reaches(member) && setbacks.allow(SNAPSHOT, member));
         others.retain(|member| member.is_sound() && member.space().free >= block.length);
         while holders.len() < COPIES {
             // A bucket charges for each copy, so it gets one only where there would be no second.
@@ -134,11 +153,17 @@ impl Engine {
             };
             match self.replicate(&self.0.catalog, &block, gathered, to, true, Class::BACKGROUND).await {
                 Ok(_) => holders.push(to),
-                Err(Error::Unavailable(_)) => {}
+                failure @ Err(Error::Unavailable(_)) => _ = setbacks.note(SNAPSHOT, to, failure),
                 Err(error) => return Err(error),
             }
         }
         Ok(())
+    }
+}
+
+impl Manifest {
+    fn reaches(&self, member: &Member) -> bool {
+        self.last_wide.is_none() || !member.is_metered()
     }
 }
 

@@ -2,13 +2,14 @@
 
 mod announce;
 mod mend;
+mod reach;
 
 use std::path::Path;
 
 use anabranch_catalog::{
-    Audit, Block, Content, Error as CatalogError, Extent, NewContent, ReplicaState, Snapshot,
+    Audit, Block, Content, Error as CatalogError, Extent, NewContent, ReplicaState, Snapshot, Timestamp,
 };
-use futures::TryStreamExt;
+use futures::{FutureExt, TryStreamExt};
 use ring::digest::{Context, SHA256};
 use tokio_util::io::ReaderStream;
 
@@ -21,10 +22,25 @@ use crate::write::Origin;
 use crate::{Engine, Error, Key, Reading, Result, WriteOptions};
 
 impl Engine {
+    /// Takes one that goes to all nodes.
     pub(crate) async fn snapshot(&self) -> Result<()> {
+        self.snapshot_with(None).await
+    }
+
+    /// Takes one that spares the buckets, if they have a recent one.
+    pub(crate) async fn snapshot_thriftily(&self) -> Result<()> {
+        let last_wide =
+            if self.has_lost_snapshot().await? { None } else { self.recent_wide_snapshot().await? };
+        self.snapshot_with(last_wide).await
+    }
+
+    async fn snapshot_with(&self, last_wide: Option<(i64, Timestamp)>) -> Result<()> {
         let (catalog, mut covered) = (&self.0.catalog, self.0.board.snapshot.lock().await);
         let changes = catalog.changes();
-        let outcome = self.take_snapshot().await;
+        let outcome = match self.take_snapshot(last_wide).await {
+            Err(Error::Full | Error::Unavailable(_)) if last_wide.is_some() => self.take_snapshot(None).await,
+            outcome => outcome,
+        };
         *covered = outcome.is_ok().then_some(changes);
         let failure = outcome.as_ref().err().map(|error| SnapshotFailure {
             reason: error.to_string(),
@@ -35,16 +51,20 @@ impl Engine {
             if before.is_none() {
                 tracing::warn!(%error, "the catalog could not be snapshotted");
             }
-            // The older of the two is given up for the room that it takes and pins. The newer never is.
+            // The older of the two is given up for the room that it takes and pins. The newer never is, nor
+            // the buckets' own.
             if let (Error::Full, Some(last)) = (error, catalog.snapshot().await?) {
-                catalog.drop_snapshots(0..last.id).await?;
+                let wide = catalog.announced_snapshot::<Manifest>().await?.and_then(|last| last.last_wide);
+                catalog.drop_snapshots(wide.map_or(0, |(id, _)| id + 1)..last.id).await?;
             }
         }
         outcome
     }
 
     pub(crate) async fn snapshot_if_changed(&self) -> Result<()> {
-        if self.has_changed().await || self.has_lost_snapshot().await? {
+        let last = self.0.catalog.announced_snapshot::<Manifest>().await?;
+        let is_near = last.is_some_and(|last| last.last_wide.is_some());
+        if is_near || self.has_changed().await || self.has_lost_snapshot().await? {
             return self.snapshot().await;
         }
         self.doubt_notes(true);
@@ -52,14 +72,22 @@ impl Engine {
     }
 
     /// Whether the catalog has changed, or the older of the two snapshots should go: it keeps deleted blocks from
-    /// being freed, is not encrypted though it could be, or cannot be read.
+    /// being freed, is not encrypted though it could be, or cannot be read. Or the buckets are due for one.
     pub(crate) async fn wants_snapshot(&self) -> Result<bool> {
         let catalog = &self.0.catalog;
         match catalog.announced_snapshot::<Manifest>().await? {
             Some(last) if !self.has_changed().await => {
                 let is_bare =
                     self.0.pool.view().cluster.key_held && last.kept().any(|kept| kept.key.is_none());
-                Ok(is_bare || catalog.is_pinned_before(last.id).await? || self.has_lost_snapshot().await?)
+                let is_near = last.last_wide.is_some();
+                if is_near && self.recent_wide_snapshot().await?.is_none() {
+                    return Ok(true);
+                }
+                // What the buckets' snapshot pins, only the next wide one can free.
+                let may_unpin = !(is_near && self.has_standard_bucket());
+                Ok(is_bare
+                    || (may_unpin && catalog.is_pinned_before(last.id).await?)
+                    || self.has_lost_snapshot().await?)
             }
             _ => Ok(true),
         }
@@ -76,7 +104,7 @@ impl Engine {
         *self.0.board.snapshot.lock().await != Some(self.0.catalog.changes())
     }
 
-    async fn take_snapshot(&self) -> Result<()> {
+    async fn take_snapshot(&self, last_wide: Option<(i64, Timestamp)>) -> Result<()> {
         let catalog = &self.0.catalog;
         // Small objects that were mended since the first copy make a second one worth while.
         for may_retry in [true, false] {
@@ -94,7 +122,7 @@ impl Engine {
                 if is_mended && may_retry {
                     Ok(None)
                 } else {
-                    self.store_snapshot(snapshot, &file).await.map(Some)
+                    self.store_snapshot(snapshot, last_wide, &file).await.map(Some)
                 }
             };
             let stored = stored.await;
@@ -117,7 +145,12 @@ impl Engine {
     }
 
     /// Writes the file to the nodes, and reads it back.
-    async fn store_snapshot(&self, snapshot: Snapshot, file: &Path) -> Result<Manifest> {
+    async fn store_snapshot(
+        &self,
+        snapshot: Snapshot,
+        last_wide: Option<(i64, Timestamp)>,
+        file: &Path,
+    ) -> Result<Manifest> {
         let (catalog, cluster) = (&self.0.catalog, self.0.pool.view().cluster.clone());
         let objects = catalog.bucket_usage().await?.values().map(|usage| usage.items).sum();
         // A key that exists only on the gateway's disk would be lost with it.
@@ -136,9 +169,13 @@ impl Engine {
             if let NewContent::Extents { extents, .. } = &content {
                 blocks.extend(extents.iter().map(|extent| (extent.block, extent.length)));
             }
-            catalog.complete_snapshot(snapshot.id, content)
+            match last_wide {
+                Some(_) => catalog.complete_near_snapshot(snapshot.id, content).left_future(),
+                None => catalog.complete_snapshot(snapshot.id, content).right_future(),
+            }
         };
-        self.write_for(Origin::Snapshot, body, options).await?.commit(publish).await?;
+        let origin = if last_wide.is_some() { Origin::NearSnapshot } else { Origin::Snapshot };
+        self.write_for(origin, body, options).await?.commit(publish).await?;
         let manifest = Manifest {
             format: MANIFEST_FORMAT,
             cluster: cluster.id,
@@ -151,6 +188,7 @@ impl Engine {
             lineage: cluster.lineage,
             objects: Some(objects),
             previous: None,
+            last_wide,
         };
         let mut read = Context::new(&SHA256);
         self.read_snapshot(&manifest).await?.map_ok(|bytes| read.update(&bytes)).try_collect::<()>().await?;

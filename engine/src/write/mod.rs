@@ -61,6 +61,14 @@ pub(crate) enum Origin {
     Background,
     /// Yields to clients, but may use the space that is kept from them.
     Snapshot,
+    /// The same, but it goes to no bucket, and so may get fewer copies.
+    NearSnapshot,
+}
+
+impl Origin {
+    fn is_snapshot(self) -> bool {
+        matches!(self, Self::Snapshot | Self::NearSnapshot)
+    }
 }
 
 struct Writer {
@@ -109,7 +117,7 @@ impl Engine {
         if !self.0.pool.view().members.values().any(|member| member.has_joined()) {
             return Err(Error::Unavailable("no node has joined the pool yet".into()));
         }
-        let may_inline = options.part_number.is_none() && origin != Origin::Snapshot;
+        let may_inline = options.part_number.is_none() && !origin.is_snapshot();
         let mut head = BytesMut::new();
         let overflow = loop {
             match body.try_next().await? {

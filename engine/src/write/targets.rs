@@ -41,7 +41,7 @@ impl Targets {
         let tier = options.tier.as_deref().unwrap_or(STANDARD_TIER).to_owned();
         let view = engine.0.pool.view();
         let wanted = view.cluster.replicas_in(&tier).ok_or_else(|| Error::NoSuchTier(tier.clone()))?;
-        Ok(Self {
+        let targets = Self {
             engine: engine.clone(),
             tier,
             wanted,
@@ -50,7 +50,20 @@ impl Targets {
             origin,
             size: options.size,
             dealt: Mutex::new(None),
-        })
+        };
+        if origin != Origin::NearSnapshot {
+            return Ok(targets);
+        }
+        let wanted =
+            targets.writable(&view).iter().filter(|member| member.is_sound()).count().clamp(1, wanted);
+        // A copy that lagged behind would be made up for by repair, on any node.
+        Ok(Self { wanted, min_copies: Some(wanted), ..targets })
+    }
+
+    fn writable(&self, view: &View) -> Vec<Arc<Member>> {
+        let mut members = view.writable(&self.tier);
+        members.retain(|member| self.origin != Origin::NearSnapshot || !member.is_metered());
+        members
     }
 
     /// A majority, or what the operator has chosen. A lower choice holds only while a majority is away.
@@ -59,7 +72,7 @@ impl Targets {
         match self.min_copies {
             None => majority,
             Some(least) => {
-                let mut members = self.engine.0.pool.view().writable(&self.tier);
+                let mut members = self.writable(&self.engine.0.pool.view());
                 members.retain(|member| member.is_sound());
                 majority.min(members.len()).max(least).min(self.wanted)
             }
@@ -110,7 +123,7 @@ impl Targets {
         bytes: u64,
         desperate: bool,
     ) -> Option<Arc<Member>> {
-        let mut open = self.engine.0.pool.view().writable(&self.tier);
+        let mut open = self.writable(&self.engine.0.pool.view());
         open.retain(|member| {
             !tried.contains(&member.id) && self.room(member) >= bytes && (desperate || member.is_sound())
         });
@@ -119,11 +132,11 @@ impl Targets {
     }
 
     pub fn room(&self, member: &Member) -> u64 {
-        if self.origin == Origin::Snapshot { member.space().free } else { member.space().for_clients() }
+        if self.origin.is_snapshot() { member.space().free } else { member.space().for_clients() }
     }
 
     fn deal(&self, view: &View, least: u64) -> Result<Deal> {
-        let mut members = view.writable(&self.tier);
+        let mut members = self.writable(view);
         let reachable = members.len();
         members.retain(|member| self.room(member) >= least);
         if members.len() < self.quorum() {

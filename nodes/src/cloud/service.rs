@@ -14,6 +14,7 @@ use object_store::path::Path;
 use object_store::{ClientOptions, ObjectStore, RetryConfig};
 use url::{Host, Url};
 
+use super::role;
 use crate::StoreError;
 
 /// Throttling and server errors are retried with jittered exponential backoff, for this long.
@@ -42,9 +43,22 @@ const HOST_CHARACTERS: &str = "may hold only letters, digits, `-`, `_` and `.`, 
 pub(crate) fn open(spec: &NodeSpec) -> Result<(Arc<dyn ObjectStore>, Path), StoreError> {
     let (scheme, rest) = spec.location.split_once("://").unwrap_or_default();
     let (bucket, prefix) = rest.split_once('/').unwrap_or((rest, ""));
+    let of_role = role::options(scheme);
     let mut options: BTreeMap<_, _> =
         spec.options.iter().map(|(name, value)| (name.as_str(), value.expose())).collect();
     let own_role = options.remove("instance_identity") == Some("true");
+    let has =
+        |options: &BTreeMap<&str, &str>, name: &str| options.keys().any(|own| without_prefix(own) == name);
+    let has_credentials = |options: &BTreeMap<&str, &str>| {
+        S3_CREDENTIALS.iter().chain(AZURE_CREDENTIALS).any(|set| set.iter().all(|name| has(options, name)))
+    };
+    if own_role && !has_credentials(&options) {
+        let missing: Vec<_> = of_role.iter().filter(|(name, _)| !has(&options, name)).collect();
+        options.extend(missing.into_iter().map(|(name, value)| (*name, value.as_str())));
+        if scheme == "s3" && !has_credentials(&options) {
+            role::bar_to_ec2(|name| has(&options, name)).map_or(Ok(()), |bar| Err(unusable(bar)))?;
+        }
+    }
     if !fits_in_host(bucket) {
         return Err(unusable(format!("the bucket's name {HOST_CHARACTERS}")));
     }
@@ -52,7 +66,9 @@ pub(crate) fn open(spec: &NodeSpec) -> Result<(Arc<dyn ObjectStore>, Path), Stor
     let needs = |credentials| (!own_role).then_some(credentials);
     crate::install_tls_provider();
     let is_plain = options.iter().any(|(name, value)| {
-        (name.contains("endpoint") || name.contains("url")) && value.starts_with("http://")
+        (name.contains("endpoint") || name.contains("url"))
+            && !name.contains("metadata")
+            && value.starts_with("http://")
     });
     let client = ClientOptions::new().with_allow_http(is_plain).with_timeout(REQUEST_LIMIT);
     let retry = RetryConfig { retry_timeout: RETRY_FOR, max_retries: 1000, ..RetryConfig::default() };
@@ -98,7 +114,16 @@ fn check_option(name: &str, value: &str) -> Result<(), StoreError> {
             && Url::parse(value).is_ok_and(|url| matches!(url.scheme(), "http" | "https"))
     };
     let problem = match without_prefix(name) {
-        "endpoint" | "endpoint_url" | "endpoint_url_s3" | "endpoint_url_sts" | "base_url" if !is_url() => {
+        "endpoint"
+        | "endpoint_url"
+        | "endpoint_url_s3"
+        | "endpoint_url_sts"
+        | "base_url"
+        | "container_credentials_full_uri"
+        | "metadata_endpoint"
+        | "authority_host"
+            if !is_url() =>
+        {
             "must be a URL like https://host:9000"
         }
         "region" | "default_region" | "account_name" if !fits_in_host(value) => HOST_CHARACTERS,

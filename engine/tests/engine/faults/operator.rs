@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use anabranch_catalog::Selection;
+use anabranch_catalog::{NodeState, Selection};
 use anabranch_engine::{Restore, restore, take_over_at_next_start};
 use rand::RngExt;
 use rand_pcg::Pcg64Mcg;
@@ -75,7 +75,6 @@ impl Run {
 
     async fn use_clone(&self, at: &Gateway, desk: &mut Desk, rolls_back: bool) {
         let (engine, original, clone) = (at.rig.engine(), &at.rig.nodes[self.rotten], &at.rig.nodes[CLONE]);
-        let name = spec(self.rotten).name;
         if !desk.has_clone {
             clone.reboot(|disk| disk.copy_from(&original.disk.lock()));
             desk.has_clone = !clone.disk.lock().replicas().is_empty();
@@ -83,9 +82,9 @@ impl Run {
             original.reboot(|disk| disk.copy_from(&clone.disk.lock()));
             desk.has_rolled_back = true;
             self.tell("nodes rolled back");
-        } else if engine.nodes().await.is_ok_and(|pool| pool.nodes.iter().any(|node| node.name == name))
+        } else if let (Ok(pool), Some(copied)) = (engine.catalog().nodes().await, identity_of(clone).await)
             // The original may have been removed, wiped and added as a new node since.
-            && identity_of(original).await.zip(identity_of(clone).await).is_some_and(|(one, other)| one.is(&other))
+            && pool.iter().any(|node| node.id == copied.node && node.state != NodeState::Removed)
         {
             assert!(engine.add_node(spec(CLONE)).await.is_err(), "a clone joined beside its original");
             self.tell("clones refused");
