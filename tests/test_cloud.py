@@ -225,6 +225,7 @@ def test_a_container_gets_its_role_from_the_variables_of_its_platform(service, s
             [[nodes]]
             name = "bucket"
             url = "s3://test/prefix"
+            capacity = "1 GB"
             [nodes.options]
             endpoint = "http://127.0.0.1:{service.server_port}"
             metadata_endpoint = "{agent}"

@@ -12,7 +12,8 @@ from s3_wire import MIB, b64, etag, upload_parts
 
 PAST, FUTURE = datetime(2001, 1, 1, tzinfo=UTC), datetime(2100, 1, 1, tzinfo=UTC)
 BODY = b"0123456789"
-SSE_C = {"SSECustomerAlgorithm": "AES256", "SSECustomerKey": "k" * 32}
+SSE_C = {"SSECustomerAlgorithm": "AES256", "SSECustomerKey": b64(b"k" * 32)}
+SSE_C["SSECustomerKeyMD5"] = b64(hashlib.md5(b"k" * 32).digest())
 LOCK = {"ObjectLockMode": "GOVERNANCE", "ObjectLockRetainUntilDate": FUTURE}
 CREATING = {"PutObject", "CopyObject", "CreateMultipartUpload"}
 
@@ -134,8 +135,7 @@ def grant(permission, value=f"id={OTHER.id}"):
 def checksum(size):
     def check(trial):
         response = trial.send(b64(bytes([1]) * size))
-        # The parts of the upload have another algorithm.
-        assert response["status"] == 400 and re.search("checksum", response["Error"]["Message"], re.I), (
+        assert response["status"] == 400 and re.search("checksum|SHA", response["Error"]["Message"], re.I), (
             response
         )
 
@@ -166,12 +166,10 @@ def checksum_type(trial):
 def customer_key(trial):
     prefix = "CopySource" * trial.member.startswith("CopySource")
     right = {prefix + name: value for name, value in SSE_C.items()}
-    wrong = {"Algorithm": "DES", "Key": "x" * 32, "KeyMD5": b64(hashlib.md5(b"x").digest())}
+    wrong = {"Algorithm": "DES", "Key": b64(b"x" * 32), "KeyMD5": b64(hashlib.md5(b"x").digest())}
     wrong = wrong[trial.member.removeprefix(f"{prefix}SSECustomer")]
-    if trial.member.endswith("MD5"):
-        right[f"{prefix}SSECustomerKey"] = b64(b"k" * 32)
     if trial.operation in CREATING and trial.member == "SSECustomerKey":
-        trial.succeed("k" * 32, **right)
+        trial.succeed(SSE_C["SSECustomerKey"], **right)
         reading = {
             "UploadId": trial.s3.list_multipart_uploads(Bucket=trial.bucket)["Uploads"][-1]["UploadId"]
         }

@@ -28,7 +28,7 @@ def test_unknown_parameters_and_headers_are_ignored_on_every_method(gateway, buc
         assert signed(gateway, method, f"/{bucket}/k.png?1700000000&a=b&a=c", unknown).status == status
     assert signed(gateway, "POST", f"/{bucket}/k?uploads&1700000000", unknown).status == 200
     assert (
-        signed(gateway, "GET", f"/{bucket}?session=7&website=a", {"If-None-Match": '"0"'}).field("Name")
+        signed(gateway, "GET", f"/{bucket}?session=7&torrent=a", {"If-None-Match": '"0"'}).field("Name")
         == bucket
     )
 

@@ -39,5 +39,5 @@ pub mod parsers {
     pub use super::auth::v4::{Chain, SigningKey, verify as verify_v4};
     pub use super::body::chunked::Decoder;
     pub use super::head::Head;
-    pub use super::xml::parse as parse_xml;
+    pub use super::xml::{parse as parse_xml, parse_own as parse_own_xml};
 }
