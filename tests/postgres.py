@@ -37,7 +37,10 @@ def new_database(server_url):
 
 
 class Postgres:
-    """A context manager. `settings` are further lines of postgresql.conf. With a `primary`, it is its standby."""
+    """A context manager. `settings` are further lines of postgresql.conf.
+
+    With a `primary`, it is its standby.
+    """
 
     def __init__(self, settings=(), primary=None):
         self.primary = primary

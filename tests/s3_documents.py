@@ -1,4 +1,4 @@
-"""Samples of each XML document of a request, which together use all its elements, each with what must follow."""
+"""Samples that use every element of each request's XML document, each with what must follow from it."""
 
 from datetime import UTC, datetime
 

@@ -109,7 +109,8 @@ def certificates(tmp_path_factory):
     ]:
         openssl(f"req -new {key} -subj /CN={subject} -keyout {name}.key -out {name}.csr")
         openssl(
-            f"x509 -req -in {name}.csr -days {days} -CA root.crt -CAkey root.key -CAcreateserial -out {name}.crt"
+            f"x509 -req -in {name}.csr -days {days} "
+            f"-CA root.crt -CAkey root.key -CAcreateserial -out {name}.crt"
         )
     return folder
 

@@ -162,7 +162,8 @@ def test_unfinished_bodies_of_one_key_leave_room_for_the_others(new_cluster):
 
 def test_an_unfinished_body_on_the_admin_port_is_cut_off(new_cluster):
     gateway = new_cluster(nodes=1, tls=False).gateway
-    head = b"POST /api/v1/session HTTP/1.1\r\nHost: a\r\nContent-Type: application/json\r\nContent-Length: 99\r\n\r\n{"
+    head = b"POST /api/v1/session HTTP/1.1\r\nHost: a\r\n"
+    head += b"Content-Type: application/json\r\nContent-Length: 99\r\n\r\n{"
     with ExitStack() as stack:
         address = ("127.0.0.1", gateway.admin_port)
         held = [stack.enter_context(socket.create_connection(address, 60)) for _ in range(256)]

@@ -1,4 +1,4 @@
-"""Walks botocore's model of S3: each member of each supported operation is enforced, kept, or refused by name."""
+"""Each member of each supported operation in botocore's model is enforced, kept, or refused by name."""
 
 import hashlib
 import re

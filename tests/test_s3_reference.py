@@ -1,4 +1,4 @@
-"""Each operation's action, and each action's condition keys, against AWS's service authorisation reference."""
+"""The actions of operations and the condition keys of actions, against AWS's authorisation reference."""
 
 from datetime import UTC, datetime
 from pathlib import Path
@@ -82,7 +82,7 @@ def test_an_operation_needs_its_actions_and_no_others(gateway, s3, operation, na
 
 
 def stuff(request, **_):
-    """Adds to a request whatever could pass for the value of a condition key, and does not make it invalid."""
+    """Adds whatever could pass for the value of a condition key, and leaves the request valid."""
     if "s3-presign-post-fields" in request.context:
         return
     if "prefix" not in request.url:
