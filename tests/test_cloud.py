@@ -13,7 +13,7 @@ from contextlib import closing
 import pytest
 from cloud import Moto
 from cluster import Gateway
-from mistakes import nodes, problems, restore, snapshot_note
+from mistakes import await_deletes, nodes, problems, restore, snapshot_note
 from processes import wait_until
 
 BODIES = {str(size): random.Random(size).randbytes(size) for size in (5000, 40_000, 300_000, 2_500_000)}
@@ -186,6 +186,11 @@ def test_snapshots_go_to_a_bucket_rarely_and_its_own_stays_whole(mixed, service,
     assert gateway.api("/status")["repairs_queued"] == 0
     assert json.load(moto.get_object(Bucket="test", Key="prefix/snapshot.json")["Body"])["id"] <= min(notes)
 
+    assert_restores_from_the_bucket_alone(mixed, tmp_path)
+
+
+def assert_restores_from_the_bucket_alone(mixed, tmp_path):
+    gateway = mixed.gateway
     for server in [gateway, mixed.nodes[0]]:
         server.kill()
     for directory in [gateway.data, tmp_path / "disk"]:
@@ -194,6 +199,26 @@ def test_snapshots_go_to_a_bucket_rarely_and_its_own_stays_whole(mixed, service,
     assert done.returncode == 0, done.stderr
     gateway.start(ready=False)
     assert_reads(mixed)
+
+
+@pytest.mark.parametrize(
+    "mixed", ['snapshot_interval = "1s"\nbucket_snapshot_interval = "2s"\ngrace_period = "1s"'], indirect=True
+)
+@pytest.mark.parametrize("refused", ["", "blocks"])
+def test_a_bucket_that_refuses_writes_keeps_its_last_snapshot(mixed, service, tmp_path, refused):
+    gateway, notes = mixed.gateway, set()
+    gateway.command("job", "run", "snapshot")
+    service.forbids = lambda method, path: method == "PUT" and refused in path
+    gateway.client().delete_object(Bucket="mixed", Key="300000")
+
+    def six_more():
+        gateway.client().put_object(Bucket="mixed", Key="small", Body=b"in the catalog")
+        notes.add(snapshot_note(mixed.nodes[0])["id"])
+        return len(notes) > 6
+
+    wait_until(six_more, "further snapshots")
+    await_deletes(gateway, after=2)
+    assert_restores_from_the_bucket_alone(mixed, tmp_path)
 
 
 class Issuer(http.server.BaseHTTPRequestHandler):

@@ -224,3 +224,22 @@ def test_a_slow_copy_answers_early_and_keeps_the_client_waiting(new_cluster, end
         assert document.startswith(b"<CopyObjectResult")
         assert response.headers["x-amz-server-side-encryption"] == "AES256"
         assert read(s3, "bucket", "copy", VersionId=response.headers["x-amz-version-id"]) == noise(MIB)
+
+
+@pytest.mark.parametrize("meanwhile", ["put", "delete"])
+def test_a_slow_copy_onto_itself_undoes_no_later_write(new_cluster, meanwhile):
+    cluster = new_cluster(nodes=1)
+    gateway, node, s3 = cluster.gateway, cluster.nodes[0].process, cluster.gateway.client()
+    s3.create_bucket(Bucket="bucket")
+    s3.put_object(Bucket="bucket", Key="k", Body=noise(MIB))
+    headers = {"x-amz-copy-source": "bucket/k", "x-amz-server-side-encryption": "AES256"}
+    node.send_signal(signal.SIGSTOP)
+    with closing(gateway.connect()) as connection:
+        headers = Signer().headers(gateway, "PUT", "/bucket/k", "UNSIGNED-PAYLOAD", headers)
+        connection.request("PUT", "/bucket/k", b"", headers)
+        response = connection.getresponse()
+        getattr(s3, f"{meanwhile}_object")(Bucket="bucket", Key="k")
+        node.send_signal(signal.SIGCONT)
+        assert b"<Code>SlowDown</Code>" in response.read()
+    left = [entry["Size"] for entry in s3.list_objects(Bucket="bucket").get("Contents", [])]
+    assert left == ([0] if meanwhile == "put" else [])

@@ -1,5 +1,6 @@
 //! Snapshots of a SQLite catalog, which pin the blocks that they refer to.
 
+use std::collections::BTreeMap;
 use std::ops::Range;
 use std::path::PathBuf;
 
@@ -8,10 +9,14 @@ use serde::de::DeserializeOwned;
 
 use crate::catalog::{Effect, blocking};
 use crate::sql::{Row, Tx, Value, json, values};
-use crate::{BlockId, Catalog, Error, NewContent, Result, Timestamp, content, meta, sqlite};
+use crate::{BlockId, Catalog, Error, NewContent, NodeId, Result, Timestamp, content, meta, sqlite};
 
 /// The id of the last snapshot that enough nodes were told of, and what they were told.
 const ANNOUNCED: &str = "snapshot/announced";
+/// For each bucket, the snapshots that its note may name. They are kept whatever else is dropped.
+const ON_BUCKETS: &str = "snapshot/on-buckets";
+
+pub type BucketSnapshots = BTreeMap<NodeId, Vec<i64>>;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Snapshot {
@@ -66,16 +71,13 @@ impl Catalog {
         self.write(Effect::Upkeep, |tx| tx.execute("UPDATE snapshots SET pins = 0", &[]).map(drop)).await
     }
 
-    /// Records that the nodes have the `note` of a snapshot. Only it, the one announced before it, and `also` are kept.
-    pub async fn announce_snapshot(&self, id: i64, also: Option<i64>, note: &impl Serialize) -> Result<()> {
+    /// Records that the nodes have the `note` of a snapshot. Only it, the one announced before it and the buckets'
+    /// own are kept.
+    pub async fn announce_snapshot(&self, id: i64, note: &impl Serialize) -> Result<()> {
         let note = json(note)?;
         self.write(Effect::Upkeep, move |tx| {
             let previous = announced(tx)?.map_or(id, |(previous, _)| previous);
-            drop_all(
-                tx,
-                "SELECT id FROM snapshots WHERE id NOT IN (?1, ?2, ?3)",
-                values![id, previous, also.unwrap_or(id)],
-            )?;
+            drop_all(tx, "SELECT id FROM snapshots WHERE id <> ?1 AND id <> ?2", values![id, previous])?;
             meta::set(tx, ANNOUNCED, &(id, &note))
         })
         .await
@@ -86,8 +88,20 @@ impl Catalog {
         Ok(self.read(announced).await?.map(|(_, note)| serde_json::from_str(&note)).transpose()?)
     }
 
-    pub async fn keeps_snapshot(&self, id: i64) -> Result<bool> {
-        self.read(move |tx| tx.exists("SELECT 1 FROM snapshots WHERE id = ?1", values![id])).await
+    pub async fn bucket_snapshots(&self) -> Result<BucketSnapshots> {
+        Ok(self.value(ON_BUCKETS).await?.unwrap_or_default())
+    }
+
+    pub async fn change_bucket_snapshots(
+        &self,
+        change: impl Fn(&mut BucketSnapshots) + Send + 'static,
+    ) -> Result<()> {
+        self.write(Effect::Upkeep, move |tx| {
+            let mut kept = meta::get(tx, ON_BUCKETS)?.unwrap_or_default();
+            change(&mut kept);
+            meta::set(tx, ON_BUCKETS, &kept)
+        })
+        .await
     }
 
     /// The last snapshot that was announced. The first release kept no other.
@@ -135,7 +149,10 @@ fn announced(tx: &mut Tx<'_>) -> Result<Option<(i64, String)>> {
 }
 
 pub(crate) fn drop_all(tx: &mut Tx<'_>, select: &str, parameters: &[Value<'_>]) -> Result<()> {
-    for id in tx.all(select, parameters, Row::take::<i64>)? {
+    let kept: BucketSnapshots = meta::get(tx, ON_BUCKETS)?.unwrap_or_default();
+    let mut ids = tx.all(select, parameters, Row::take::<i64>)?;
+    ids.retain(|id| !kept.values().any(|kept| kept.contains(id)));
+    for id in ids {
         // No snapshot needs another's blocks, so they count as released before any.
         content::release_extents(tx, id, 1, tx.now)?;
         tx.execute("DELETE FROM snapshots WHERE id = ?1", values![id])?;

@@ -46,10 +46,10 @@ pub(crate) struct Manifest {
     /// The snapshot before it, which is kept too.
     #[serde(default)]
     pub previous: Option<Box<Manifest>>,
-    /// A near snapshot is kept off buckets, and a wide one goes to all nodes. A near one has here the id and the time
+    /// A near snapshot is kept off buckets, and a wide one goes to all nodes. A near one has here the time
     /// of the last wide one.
     #[serde(default)]
-    pub last_wide: Option<(i64, Timestamp)>,
+    pub last_wide: Option<Timestamp>,
 }
 
 /// What a node's [`Note::Snapshot`] has turned out to be.

@@ -159,8 +159,8 @@ async fn run(engine: Engine, mut job: Box<dyn Job>) {
             Some(engine.0.catalog.clone())
         };
         let elsewhere = catalog.is_none();
-        let outcome = match catalog.filter(|_| !engine.is_paused(name)) {
-            Some(catalog) => Some(job.step(&engine, &catalog).await),
+        let outcome = match catalog.as_ref().filter(|_| !engine.is_paused(name)) {
+            Some(catalog) => Some(job.step(&engine, catalog).await),
             None => None,
         };
         let has_failed = matches!(outcome, Some(Err(_))) && scope != Scope::Vital;
@@ -180,10 +180,10 @@ async fn run(engine: Engine, mut job: Box<dyn Job>) {
         }
         if elsewhere {
             shared = None;
-        } else if scope == Scope::OneGateway && engine.0.catalog.is_shared() {
+        } else if let Some(catalog) = catalog.filter(|it| scope == Scope::OneGateway && it.is_shared()) {
             let error = engine.jobs().into_iter().find(|job| job.name == name).and_then(|job| job.error);
             if shared.as_ref() != Some(&error) {
-                let told = engine.0.catalog.remember(&format!("{SHARED_ERROR}{name}"), error.clone()).await;
+                let told = catalog.remember(&format!("{SHARED_ERROR}{name}"), error.clone()).await;
                 shared = told.is_ok().then_some(error);
             }
         }

@@ -132,6 +132,6 @@ pub(crate) fn spec_of(master: &Key, record: &Node) -> Result<NodeSpec> {
     Ok(NodeSpec { name, location, zone, tier, capacity, options })
 }
 
-fn away(error: impl std::fmt::Display) -> StoreError {
+pub(crate) fn away(error: impl std::fmt::Display) -> StoreError {
     StoreError::Unavailable(error.to_string())
 }

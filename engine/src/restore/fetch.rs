@@ -12,7 +12,6 @@ use futures::TryStreamExt;
 use ring::digest::{Context, SHA256};
 use tokio::fs;
 use tokio::io::AsyncWriteExt;
-use tokio::time::timeout;
 
 use crate::notes::{Manifest, Progress, SnapshotNote, in_the_way, read_identity};
 use crate::pool::within;
@@ -87,15 +86,20 @@ pub(super) async fn download(
     let mut digest = Context::new(&SHA256);
     for &(block, length) in &manifest.blocks {
         let (shape, mut frames) = (Shape { length, encrypted: key.is_some() }, Vec::new());
+        let mut failure = String::new();
         // Twice round, since a replica that is damaged early may be sound where the next one is not.
         for node in nodes.iter().chain(nodes) {
             if (frames.len() as u64) < shape.frames() {
-                let _ = timeout(BLOCK_PATIENCE, read_on(&*node.store, block, shape, &mut frames)).await;
+                if let Err(error) =
+                    within(BLOCK_PATIENCE, read_on(&*node.store, block, shape, &mut frames)).await
+                {
+                    failure = format!(" ({}: {error})", node.spec.location);
+                }
             }
         }
         if (frames.len() as u64) < shape.frames() {
             return Err(Error::Unavailable(format!(
-                "none of these nodes has a sound copy of its block {block}"
+                "none of these nodes has a sound copy of its block {block}{failure}"
             )));
         }
         let key = key.as_ref().map(|key| key.for_block(block));

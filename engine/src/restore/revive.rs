@@ -68,11 +68,7 @@ async fn keep_only(catalog: &Catalog, manifest: &Manifest) -> Result<()> {
     let content = NewContent::Extents { extents: extents.collect(), fresh: fresh.collect() };
     catalog.complete_snapshot(manifest.id, content).await?;
     catalog
-        .announce_snapshot(
-            manifest.id,
-            None,
-            &Manifest { previous: None, last_wide: None, ..manifest.clone() },
-        )
+        .announce_snapshot(manifest.id, &Manifest { previous: None, last_wide: None, ..manifest.clone() })
         .await?;
     Ok(catalog.drop_snapshots(0..manifest.id).await?)
 }

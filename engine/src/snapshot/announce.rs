@@ -5,12 +5,11 @@ use std::time::Duration;
 
 use anabranch_catalog::{Block, Node, NodeState, ReplicaState};
 use anabranch_config::STANDARD_TIER;
-use anabranch_nodes::{Note, StoreError};
 use futures::future::join_all;
 
 use crate::control::Class;
 use crate::jobs::SNAPSHOT;
-use crate::notes::{self, Manifest, SnapshotNote};
+use crate::notes::{Manifest, SnapshotNote};
 use crate::pool::{Member, Standing, within};
 use crate::{Engine, Error, Result};
 
@@ -29,6 +28,7 @@ impl Engine {
     pub(super) async fn announce_snapshot(&self, manifest: Manifest) -> Result<()> {
         let (catalog, view, id) = (&self.0.catalog, self.0.pool.view(), manifest.id);
         self.spread_snapshot(&manifest).await?;
+        self.settle_buckets(&manifest).await?;
         let previous = catalog.announced_snapshot::<Manifest>().await?;
         let previous = previous.map(|previous| Box::new(Manifest { previous: None, ..previous }));
         let manifest = Manifest { previous, ..manifest };
@@ -42,15 +42,19 @@ impl Engine {
             catalog.drop_snapshots(id..id + 1).await?;
             return Err(error);
         }
-        let notes =
-            current.into_iter().flatten().map(|member| within(NOTE_PATIENCE, tell(member, &manifest)));
+        let notes = current.into_iter().flatten().map(async |member| {
+            self.0.board.setbacks.note(
+                SNAPSHOT,
+                member,
+                within(NOTE_PATIENCE, self.tell(member, &manifest)).await,
+            );
+        });
         join_all(notes).await;
 
         let (pool, needed) = self.snapshot_audience();
         let told = pool.iter().filter(|member| member.knows_of(id)).count();
         if told >= needed {
-            let wide = manifest.last_wide.filter(|_| self.has_standard_bucket()).map(|(id, _)| id);
-            return Ok(catalog.announce_snapshot(id, wide, &manifest).await?);
+            return Ok(catalog.announce_snapshot(id, &manifest).await?);
         }
         // A node may have taken a note without saying so, so this one stays until the next attempt.
         if let Some(last) = catalog.snapshot().await? {
@@ -95,7 +99,7 @@ impl Engine {
                 match SnapshotNote::read(&*member.store()?).await? {
                     SnapshotNote::Known(note) if note.covers(&manifest) => member.set_told(manifest.id),
                     _ if self.exchange_progress(member).await? == Standing::Current => {
-                        tell(member, &manifest).await?
+                        self.tell(member, &manifest).await?
                     }
                     _ => {}
                 }
@@ -159,16 +163,4 @@ impl Engine {
         }
         Ok(())
     }
-}
-
-impl Manifest {
-    fn reaches(&self, member: &Member) -> bool {
-        self.last_wide.is_none() || !member.is_metered()
-    }
-}
-
-async fn tell(member: &Arc<Member>, manifest: &Manifest) -> Result<(), StoreError> {
-    member.write_note(Note::Snapshot, notes::encode(manifest)?).await?;
-    member.set_told(manifest.id);
-    Ok(())
 }

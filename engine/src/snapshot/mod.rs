@@ -34,7 +34,7 @@ impl Engine {
         self.snapshot_with(last_wide).await
     }
 
-    async fn snapshot_with(&self, last_wide: Option<(i64, Timestamp)>) -> Result<()> {
+    async fn snapshot_with(&self, last_wide: Option<Timestamp>) -> Result<()> {
         let (catalog, mut covered) = (&self.0.catalog, self.0.board.snapshot.lock().await);
         let changes = catalog.changes();
         let outcome = match self.take_snapshot(last_wide).await {
@@ -54,8 +54,7 @@ impl Engine {
             // The older of the two is given up for the room that it takes and pins. The newer never is, nor
             // the buckets' own.
             if let (Error::Full, Some(last)) = (error, catalog.snapshot().await?) {
-                let wide = catalog.announced_snapshot::<Manifest>().await?.and_then(|last| last.last_wide);
-                catalog.drop_snapshots(wide.map_or(0, |(id, _)| id + 1)..last.id).await?;
+                catalog.drop_snapshots(0..last.id).await?;
             }
         }
         outcome
@@ -104,7 +103,7 @@ impl Engine {
         *self.0.board.snapshot.lock().await != Some(self.0.catalog.changes())
     }
 
-    async fn take_snapshot(&self, last_wide: Option<(i64, Timestamp)>) -> Result<()> {
+    async fn take_snapshot(&self, last_wide: Option<Timestamp>) -> Result<()> {
         let catalog = &self.0.catalog;
         // Small objects that were mended since the first copy make a second one worth while.
         for may_retry in [true, false] {
@@ -148,7 +147,7 @@ impl Engine {
     async fn store_snapshot(
         &self,
         snapshot: Snapshot,
-        last_wide: Option<(i64, Timestamp)>,
+        last_wide: Option<Timestamp>,
         file: &Path,
     ) -> Result<Manifest> {
         let (catalog, cluster) = (&self.0.catalog, self.0.pool.view().cluster.clone());

@@ -53,7 +53,7 @@ impl ReadConditions {
 
 /// Has a failed condition of a write or a delete say which it was.
 pub fn explain(error: Error, head: &Head) -> Error {
-    if error.code() != "PreconditionFailed" || error.has_detail(CONDITION) {
+    if error.code() != "PreconditionFailed" || is_named(&error) {
         return error;
     }
     let forbids_any = head.header(IF_NONE_MATCH).filter(|tag| tag.trim() == "*").map(|_| "If-None-Match");
@@ -68,6 +68,10 @@ pub fn explain(error: Error, head: &Head) -> Error {
         Some(name) => failed(name),
         None => error,
     }
+}
+
+pub fn is_named(error: &Error) -> bool {
+    error.has_detail(CONDITION)
 }
 
 /// Whether the outcome would tell something about the ETag of what is there.

@@ -9,7 +9,6 @@ use rand::RngExt;
 use rand_pcg::Pcg64Mcg;
 use tokio::time::sleep;
 
-use super::rule::identity_of;
 use super::{Gateway, NODES, Run};
 use crate::rig::{Rig, spec};
 
@@ -82,7 +81,7 @@ impl Run {
             original.reboot(|disk| disk.copy_from(&clone.disk.lock()));
             desk.has_rolled_back = true;
             self.tell("nodes rolled back");
-        } else if let (Ok(pool), Some(copied)) = (engine.catalog().nodes().await, identity_of(clone).await)
+        } else if let (Ok(pool), Some(copied)) = (engine.catalog().nodes().await, clone.identity().await)
             // The original may have been removed, wiped and added as a new node since.
             && pool.iter().any(|node| node.id == copied.node && node.state != NodeState::Removed)
         {

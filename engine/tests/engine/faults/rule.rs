@@ -1,10 +1,12 @@
-//! The rule: what any catalog records keeps a sound copy, unless a client has deleted it.
+//! The rule: what any catalog records keeps a sound copy, unless a client has deleted it. And no node
+//! takes a change from a gateway that has been superseded there.
 
 use std::collections::BTreeSet;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use anabranch_catalog::{BlockId, Cluster, Selection};
-use anabranch_nodes::{BlockStore, Identity, Note};
+use anabranch_nodes::BlockStore;
 use tokio::time::sleep;
 
 use super::gateway::objects;
@@ -55,6 +57,7 @@ impl Run {
         let mut sound = BTreeSet::new();
         for node in &self.current().rig.nodes[..NODES] {
             sound.extend(sound_blocks(node).await);
+            assert_eq!(node.trespasses.load(Ordering::Relaxed), 0, "a superseded gateway has changed a node");
         }
         for (number, gateway) in self.all().iter().enumerate() {
             for (block, key) in self.owed(gateway).await {
@@ -77,12 +80,7 @@ pub async fn sound_blocks(node: &Node) -> BTreeSet<BlockId> {
 async fn highest_epoch(gateway: &Gateway) -> u64 {
     let mut highest = 0;
     for node in &gateway.rig.nodes[..NODES] {
-        highest = identity_of(node).await.map_or(0, |found| found.epoch).max(highest);
+        highest = node.identity().await.map_or(0, |found| found.epoch).max(highest);
     }
     highest
-}
-
-pub async fn identity_of(node: &Node) -> Option<Identity> {
-    let note = node.store().read_note(Note::Identity).await.unwrap_or_default();
-    Identity::parse(note.as_deref()).ok().flatten()
 }

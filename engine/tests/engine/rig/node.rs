@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use anabranch_config::NodeSpec;
@@ -25,6 +26,8 @@ pub struct Node {
     parked: watch::Sender<usize>,
     /// When the link has sent all that it was given.
     free_at: Mutex<Instant>,
+    /// Changes that it has taken from a gateway of an earlier epoch than its own.
+    pub trespasses: AtomicU64,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -42,6 +45,7 @@ pub struct Link {
 pub enum Call {
     Put,
     Delete,
+    WriteNote,
     Other,
 }
 
@@ -56,7 +60,14 @@ impl Node {
         disk.lock().capacity = 1 << 40;
         let store = Mutex::new(DiskStore::new(Arc::new(Disk::mount(&disk))));
         let (link, parked) = (watch::Sender::default(), watch::Sender::default());
-        Arc::new(Self { disk, store, link, parked, free_at: Mutex::new(Instant::now()) })
+        Arc::new(Self {
+            disk,
+            store,
+            link,
+            parked,
+            free_at: Mutex::new(Instant::now()),
+            trespasses: 0.into(),
+        })
     }
 
     pub fn set(&self, change: impl FnOnce(&mut Link)) {
@@ -76,6 +87,11 @@ impl Node {
     /// The store itself, whatever the link does.
     pub fn store(&self) -> DiskStore {
         self.store.lock().clone()
+    }
+
+    pub async fn identity(&self) -> Option<Identity> {
+        let note = self.store().read_note(Note::Identity).await.unwrap_or_default();
+        Identity::parse(note.as_deref()).ok().flatten()
     }
 
     async fn pass(&self, call: Call, bytes: usize) -> Result<(), StoreError> {
@@ -115,7 +131,14 @@ impl Connection {
                 sleep(latency).await;
             }
             node.pass(call, bytes).await?;
-            run(node.store().as_node(expected, None)).await
+            let epoch = expected.as_ref().map_or(0, |identity| identity.epoch);
+            let is_fenced = async || node.identity().await.is_some_and(|own| own.epoch > epoch);
+            let was_fenced = call != Call::Other && is_fenced().await;
+            let outcome = run(node.store().as_node(expected, None)).await;
+            if was_fenced && outcome.is_ok() && is_fenced().await {
+                node.trespasses.fetch_add(1, Ordering::Relaxed);
+            }
+            outcome
         });
         served.await.unwrap_or_else(|_| Err(StoreError::Unavailable("the test is over".into())))
     }
@@ -160,11 +183,9 @@ impl BlockStore for Connection {
     }
 
     async fn write_note(&self, note: Note, content: Bytes) -> Result<(), StoreError> {
-        self.call(
-            Call::Other,
-            content.len(),
-            move |store| async move { store.write_note(note, content).await },
-        )
+        self.call(Call::WriteNote, content.len(), move |store| async move {
+            store.write_note(note, content).await
+        })
         .await
     }
 

@@ -2,7 +2,9 @@
 
 use std::ops::Range;
 
-use anabranch_catalog::{Attributes, Content, Encryption, Found, Object, Selection, VersionId};
+use anabranch_catalog::{
+    Attributes, Condition, Content, Encryption, Error as CatalogError, Found, Object, Selection, VersionId,
+};
 use anabranch_engine::{Key, ReadOptions, Staged};
 use bytes::Bytes;
 use futures::{Stream, TryStreamExt};
@@ -24,6 +26,16 @@ use crate::s3::request::parse_version;
 use crate::s3::{Request, conditions, limits};
 
 pub async fn object(request: &Request<'_>) -> Result<Reply> {
+    let is_conditional = conditions::of_write(request.head)? != Condition::default();
+    copy_object(request).await.map_err(|error| match error.code() {
+        "PreconditionFailed" if !is_conditional && !conditions::is_named(&error) => {
+            CatalogError::Overtaken.into()
+        }
+        _ => error,
+    })
+}
+
+async fn copy_object(request: &Request<'_>) -> Result<Reply> {
     let head = request.head;
     let source = Source::open(request, Selection::All).await?;
     let old = &source.object.attributes;
@@ -52,6 +64,9 @@ pub async fn object(request: &Request<'_>) -> Result<Reply> {
             "A copy onto itself must change the metadata, storage class or encryption."
         ));
     }
+
+    // Or it would undo a write or a delete that came in between.
+    draft.new.condition.if_content = is_itself.then_some(source.object.content);
 
     let own_algorithm =
         old.checksum.as_ref().map(|checksum| Algorithm::parse(&checksum.algorithm)).transpose()?;
