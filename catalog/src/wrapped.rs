@@ -1,7 +1,5 @@
 //! What the catalog holds that only the master key can open.
 
-use std::sync::Arc;
-
 use crate::catalog::Effect;
 use crate::sql::{Row, json, values};
 use crate::{Attributes, Catalog, Encryption, Result};
@@ -29,10 +27,7 @@ impl Catalog {
     }
 
     /// Shows `rewrap` the wrapped data key of each such version and upload, and stores what it returns instead.
-    pub async fn rewrap_data_keys(
-        &self,
-        rewrap: Arc<dyn Fn(&str) -> Option<String> + Send + Sync>,
-    ) -> Result<()> {
+    pub async fn rewrap_data_keys(&self, rewrap: impl Fn(&str) -> Option<String>) -> Result<()> {
         for (table, id) in TABLES {
             let mut after = (0_i64, Vec::<u8>::new(), i64::MIN);
             loop {
@@ -40,7 +35,6 @@ impl Catalog {
                     "SELECT bucket, key, {id}, attributes FROM {table} WHERE (bucket, key, {id}) > (?1, ?2, ?3)
                      ORDER BY bucket, key, {id} LIMIT ?4"
                 );
-                let rewrap = rewrap.clone();
                 let rows = self.read(move |tx| {
                     tx.all(&page, values![after.0, after.1.as_slice(), after.2, PAGE], |row| {
                         Ok((

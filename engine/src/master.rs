@@ -1,6 +1,5 @@
 //! Going on without a master key that has been lost.
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use anabranch_catalog::{Catalog, Cluster};
@@ -76,15 +75,14 @@ pub(crate) async fn count_locked_out(catalog: &Catalog, master: &Key) -> Result<
 }
 
 async fn recover(catalog: &Catalog, master: &Key, former: Option<Key>) -> Result<Recovery> {
-    let counts = Arc::<[AtomicU64; 2]>::default();
-    let (master, counting) = (master.clone(), counts.clone());
-    let rewrap = move |wrapped: &str| {
+    let counts = <[AtomicU64; 2]>::default();
+    let rewrap = |wrapped: &str| {
         master.unwrap(wrapped).err()?;
         let key = former.as_ref().and_then(|former| former.unwrap(wrapped).ok());
-        counting[usize::from(key.is_none())].fetch_add(1, Ordering::Relaxed);
+        counts[usize::from(key.is_none())].fetch_add(1, Ordering::Relaxed);
         key.map(|key| master.wrap(&key))
     };
-    catalog.rewrap_data_keys(Arc::new(rewrap)).await?;
+    catalog.rewrap_data_keys(rewrap).await?;
     let [recovered, still_locked_out] = counts.each_ref().map(|count| count.load(Ordering::Relaxed));
     catalog.remember(LOCKED_OUT, still_locked_out).await?;
     Ok(Recovery { recovered, still_locked_out })

@@ -89,12 +89,11 @@ pub(super) async fn download(
         let mut failure = String::new();
         // Twice round, since a replica that is damaged early may be sound where the next one is not.
         for node in nodes.iter().chain(nodes) {
-            if (frames.len() as u64) < shape.frames() {
-                if let Err(error) =
+            if (frames.len() as u64) < shape.frames()
+                && let Err(error) =
                     within(BLOCK_PATIENCE, read_on(&*node.store, block, shape, &mut frames)).await
-                {
-                    failure = format!(" ({}: {error})", node.spec.location);
-                }
+            {
+                failure = format!(" ({}: {error})", node.spec.location);
             }
         }
         if (frames.len() as u64) < shape.frames() {

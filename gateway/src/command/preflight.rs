@@ -115,7 +115,7 @@ fn pool(settings: &Settings, known: &[Node]) -> Result<()> {
     let nodes = staying(known, STANDARD_TIER).count()
         + known.iter().filter(|node| node.tier != STANDARD_TIER).filter(moved).count()
         + new.iter().filter(|node| node.tier == STANDARD_TIER).count();
-    match settings.tuning.replicas.filter(|count| usize::try_from(*count).is_ok_and(|count| count > nodes)) {
+    match settings.tuning.replicas.filter(|count| usize::from(*count) > nodes) {
         Some(count) => bail!(
             "{count} replicas cannot be kept: the tier {STANDARD_TIER} has {nodes} nodes; add nodes, or lower `replicas`"
         ),
