@@ -29,7 +29,7 @@ def fetch(url):
 
 def test_every_route_is_in_the_openapi_document(document):
     """A route gets into the document by `routes!`, so no other way of adding one may be used."""
-    source = "".join(path.read_text() for path in (REPOSITORY / "gateway/src/admin").glob("*.rs"))
+    source = "".join(path.read_text() for path in (REPOSITORY / "gateway/admin/src").glob("*.rs"))
     assert not re.findall(r"\.(?:route|route_service|nest_service|fallback\w*)\(", source)
     declared = set(re.findall(r'utoipa::path\(\s*(\w+),\s*path = "([^"]+)"', source))
     paths = document["paths"]

@@ -36,7 +36,7 @@ def test_who_gets_through(gateway, s3, callers, operation):
 
 
 def test_no_operation_is_missing_from_the_table():
-    routes = (REPOSITORY / "gateway/src/s3/operation.rs").read_text()
+    routes = (REPOSITORY / "gateway/s3/src/route/operation.rs").read_text()
     assert set(re.findall(r'^ +(\w+): [A-Z]+ \w+ "[^"]*" as ', routes, re.M)) == set(OPERATIONS)
 
 

@@ -13,6 +13,7 @@ import tempfile
 from pathlib import Path
 
 import pytest
+from s3_wire import send
 from cluster import (
     BINARY,
     NODE_SECRET,
@@ -196,3 +197,24 @@ def test_a_synced_tree_comes_back_identical_after_a_restart(new_cluster, tmp_pat
         server.restart()
     cluster.gateway.aws("s3", "sync", "s3://tree", tmp_path / "down")
     assert filecmp.cmpfiles(tmp_path / "up", tmp_path / "down", names, shallow=False) == (names, [], [])
+
+
+def test_a_client_or_a_browser_at_the_wrong_port_is_told_the_right_one(gateway):
+    headers = {"Authorization": "AWS4-HMAC-SHA256 Credential=any"}
+    status, document = gateway.admin("/", token=None, headers=headers)
+    assert status == 400 and f"port {gateway.port}.</Message>" in document
+    reply = send(gateway, "GET", "/", {"Accept": "text/html"})
+    assert reply.status == 403 and f"console is on port {gateway.admin_port}" in reply.field("Message")
+
+
+def test_single_brackets_around_nodes_are_explained(tmp_path):
+    (tmp_path / "a.toml").write_text('[nodes]\npath = "disk"\n')
+    assert "[[nodes]], in double brackets" in anabranch("config", "check", "--config", tmp_path / "a.toml").stderr
+
+
+def test_a_directory_is_named_after_the_end_of_its_path(tmp_path, started):
+    paths = [tmp_path / "ssd/anabranch", tmp_path / "old/ssd"]
+    gateway = started(Gateway(tmp_path, args=[word for path in paths for word in ["--node", path]]))
+    gateway.command("node", "add", tmp_path / "disk")
+    assert [node["name"] for node in gateway.restart().api("/nodes")["nodes"]] == ["ssd", "old-ssd", "disk"]
+    gateway.command("node", "undrain", str(paths[1]).strip("/").replace("/", "-"))

@@ -8,11 +8,10 @@ use std::time::Duration;
 use tokio::sync::oneshot;
 
 use crate::cache::Cache;
-use crate::lane::{Lane, Operation, contained};
-use crate::sql::{Sql, Tx};
-use crate::time::Time;
-use crate::{Bucket, Clock, Cluster, Error, KeyHolder, Lease, Node, Result, Timestamp};
-use crate::{cluster, meta, nodes, postgres, schema, server, sqlite};
+use crate::drivers::lane::{Lane, Operation, contained};
+use crate::drivers::sql::{Sql, Tx};
+use crate::time::belief::Time;
+use crate::{Bucket, Error, KeyHolder, Lease, Result, Timestamp};
 
 /// Cheap to clone. An operation whose future is dropped may still take effect.
 #[derive(Clone)]
@@ -22,28 +21,14 @@ pub struct Catalog {
     pub(crate) fence: Option<Lease>,
 }
 
-#[derive(Clone)]
-pub struct Options {
-    pub clock: Clock,
-    /// How long a block is kept after its last reference goes.
-    pub grace: Duration,
-}
-
-/// What a SQLite catalog says of its cluster.
-pub struct Glimpse {
-    pub cluster: Cluster,
-    /// Empty if the catalog is yet to be migrated.
-    pub nodes: Vec<Node>,
-}
-
 pub(crate) struct Shared {
-    reads: Arc<Lane>,
-    writes: Arc<Lane>,
-    grace: Duration,
+    pub(crate) reads: Arc<Lane>,
+    pub(crate) writes: Arc<Lane>,
+    pub(crate) grace: Duration,
     pub time: Time,
-    changes: AtomicU64,
+    pub(crate) changes: AtomicU64,
     /// Why this process writes no more.
-    halted: OnceLock<String>,
+    pub(crate) halted: OnceLock<String>,
     /// Whether an operation has met something that cannot be read.
     pub met_damage: AtomicBool,
     /// The SQLite file; `None` for a database that other gateways may share.
@@ -78,33 +63,6 @@ struct Call<T, F> {
 }
 
 impl Catalog {
-    /// Opens the file, or creates it, and brings it up to the present format.
-    pub async fn sqlite(file: PathBuf, options: Options) -> Result<Self> {
-        let path = file.clone();
-        let (reads, writes) = blocking(move || sqlite::open(&path)).await?;
-        Self::over(reads, writes, Some(file), options).await
-    }
-
-    /// Reads a SQLite catalog that may be in use, and changes nothing. `None` if it has no cluster yet. It blocks.
-    pub fn glimpse(file: &Path) -> Result<Option<Glimpse>> {
-        let (mut session, time) = (sqlite::Session::read_only(file)?, Time::new(Clock::system()));
-        let (format, now) = (schema::format(&mut session)?, time.wall());
-        let mut tx = Tx { sql: &mut session, now, settled: now, time: &time, grace: Duration::ZERO };
-        let nodes = if format == schema::FORMAT { nodes::all(&mut tx)? } else { Vec::new() };
-        Ok(meta::get(&mut tx, cluster::NAME)?.map(|cluster| Glimpse { cluster, nodes }))
-    }
-
-    /// Refuses a PostgreSQL URL that could never work, without connecting. It blocks.
-    pub fn check_url(url: &str) -> Result<()> {
-        server::Server::parse(url).map(drop)
-    }
-
-    /// Connects, and brings the database up to the present format.
-    pub async fn postgres(url: String, options: Options) -> Result<Self> {
-        let (reads, writes) = blocking(move || postgres::open(&url)).await?;
-        Self::over(reads, writes, None, options).await
-    }
-
     pub fn now(&self) -> Timestamp {
         self.shared.time.wall()
     }
@@ -167,31 +125,6 @@ impl Catalog {
             Ok(())
         })
         .await
-    }
-
-    async fn over(
-        reads: Arc<Lane>,
-        writes: Arc<Lane>,
-        file: Option<PathBuf>,
-        options: Options,
-    ) -> Result<Self> {
-        // Another gateway's changes are not announced. A stale key is allowed for a second, but a
-        // stale bucket could hide an object.
-        let lifetime = |if_shared| if file.is_some() { Duration::MAX } else { if_shared };
-        let (buckets, keys) =
-            (Cache::new(lifetime(Duration::ZERO)), Cache::new(lifetime(Duration::from_secs(1))));
-        let (changes, halted, met_damage) = Default::default();
-        let (time, grace) = (Time::new(options.clock), options.grace);
-        let shared = Shared { reads, writes, grace, time, changes, halted, met_damage, file, buckets, keys };
-        let catalog = Self { shared: Arc::new(shared), fence: None };
-        let prepare = async {
-            catalog.migrate().await?;
-            catalog.resume().await
-        };
-        match prepare.await {
-            Ok(()) => Ok(catalog),
-            Err(error) => catalog.close().await.and(Err(error)),
-        }
     }
 
     /// Runs on one snapshot, which holds every write acknowledged before the call.

@@ -1,71 +1,53 @@
 //! Buckets, versions, extents, replicas, keys and work queues, in SQL.
 //!
-//! Each operation is one transaction, written once over a small SQL interface.
+//! Each operation is one transaction, written once over a small SQL interface. From the bottom up: `drivers` speak to a
+//! database, `rows` read and write one table each, `catalog` is the handle, and `namespace`, `storage`, `cluster` and
+//! `upkeep` hold the operations and the rules that span tables.
 
-mod access;
-mod accounts;
-mod ageing;
-mod attributes;
-mod audit;
-mod blocks;
-mod buckets;
 mod cache;
 mod catalog;
-mod clock;
 mod cluster;
-mod collection;
-mod content;
+mod drivers;
 mod error;
-mod import;
-mod inlines;
-mod lane;
-mod leases;
-mod lifecycle;
-mod listing;
-mod meta;
-mod nodes;
-mod objects;
-mod postgres;
-mod progress;
-mod repairs;
-mod replicas;
-mod safeguards;
-mod schema;
-mod server;
-mod snapshots;
-mod sql;
-mod sqlite;
-mod sweep;
-mod tally;
+mod ids;
+mod namespace;
+mod rows;
+mod storage;
 mod time;
-mod totals;
-mod uploads;
-mod version;
-mod wrapped;
+mod upkeep;
 
-pub use access::*;
-pub use accounts::*;
-pub use ageing::{Aged, Progress};
-pub use attributes::*;
-pub use audit::Audit;
-pub use blocks::*;
-pub use buckets::*;
-pub use catalog::{Catalog, Glimpse, Options};
-pub use clock::{Clock, Timestamp};
-pub use cluster::*;
-pub use collection::*;
-pub use content::*;
+pub use catalog::Catalog;
+pub use cluster::progress::Advance;
 pub use error::{Error, Result};
-pub use leases::*;
-pub use lifecycle::*;
-pub use listing::*;
-pub use nodes::*;
-pub use progress::Advance;
-pub use repairs::*;
-pub use replicas::*;
-pub use safeguards::Safeguards;
-pub use snapshots::*;
-pub use sweep::*;
-pub use totals::Usage;
-pub use uploads::*;
-pub use version::*;
+pub use ids::{BlockId, BucketId, ContentId, NodeId, UploadId};
+pub use namespace::ageing::{Aged, Progress};
+pub use namespace::lifecycle::{abort_of, expiry_of, next_midnight};
+pub use namespace::listing::{ListQuery, Page};
+pub use rows::cluster::accounts::{AccessKey, Account, KeyHolder};
+pub use rows::cluster::leases::Lease;
+pub use rows::cluster::nodes::{Node, NodeState};
+pub use rows::cluster::safeguards::Safeguards;
+pub use rows::cluster::settings::{Cluster, ReplicaCount, staying};
+pub use rows::namespace::access::{CorsRule, Grant, Grantee, Ownership, Permission, PublicAccessBlock};
+pub use rows::namespace::attributes::{
+    AWS_CLASSES, Attributes, BucketSettings, Checksum, DefaultRetention, Encryption, Opening, Period,
+    Retention, RetentionMode, Versioning,
+};
+pub use rows::namespace::buckets::Bucket;
+pub use rows::namespace::rules::{Due, Filter, LifecycleRule, Noncurrent};
+pub use rows::namespace::tags::Tags;
+pub use rows::namespace::uploads::{Part, Upload};
+pub use rows::namespace::version::{
+    Condition, Deleted, Deletion, EtagMatch, Found, NewObject, Object, Selection, VersionId,
+};
+pub use rows::storage::blocks::{Block, SizeReason};
+pub use rows::storage::extents::{Content, Extent, NewContent};
+pub use rows::storage::removals::Removal;
+pub use rows::storage::replicas::{Holding, Replica, ReplicaState};
+pub use rows::totals::Usage;
+pub use storage::repairs::{Backlog, Repair};
+pub use storage::snapshots::{BucketSnapshots, Snapshot};
+pub use storage::sweep::{Stray, Swept};
+pub use time::clock::{Clock, Timestamp};
+pub use upkeep::audit::Audit;
+pub use upkeep::open::{Glimpse, Options};

@@ -14,11 +14,10 @@ use toml::Value;
 use crate::rules::{check_name, resolve};
 use crate::secrets::read_secret;
 use crate::settings::check_catalog;
-use crate::specs::{MOST_REPLICAS, ROOT_ACCOUNT};
 use crate::units::parse_rate;
 use crate::{
-    AccountSpec, ConfigError, Invalid, NodeSpec, ProfileSpec, Secret, Settings, TlsFiles, Tuning,
-    parse_address, parse_duration, parse_size, read_text,
+    AccountSpec, ConfigError, Invalid, MOST_REPLICAS, NodeSpec, ProfileSpec, ROOT_ACCOUNT, Secret, Settings,
+    TlsFiles, Tuning, parse_address, parse_duration, parse_size, read_text,
 };
 
 const LEAST_MEMORY_BUDGET: u64 = 64 << 20;
@@ -29,7 +28,13 @@ pub(crate) fn load(path: &Path) -> Result<Settings, ConfigError> {
     let refusal = |error: &toml::de::Error, key: String| {
         let before = error.span().and_then(|span| text.get(..span.start)).unwrap_or_default();
         let place = format!("{}, line {}{key}", path.display(), before.split('\n').count());
-        ConfigError::new(place, error.message().replace("field", "key"))
+        let problem = match key.trim_start_matches(": ") {
+            list @ ("nodes" | "accounts" | "profiles") if error.message().starts_with("invalid type") => {
+                format!("start each entry with [[{list}]], in double brackets")
+            }
+            _ => error.message().replace("field", "key"),
+        };
+        ConfigError::new(place, problem)
     };
     let document = toml::Deserializer::parse(&text).map_err(|error| {
         let refusal = refusal(&error, String::new());

@@ -2,6 +2,7 @@
 
 mod error;
 mod file;
+mod load;
 mod rules;
 mod secrets;
 mod settings;
@@ -10,11 +11,12 @@ mod text;
 mod units;
 
 pub use error::{ConfigError, Invalid};
+pub use load::Overrides;
 pub use rules::NodeKind;
 pub use secrets::{Environment, LOST_MASTER_KEY, SecretName, SecretSource, Secrets};
-pub use settings::{LogFormat, Overrides, Settings, TlsFiles};
+pub use settings::{LogFormat, Settings, TlsFiles};
 pub use specs::{
     AccountSpec, MOST_REPLICAS, MasterKey, NodeSpec, ProfileSpec, ROOT_ACCOUNT, STANDARD_TIER, Secret, Tuning,
 };
 pub use text::read_text;
-pub use units::{parse_address, parse_duration, parse_size};
+pub use units::{counted, parse_address, parse_duration, parse_size};

@@ -9,7 +9,6 @@ use crate::{AccountSpec, Invalid, NodeSpec, STANDARD_TIER};
 
 const SCHEMES: [&str; 5] = ["http", "https", "s3", "gs", "az"];
 const MAX_NAME: usize = 200;
-
 /// Options whose file holds a token that is renewed, so that the client has to read it by itself.
 const TOKEN_FILES: [&str; 3] =
     ["web_identity_token_file", "container_authorization_token_file", "federated_token_file"];
@@ -43,12 +42,27 @@ impl NodeSpec {
         let location = location.trim();
         let location =
             if location.contains("://") { node_url(location)? } else { node_path(location, base)? };
-        let place = location.split_once("://").map_or(&*location, |(_, rest)| rest);
-        let words: Vec<_> = place.split(|c| !is_name_character(c)).filter(|word| !word.is_empty()).collect();
-        let name = words.join("-");
-        let name = name.chars().skip(name.chars().count().saturating_sub(MAX_NAME)).collect();
+        let name = Self::long_name(&location);
         let tier = STANDARD_TIER.into();
         Ok(Self { name, location, zone: None, tier, capacity: None, options: BTreeMap::new() })
+    }
+
+    /// Stands for the name of a node that was given none: all the words of its location.
+    pub fn long_name(location: &str) -> String {
+        let place = location.split_once("://").map_or(location, |(_, rest)| rest);
+        let words: Vec<_> = place.split(|c| !is_name_character(c)).filter(|word| !word.is_empty()).collect();
+        let name = words.join("-");
+        name.chars().skip(name.chars().count().saturating_sub(MAX_NAME)).collect()
+    }
+
+    /// What a new directory that was given no name is called: as few of the last words of its path as make a name
+    /// that is not taken. A last `anabranch` tells nothing.
+    pub fn short_name(location: &str, is_taken: impl Fn(&str) -> bool) -> String {
+        let path = location.trim_end_matches("/anabranch");
+        let tails = path.rmatch_indices('/').map(|(start, _)| Self::long_name(&path[start..]));
+        let mut tails = tails.filter(|_| NodeKind::of(location) == NodeKind::Directory);
+        let short = tails.find(|name| check_name("name", name).is_ok() && !is_taken(name));
+        short.unwrap_or_else(|| Self::long_name(location))
     }
 
     pub fn validate(&self) -> Result<(), Invalid> {

@@ -2,10 +2,11 @@
 
 use std::collections::HashMap;
 use std::ffi::OsString;
-use std::fs::{self, DirBuilder, File};
-use std::io::{self, Write};
+use std::fs::{DirBuilder, File};
+use std::io::Write;
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
+use std::{fs, io};
 
 use rand::RngExt;
 use rand::distr::{Alphanumeric, SampleString};
@@ -57,7 +58,8 @@ impl SecretSource {
         for name in SecretName::ALL {
             if self.find(name)?.is_none() && name == SecretName::MasterKey && !catalog_is_new {
                 let problem = format!(
-                    "is not set and {} is missing, but the catalog exists; supply the key that it was made with. {LOST_MASTER_KEY}",
+                    "is not set and {} is missing, but the catalog exists; supply the key that it was made \
+                     with. {LOST_MASTER_KEY}",
                     self.path(name).display()
                 );
                 return Err(ConfigError::new(name.variable(), problem));

@@ -1,13 +1,12 @@
-//! A gateway's settings: the defaults, under the file, under flags and environment.
+//! A gateway's settings, and their defaults.
 
 use std::net::{Ipv4Addr, SocketAddr};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::str::FromStr;
 
 use ipnet::IpNet;
 
-use crate::rules::resolve;
-use crate::{AccountSpec, ConfigError, NodeSpec, Secret, Tuning, file};
+use crate::{AccountSpec, NodeSpec, Secret, Tuning};
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Settings {
@@ -44,54 +43,11 @@ pub struct TlsFiles {
     pub key: PathBuf,
 }
 
-/// What flags and their environment variables set.
-#[derive(Debug, Clone, Default)]
-pub struct Overrides {
-    pub config: Option<PathBuf>,
-    pub data: Option<PathBuf>,
-    pub listen: Option<SocketAddr>,
-    pub admin_listen: Option<SocketAddr>,
-    pub catalog: Option<Secret>,
-    pub log_format: Option<LogFormat>,
-    /// Paths or URLs, which join the nodes of the file.
-    pub nodes: Vec<String>,
-}
-
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub enum LogFormat {
     #[default]
     Plain,
     Json,
-}
-
-impl Settings {
-    pub fn load(overrides: Overrides) -> Result<Self, ConfigError> {
-        let here = Path::new(".");
-        let mut settings = overrides.config.as_deref().map_or_else(|| Ok(Self::default()), file::load)?;
-        settings.data = resolve(&overrides.data.unwrap_or(settings.data), here);
-        settings.listen = overrides.listen.unwrap_or(settings.listen);
-        settings.admin_listen = overrides.admin_listen.unwrap_or(settings.admin_listen);
-        settings.log_format = overrides.log_format.unwrap_or(settings.log_format);
-        if let Some(url) = overrides.catalog {
-            check_catalog(&url).map_err(|problem| ConfigError::new("--catalog", problem))?;
-            settings.catalog = Some(url);
-        }
-        for location in &overrides.nodes {
-            let node = NodeSpec::at(location, here)
-                .and_then(|node| node.validate().map(|()| node))
-                .map_err(|invalid| ConfigError::new("--node", invalid))?;
-            if settings.nodes.iter().any(|known| known.location == node.location) {
-                continue;
-            }
-            if settings.nodes.iter().any(|known| known.name == node.name) {
-                let problem =
-                    format!("two nodes would be called {:?}; name them in a config file", node.name);
-                return Err(ConfigError::new("--node", problem));
-            }
-            settings.nodes.push(node);
-        }
-        Ok(settings)
-    }
 }
 
 impl Default for Settings {

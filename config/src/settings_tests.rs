@@ -1,7 +1,9 @@
 use std::fs;
+use std::path::Path;
 use std::time::Duration;
 
 use super::*;
+use crate::{ConfigError, Overrides};
 
 const SAMPLE: &str = r#"
 listen = ":8000"

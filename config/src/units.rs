@@ -50,3 +50,9 @@ fn size(text: &str) -> Option<u64> {
 fn compact(text: &str) -> String {
     text.split_whitespace().collect()
 }
+
+/// A number with the words that agree with it, as in `1 node is` and `2 nodes are`.
+pub fn counted(number: impl std::fmt::Display, one: &str, many: &str) -> String {
+    let number = number.to_string();
+    format!("{number} {}", if number == "1" { one } else { many })
+}

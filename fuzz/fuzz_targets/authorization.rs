@@ -5,13 +5,14 @@
 use std::sync::Arc;
 use std::time::{Duration, UNIX_EPOCH};
 
-use anabranch::s3::parsers::{Claim, Head, SigningKey, verify_v2, verify_v4};
+use anabranch_s3::parsers::{Claim, Head, SigningKey, verify_v2, verify_v4};
 
 /// The input is a list of edits to one of these, so that it starts deep inside the parsers.
 const EXAMPLES: [[&str; 4]; 4] = [
     [
         "/bucket/key",
-        "AWS4-HMAC-SHA256 Credential=key/20130524/us-east-1/s3/aws4_request,SignedHeaders=host;x-amz-date,Signature=0",
+        "AWS4-HMAC-SHA256 \
+         Credential=key/20130524/us-east-1/s3/aws4_request,SignedHeaders=host;x-amz-date,Signature=0",
         "20130524T000000Z",
         "bucket.localhost",
     ],

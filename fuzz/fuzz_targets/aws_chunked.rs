@@ -5,7 +5,7 @@
 use std::sync::Arc;
 use std::time::UNIX_EPOCH;
 
-use anabranch::s3::parsers::{Chain, Decoder, Scope, SigningKey};
+use anabranch_s3::parsers::{Chain, Decoder, Scope, SigningKey};
 use bytes::Bytes;
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {

@@ -4,7 +4,7 @@
 
 use std::collections::BTreeMap;
 
-use anabranch::s3::parsers::{parse_own_xml, parse_xml};
+use anabranch_s3::parsers::{parse_own_xml, parse_xml};
 use s3s::dto::{CompletedMultipartUpload, Delete};
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {

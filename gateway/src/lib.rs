@@ -1,5 +1,3 @@
-//! An S3-compatible object gateway for unequal storage.
+//! The command line of Anabranch, an S3-compatible object gateway for unequal storage.
 
-mod admin;
 pub mod command;
-pub mod s3;

@@ -16,7 +16,6 @@ pub const MAX_LENGTH: u64 = 32 << 20;
 pub const MAX_STORED: u64 = Shape { length: MAX_LENGTH, encrypted: true }.stored_length();
 /// The authentication tag in each frame of an encrypted block.
 pub const TAG: usize = 16;
-
 pub(crate) const MAGIC: &[u8; 4] = b"ANBK";
 const VERSION: u8 = 1;
 const WHOLE_REPLICA: u8 = 0;

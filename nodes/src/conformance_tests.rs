@@ -21,8 +21,8 @@ use serde_json::json;
 use tempfile::TempDir;
 use tokio_util::sync::CancellationToken;
 
+use crate::backends::cloud::CloudStore;
 use crate::block::{BlockBuilder, FRAME, Shape};
-use crate::cloud::CloudStore;
 use crate::*;
 
 macro_rules! conformance {
@@ -84,7 +84,7 @@ impl Site {
         site.spec.location = format!("s3://test/{:x}", rand::random::<u64>());
         let options = [("endpoint", &*endpoint), ("access_key_id", "test"), ("secret_access_key", "test")];
         site.spec.options = options.map(|(name, value)| (name.into(), Secret::new(value))).into();
-        Self { bucket: Some(crate::cloud::service::open(&site.spec).unwrap()), ..site }
+        Self { bucket: Some(crate::backends::cloud::service::open(&site.spec).unwrap()), ..site }
     }
 
     async fn connect(&self, node: i64) -> Arc<dyn BlockStore> {

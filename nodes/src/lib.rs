@@ -1,31 +1,27 @@
 //! The block format, block stores and the node server.
 
+mod backends;
 pub mod block;
-mod cloud;
-mod connector;
-mod disk;
-mod frames;
-mod identity;
-mod listener;
-mod protocol;
-mod remote;
-mod sendfile;
+mod error;
+mod format;
+mod net;
 mod server;
-mod signature;
 mod store;
-mod tls;
+mod wire;
 
+pub use anabranch_tls::{client_tls, install_tls_provider};
+pub use backends::connector::Connector;
+pub use backends::disk::DiskStore;
+pub use backends::disk::filesystem::{Filesystem, Load, OpenFile, Space};
+pub use backends::disk::local::LocalFilesystem;
 pub use block::BlockId;
-pub use connector::Connector;
-pub use disk::{DiskStore, Filesystem, Load, LocalFilesystem, OpenFile, Space};
-pub use frames::verified_frames;
-pub use identity::{Identity, NODE_FORMAT, admit};
-pub use listener::{ConnectionLimits, Listener, Peer};
+pub use error::StoreError;
+pub use format::frames::verified_frames;
+pub use format::identity::{Identity, NODE_FORMAT, admit};
+pub use net::listener::{ConnectionLimits, Listener, Peer};
+pub use net::tls::Certificate;
 pub use server::NodeServer;
-pub use store::{
-    BlockStore, ByteStream, Connect, Device, FENCE, Listed, NodeStatus, Note, ReplicaName, StoreError,
-};
-pub use tls::{Certificate, client_tls, install_tls_provider};
+pub use store::{BlockStore, ByteStream, Connect, Device, FENCE, Listed, NodeStatus, Note, ReplicaName};
 
 #[cfg(test)]
 mod conformance_tests;

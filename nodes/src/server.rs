@@ -18,15 +18,16 @@ use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 
 use crate::block::{BlockCheck, MAX_STORED};
-use crate::protocol::{CAPACITY, Call, MAX_MESSAGE, NODE, OUTCOME, SUCCESS, encode_error};
-use crate::sendfile::FileRange;
-use crate::signature::{Signer, covers};
+use crate::net::sendfile::FileRange;
+use crate::wire::protocol::{CAPACITY, Call, MAX_MESSAGE, NODE, OUTCOME, SUCCESS, encode_error};
+use crate::wire::signature::{Signer, covers};
 use crate::{BlockStore, ConnectionLimits, DiskStore, Listener, Peer, ReplicaName, StoreError};
 
 /// Bytes of request bodies held at once. A block is whole and verified before it is written.
 const MEMORY: usize = 128 << 20;
 /// How long a request may wait for memory, or for the next bytes of its body.
 const PATIENCE: Duration = Duration::from_secs(30);
+
 const LIMITS: ConnectionLimits = ConnectionLimits {
     connections: 2048,
     head_timeout: Duration::from_secs(60),

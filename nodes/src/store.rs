@@ -13,8 +13,9 @@ use futures::TryStreamExt;
 use futures::stream::BoxStream;
 use serde::{Deserialize, Serialize};
 
-use crate::block::{BlockCheck, BlockId, Damage};
-use crate::identity::{FIRST_FORMAT, Identity};
+use crate::block::BlockCheck;
+use crate::format::identity::FIRST_FORMAT;
+use crate::{BlockId, Identity, StoreError};
 
 /// The capability of a store that itself refuses every write and delete of a lower epoch than its own. Any other
 /// store has its epoch read before each delete and each note, which leaves a moment in between.
@@ -138,28 +139,6 @@ pub struct Device {
     pub free: u64,
 }
 
-/// Failures, by what the caller does next.
-#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
-pub enum StoreError {
-    /// The node answered, and does not hold the replica.
-    #[error("the replica is missing")]
-    Missing,
-    /// The replica is there, but fails its checks or cannot be read from the medium.
-    #[error("the replica is damaged: {0}")]
-    Damaged(String),
-    #[error("the node is full")]
-    Full,
-    /// Not the node that the caller means: empty, unmounted, another one, or of a newer format.
-    #[error("{0}")]
-    WrongNode(String),
-    /// The node has a higher epoch than the caller, who may therefore change nothing.
-    #[error("another gateway has taken over the node")]
-    Superseded,
-    /// Nothing is known about the replica; try elsewhere or later.
-    #[error("{0}")]
-    Unavailable(String),
-}
-
 impl Default for NodeStatus {
     fn default() -> Self {
         let (capabilities, device, identity, capacity, free, cpu_idle, io_busy) = Default::default();
@@ -177,12 +156,6 @@ impl Note {
             Self::Snapshot => "snapshot.json",
             Self::Probe => "probe.bin",
         }
-    }
-}
-
-impl From<Damage> for StoreError {
-    fn from(damage: Damage) -> Self {
-        Self::Damaged(damage.to_string())
     }
 }
 

@@ -3,19 +3,18 @@
 //! Nothing here does I/O, reads a clock or draws ambient randomness, so the server and the simulator drive
 //! the same code. Rates are bytes a second.
 
-pub mod goodness;
-pub mod markov;
-pub mod rebalance;
-pub mod schedule;
-pub mod sla;
-
 mod concurrency;
 mod deal;
 mod forecast;
+pub mod goodness;
 mod interval;
+pub mod markov;
 mod popularity;
 mod proportion;
+pub mod rebalance;
+pub mod schedule;
 mod size;
+pub mod sla;
 
 pub use concurrency::{Concurrency, DocDecision, FetchOutcome};
 pub use deal::{Candidate, Deal, usable_bytes};

@@ -38,6 +38,13 @@ struct Open {
     used: Instant,
 }
 
+impl Endpoint {
+    /// A connection that opens on its first request.
+    pub fn connection(&self) -> Connection {
+        Connection::new(self.clone())
+    }
+}
+
 impl Connection {
     pub(super) fn new(endpoint: Endpoint) -> Self {
         Self { endpoint, open: None }

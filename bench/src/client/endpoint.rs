@@ -13,8 +13,6 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 
-use super::Connection;
-
 const UNSIGNED: &str = "UNSIGNED-PAYLOAD";
 
 /// One bucket of an S3 service, addressed by path.
@@ -65,11 +63,6 @@ impl Endpoint {
     pub fn trust(&mut self, certificate: &Path) -> Result<()> {
         self.tls = Some(Arc::new(anabranch_nodes::client_tls(Some(certificate))?).into());
         Ok(())
-    }
-
-    /// A connection that opens on its first request.
-    pub fn connection(&self) -> Connection {
-        Connection::new(self.clone())
     }
 
     /// The same service as another account, with that account's bucket.

@@ -6,7 +6,8 @@ use std::time::{Duration, SystemTime};
 
 use anyhow::Result;
 
-use super::{Figures, disk};
+use super::disk;
+use super::figures::Figures;
 use crate::client::{Endpoint, Load, Object, Request, Samples};
 
 const PAGE_KEYS: usize = 1_000;

@@ -3,6 +3,7 @@
 pub mod costs;
 mod disk;
 mod even;
+mod figures;
 
 use std::path::PathBuf;
 use std::time::Duration;
@@ -11,6 +12,7 @@ use anyhow::{Context, Result};
 use tempfile::TempDir;
 use tokio::task::block_in_place;
 
+use self::figures::Figures;
 use crate::client::{Endpoint, Load, Object, Request};
 use crate::report::{figure, head, median, row};
 use crate::rig::{Anabranch, Rig, Shape, garage, scratch, seaweed};
@@ -76,9 +78,6 @@ enum System {
     Seaweed(PathBuf),
     Garage(PathBuf),
 }
-
-/// Named figures.
-type Figures = Vec<(String, f64)>;
 
 pub async fn run(options: Options) -> Result<()> {
     let locate =

@@ -89,7 +89,8 @@ fn placement_time() {
 /// From real uploads with three replicas.
 async fn catalog_bytes(cluster: &Cluster, catalog: &Connection) -> Result<()> {
     let used = || {
-        let pages = "SELECT (page_count - freelist_count) * page_size FROM pragma_page_count, pragma_freelist_count, pragma_page_size";
+        let pages = "SELECT (page_count - freelist_count) * page_size FROM pragma_page_count, \
+             pragma_freelist_count, pragma_page_size";
         catalog.query_row(pages, [], |row| row.get::<_, i64>(0)).map(|bytes| bytes as f64)
     };
     let (empty, small, large) =
@@ -112,21 +113,19 @@ fn load(catalog: &Connection, numbers: Range<u64>) -> Result<()> {
     for first in numbers.clone().step_by(BATCH as usize) {
         let end = numbers.end.min(first + BATCH);
         let each = format!(
-            "WITH RECURSIVE numbers (n) AS (SELECT {first} UNION ALL SELECT n + 1 FROM numbers WHERE n + 1 < {end})"
+            "WITH RECURSIVE numbers (n) AS (SELECT {first} UNION ALL SELECT n + 1 FROM numbers WHERE n + 1 \
+             < {end})"
         );
         // Negative content ids cannot meet those of the catalog's own sequence.
         catalog.execute_batch(&format!(
-            "BEGIN IMMEDIATE;
-             CREATE TEMP TABLE original AS SELECT * FROM versions
-                 WHERE bucket = (SELECT id FROM buckets) AND key = CAST('template' AS BLOB);
-             CREATE TEMP TABLE extent AS SELECT * FROM extents WHERE content = (SELECT content FROM original);
-             {each} INSERT INTO versions SELECT bucket, CAST(printf('loaded/%09d', n) AS BLOB), place, is_null,
-                 superseded, marker, size, etag, modified, owner, tier, n - 1000000000, inline, attributes
-                 FROM numbers, original;
-             {each} INSERT INTO extents SELECT n - 1000000000, stop, length, block, skip FROM numbers, extent;
-             UPDATE blocks SET refs = refs + {end} - {first} WHERE id = (SELECT block FROM extent);
-             DROP TABLE original; DROP TABLE extent;
-             COMMIT"
+            "BEGIN IMMEDIATE; CREATE TEMP TABLE original AS SELECT * FROM versions WHERE bucket = (SELECT \
+             id FROM buckets) AND key = CAST('template' AS BLOB); CREATE TEMP TABLE extent AS SELECT * \
+             FROM extents WHERE content = (SELECT content FROM original); {each} INSERT INTO versions \
+             SELECT bucket, CAST(printf('loaded/%09d', n) AS BLOB), place, is_null, superseded, marker, \
+             size, etag, modified, owner, tier, n - 1000000000, inline, attributes FROM numbers, original; \
+             {each} INSERT INTO extents SELECT n - 1000000000, stop, length, block, skip FROM numbers, \
+             extent; UPDATE blocks SET refs = refs + {end} - {first} WHERE id = (SELECT block FROM \
+             extent); DROP TABLE original; DROP TABLE extent; COMMIT"
         ))?;
     }
     catalog.execute_batch("PRAGMA wal_checkpoint(TRUNCATE)")?;

@@ -7,11 +7,11 @@ use anabranch_catalog::{Catalog, Timestamp};
 use async_trait::async_trait;
 use tokio::time::Instant;
 
-use super::{About, Job, Scope, Step};
-use crate::master::count_locked_out;
+use super::job::{About, Job, Scope, Step};
+use crate::operator::master::count_locked_out;
 use crate::{Engine, Result};
 
-pub(super) const AUDIT: &str = "audit";
+pub(crate) const AUDIT: &str = "audit";
 const LAST: &str = "audit/last";
 const INTERVAL: Duration = Duration::from_hours(24);
 const POLL: Duration = Duration::from_secs(5);
@@ -19,7 +19,7 @@ const POLL: Duration = Duration::from_secs(5);
 const REST_FACTOR: u32 = 19;
 
 #[derive(Default)]
-pub(super) struct Audits {
+pub(crate) struct Audits {
     rests_until: Option<Instant>,
 }
 
@@ -51,7 +51,7 @@ impl Job for Audits {
 }
 
 impl Engine {
-    pub(super) async fn audit(&self) -> Result<()> {
+    pub(crate) async fn audit(&self) -> Result<()> {
         let _alone = self.0.board.snapshot.lock().await;
         self.follow_audit(self.0.catalog.audit(None).await?).await?;
         count_locked_out(&self.0.catalog, &self.0.master).await?;

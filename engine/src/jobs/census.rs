@@ -9,9 +9,11 @@ use async_trait::async_trait;
 use serde_json::json;
 use tokio::time::Instant;
 
+use super::check::Check;
+use super::job::{About, Job, Scope, Step};
+use super::pass::Walk;
 use super::repair::Sorted;
-use super::{About, Check, Job, Scope, Step, Walk};
-use crate::pool::Member;
+use crate::pool::member::Member;
 use crate::{Engine, Result};
 
 pub(crate) const CENSUS: &str = "census";
@@ -22,7 +24,7 @@ const PAGE: usize = 500;
 const RECOUNT_DRAINING: Duration = Duration::from_secs(30);
 
 #[derive(Default)]
-pub(super) struct Census {
+pub(crate) struct Census {
     recounted: Option<Instant>,
 }
 

@@ -13,7 +13,7 @@ use serde_json::json;
 use tokio::time::Instant;
 
 use super::pass::{Cursor, Paged, Walk};
-use crate::pool::Member;
+use crate::pool::member::Member;
 use crate::{Engine, Result};
 
 const PAGE: usize = 1000;
@@ -75,7 +75,8 @@ impl Walk for Check {
                 let (node, removed, adopted, quarantined) =
                     (member.name(), swept.removed, swept.adopted, swept.quarantined);
                 let summary = format!(
-                    "Of replicas on node {node} that the catalog did not know, {removed} are deleted, {adopted} adopted and {quarantined} quarantined"
+                    "Of replicas on node {node} that the catalog did not know, {removed} are deleted, \
+                     {adopted} adopted and {quarantined} quarantined"
                 );
                 engine.decided(Self::NAME, summary, json!({ "node": node }));
             }
@@ -131,7 +132,7 @@ pub(crate) async fn compare_page<F: Future<Output = Result<Vec<Listed>, StoreErr
 
 impl Engine {
     /// Lists a node from end to end while the catalog is adopting what it holds, and then ends that.
-    pub(super) async fn adopt(&self, catalog: &Catalog, member: &Arc<Member>) -> Result<()> {
+    pub(crate) async fn adopt(&self, catalog: &Catalog, member: &Arc<Member>) -> Result<()> {
         let (mut after, setbacks) = (Some(Cursor::default()), &self.0.board.setbacks);
         if !setbacks.allow(Check::NAME, member) {
             return Ok(());

@@ -12,9 +12,10 @@ use futures::{StreamExt, TryStreamExt, stream};
 use serde_json::json;
 use tokio::time::Instant;
 
-use super::{About, Job, Scope, Step};
-use crate::copy::Verdict;
-use crate::pool::{Member, within};
+use super::copy::Verdict;
+use super::job::{About, Job, Scope, Step};
+use crate::pool::member::Member;
+use crate::pool::transfer::within;
 use crate::{Engine, Result};
 
 const COLLECT: &str = "collect";
@@ -27,7 +28,7 @@ const VERIFIED_AT_ONCE: usize = 8;
 const TIMEKEEPING: Duration = Duration::from_mins(1);
 
 #[derive(Default)]
-pub(super) struct Collect {
+pub(crate) struct Collect {
     kept_time: Option<Instant>,
 }
 
@@ -69,7 +70,7 @@ impl Job for Collect {
 
 impl Engine {
     /// Has a node delete a batch of what the catalog has let go, and returns how many replicas were dealt with.
-    pub(super) async fn delete_due(&self, catalog: &Catalog, member: &Arc<Member>) -> Result<usize> {
+    pub(crate) async fn delete_due(&self, catalog: &Catalog, member: &Arc<Member>) -> Result<usize> {
         let setbacks = &self.0.board.setbacks;
         if !setbacks.allow(COLLECT, member) || catalog.due_removals(member.id, 1).await?.is_empty() {
             return Ok(0);

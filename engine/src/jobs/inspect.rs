@@ -6,11 +6,14 @@ use std::time::Duration;
 use anabranch_catalog::Catalog;
 use async_trait::async_trait;
 
-use super::{About, Check, Job, Scope, Scrub, Step, Walk};
-use crate::copy::Verdict;
+use super::check::Check;
+use super::copy::Verdict;
+use super::job::{About, Job, Scope, Step};
+use super::pass::Walk;
+use super::scrub::Scrub;
 use crate::{Engine, Result};
 
-pub(super) struct Inspect;
+pub(crate) struct Inspect;
 
 #[async_trait]
 impl Job for Inspect {

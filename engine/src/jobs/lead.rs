@@ -6,7 +6,7 @@ use anabranch_catalog::{Catalog, Timestamp};
 use async_trait::async_trait;
 use tokio::time::Instant;
 
-use super::{About, Job, Scope, Step};
+use super::job::{About, Job, Scope, Step};
 use crate::{Engine, Result};
 
 const LEASE: &str = "jobs";
@@ -17,7 +17,7 @@ const TERM: Duration = Duration::from_secs(8);
 const MOST_SKEW: Duration = Duration::from_mins(15);
 
 #[derive(Default)]
-pub(super) struct Lead {
+pub(crate) struct Lead {
     published: Option<Instant>,
 }
 
@@ -76,7 +76,7 @@ impl Engine {
         Ok(living)
     }
 
-    pub(super) async fn resign(&self) -> Result<()> {
+    pub(crate) async fn resign(&self) -> Result<()> {
         self.0.catalog.claim(LEASE, &self.0.gateway, Duration::ZERO).await?;
         self.forget_gateway(&self.0.gateway).await
     }

@@ -5,17 +5,19 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use anabranch_catalog::{Catalog, NodeId};
-use anabranch_placement::sla::{self, Adjustment, Cause, Direction};
-use anabranch_placement::{Concurrency, DocDecision};
+use anabranch_config::counted;
+use anabranch_placement::sla::{Adjustment, Cause, Direction};
+use anabranch_placement::{Concurrency, DocDecision, sla};
 use async_trait::async_trait;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 use tokio::time::Instant;
 
-use super::{About, Job, Scope, Step};
-use crate::control::{self, FORECAST, HEDGING, Heat, SLA};
-use crate::decisions::amount;
-use crate::pool::Outlook;
+use super::job::{About, Job, Scope, Step};
+use crate::pool::outlook::Outlook;
+use crate::report::decisions::amount;
+use crate::state::control;
+use crate::state::control::{FORECAST, HEDGING, Heat, SLA};
 use crate::{Engine, Result};
 
 /// The period of the concurrency and service-level controllers.
@@ -31,7 +33,7 @@ const NOTABLE: f64 = 0.25;
 const LOG_DOC_EVERY: Duration = Duration::from_secs(60);
 const LEARNT: &str = "learnt";
 
-pub(super) struct Learn {
+pub(crate) struct Learn {
     ticked: Instant,
     period: Duration,
     period_began: Instant,
@@ -146,7 +148,7 @@ impl Job for Learn {
 }
 
 impl Engine {
-    pub(super) async fn save_learnt(&self) -> Result<()> {
+    pub(crate) async fn save_learnt(&self) -> Result<()> {
         let (view, control) = (self.0.pool.view(), &self.0.control);
         let learnt = Learnt {
             nodes: view.members.values().map(|member| (member.id, member.outlook.lock().clone())).collect(),
@@ -192,7 +194,8 @@ fn set_concurrency(engine: &Engine, logged: &mut Option<Instant>) {
     {
         *logged = Some(Instant::now());
         let summary = format!(
-            "Up to {doc} replicas may now be asked for the same bytes (it was {previous}): {:.0}% of fetches failed, and their times varied by {:.0}%",
+            "Up to {doc} replicas may now be asked for the same bytes (it was {previous}): {:.0}% of \
+             fetches failed, and their times varied by {:.0}%",
             100.0 * failure_rate,
             100.0 * variation
         );
@@ -213,5 +216,5 @@ fn describe(adjustment: &Adjustment) -> String {
         }
         Cause::HigherProfilesLeft => "no higher profile is active any more".into(),
     };
-    format!("{requests} of profile {profile} now lean to {nodes} nodes: {because}")
+    format!("{requests} of profile {profile} now lean to {}: {because}", counted(nodes, "node", "nodes"))
 }

@@ -12,9 +12,9 @@ use futures::TryStreamExt;
 use serde::{Deserialize, Serialize};
 use tokio::time::Instant;
 
-use super::{About, Job, Scope, Step};
-use crate::control::Class;
-use crate::write::Origin;
+use super::job::{About, Job, Scope, Step};
+use crate::pool::class::Class;
+use crate::write::options::Origin;
 use crate::{Engine, Error, Result, WriteOptions};
 
 const POLL: Duration = Duration::from_secs(5);
@@ -24,7 +24,7 @@ const RETRY: Duration = Duration::from_secs(3600);
 
 /// Takes the buckets that are due in turn, a page of each, so that a large one holds up no other.
 #[derive(Default)]
-pub(super) struct Lifecycle {
+pub(crate) struct Lifecycle {
     turns: VecDeque<(Bucket, Pass)>,
     looked: Option<Instant>,
     /// Why an object of each bucket could not be moved, as of its last pass.

@@ -13,8 +13,8 @@ use futures::future::try_join_all;
 use serde::{Deserialize, Serialize};
 use tokio::time::Instant;
 
-use super::{About, Job, Scope, Step};
-use crate::pool::Member;
+use super::job::{About, Job, Scope, Step};
+use crate::pool::member::Member;
 use crate::{Engine, Result};
 
 const POLL: Duration = Duration::from_secs(2);
@@ -61,7 +61,7 @@ pub(crate) struct Pass {
     again: bool,
 }
 
-pub(super) struct Passes<W>(PhantomData<W>);
+pub(crate) struct Passes<W>(PhantomData<W>);
 
 impl<W> Default for Passes<W> {
     fn default() -> Self {

@@ -19,9 +19,9 @@ use rand_pcg::Pcg64Mcg;
 use tokio::time::{Instant, sleep, timeout};
 use tokio_util::task::AbortOnDropHandle;
 
-use super::{About, Job, Scope, Step};
-use crate::control::Class;
-use crate::pool::Member;
+use super::job::{About, Job, Scope, Step};
+use crate::pool::class::Class;
+use crate::pool::member::Member;
 use crate::{Engine, Result};
 
 const TICK: Duration = Duration::from_millis(250);
@@ -74,7 +74,7 @@ const METERED: Manners = Manners {
 
 /// Each node has a task of its own, so that one that hangs delays no other.
 #[derive(Default)]
-pub(super) struct Probe(HashMap<NodeId, AbortOnDropHandle<()>>);
+pub(crate) struct Probe(HashMap<NodeId, AbortOnDropHandle<()>>);
 
 #[async_trait]
 impl Job for Probe {
@@ -102,7 +102,7 @@ impl Job for Probe {
 
 impl Engine {
     /// Tells every node that is up how far the catalog has got.
-    pub(super) async fn mark_progress(&self) {
+    pub(crate) async fn mark_progress(&self) {
         let view = self.0.pool.view();
         join_all(view.up().map(|member| timeout(PROBE_PATIENCE, self.exchange_progress(member)))).await;
     }

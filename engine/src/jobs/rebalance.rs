@@ -5,8 +5,9 @@ use std::time::Duration;
 
 use anabranch_catalog::{BlockId, Catalog, NodeId, Replica, ReplicaState};
 use anabranch_nodes::block::Shape;
+use anabranch_placement::rebalance;
 use anabranch_placement::rebalance::{
-    self, Action, BlockLoad, Cluster, NodeBalance, NodeLoad, Plan, Reason, Step as Move, Verdict,
+    Action, BlockLoad, Cluster, NodeBalance, NodeLoad, Plan, Reason, Step as Move, Verdict,
 };
 use async_trait::async_trait;
 use futures::{StreamExt, TryStreamExt, stream};
@@ -14,11 +15,12 @@ use serde::{Deserialize, Serialize};
 use serde_json::json;
 use tokio::time::Instant;
 
+use super::job::{About, Job, Scope, Step};
 use super::repair::Sorted;
-use super::{About, Job, Scope, Step};
-use crate::control::{Class, Heat};
-use crate::decisions::amount;
-use crate::pool::View;
+use crate::pool::class::Class;
+use crate::pool::view::View;
+use crate::report::decisions::amount;
+use crate::state::control::Heat;
 use crate::{Engine, Error, Result};
 
 const REBALANCE: &str = "rebalance";
@@ -29,7 +31,7 @@ const OTHER_BLOCKS: usize = 1000;
 const COPY_SHARE: f64 = 0.1;
 const AT_ONCE: usize = 4;
 
-pub(super) struct Rebalance {
+pub(crate) struct Rebalance {
     planned: Instant,
     spares_after: BlockId,
     verdicts: Vec<Verdict>,
@@ -149,7 +151,7 @@ impl Job for Rebalance {
 
 impl Engine {
     /// The nodes of a tier that can take a replica now.
-    pub(super) fn node_loads(&self, view: &View, tier: &str) -> Vec<NodeLoad> {
+    pub(crate) fn node_loads(&self, view: &View, tier: &str) -> Vec<NodeLoad> {
         loads(view, tier, &self.0.control.heat.lock(), self.now().since_epoch())
     }
 
@@ -159,7 +161,7 @@ impl Engine {
     }
 
     /// Lets the gateway that rebalances see this one's reads.
-    pub(super) async fn publish_heat(&self) -> Result<()> {
+    pub(crate) async fn publish_heat(&self) -> Result<()> {
         let heat = self.0.control.heat.lock().clone();
         Ok(self.0.catalog.remember(&format!("heat/{}", self.0.gateway), heat).await?)
     }

@@ -14,10 +14,11 @@ use async_trait::async_trait;
 use futures::{StreamExt, TryStreamExt, stream};
 use tokio::time::Instant;
 
-use super::{About, Job, Scope, Step};
-use crate::control::Class;
-use crate::copy::Gathered;
-use crate::pool::{Member, View};
+use super::copy::Gathered;
+use super::job::{About, Job, Scope, Step};
+use crate::pool::class::Class;
+use crate::pool::member::Member;
+use crate::pool::view::View;
 use crate::{Engine, Error, Result};
 
 const REPAIR: &str = "repair";
@@ -28,10 +29,10 @@ const AT_ONCE: usize = 4;
 const SOON: Duration = Duration::from_secs(10);
 const LATER: Duration = Duration::from_secs(600);
 
-pub(super) struct Repair;
+pub(crate) struct Repair;
 
 /// A block's replicas, by what is to become of them.
-pub(super) struct Sorted {
+pub(crate) struct Sorted {
     /// Present on distinct nodes that count, spread over zones, and no more than the replica count.
     pub keepers: Vec<Replica>,
     /// All others, but for spares that were made for speed and those on a lost node.

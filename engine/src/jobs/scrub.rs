@@ -9,9 +9,9 @@ use anabranch_placement::{IntervalPolicy, Slowness};
 use async_trait::async_trait;
 use tokio::time::Instant;
 
+use super::copy::Verdict;
 use super::pass::{Cursor, Paged, Walk};
-use crate::copy::Verdict;
-use crate::pool::Member;
+use crate::pool::member::Member;
 use crate::{Engine, Result};
 
 const PAGE: usize = 128;

@@ -6,7 +6,7 @@ use anabranch_catalog::Catalog;
 use async_trait::async_trait;
 use tokio::time::Instant;
 
-use super::{About, Job, Scope, Step};
+use super::job::{About, Job, Scope, Step};
 use crate::{Engine, Result};
 
 pub(crate) const SNAPSHOT: &str = "snapshot";
@@ -14,7 +14,7 @@ pub(crate) const SNAPSHOT: &str = "snapshot";
 const REST_FACTOR: u32 = 19;
 const UPKEEP: Duration = Duration::from_secs(5);
 
-pub(super) struct Snapshots {
+pub(crate) struct Snapshots {
     due: Instant,
     /// When the nodes' notes were last doubted.
     doubted: Instant,

@@ -8,14 +8,20 @@ use anabranch_nodes::{Identity, StoreError};
 use serde_json::json;
 
 use super::record_of;
-use crate::pool::{Presence, within};
+use crate::pool::member::Presence;
+use crate::pool::transfer::within;
 use crate::{Engine, Error, Result};
 
-pub(super) const PATIENCE: Duration = Duration::from_secs(5);
+pub(crate) const PATIENCE: Duration = Duration::from_secs(5);
 
 impl Engine {
     /// Adds a node that is reachable and can be written to. What it holds from an earlier time in the pool is kept.
-    pub async fn add_node(&self, spec: NodeSpec) -> Result<()> {
+    pub async fn add_node(&self, mut spec: NodeSpec) -> Result<()> {
+        if spec.name == NodeSpec::long_name(&spec.location) {
+            let known = self.0.catalog.nodes().await?;
+            spec.name =
+                NodeSpec::short_name(&spec.location, |name| known.iter().any(|node| node.name == name));
+        }
         let refused =
             |reason: String| Err(Error::Refused(format!("node {} cannot be added: {reason}", spec.name)));
         let view = self.refresh().await?;
@@ -28,16 +34,17 @@ impl Engine {
             Ok(None) => None,
             Ok(Some(found)) if found.cluster != view.cluster.id => {
                 return refused(
-                    "it belongs to another cluster, whose catalog `anabranch restore` brings back; if its data \
-                     is of no use, empty its directory first"
+                    "it belongs to another cluster, whose catalog `anabranch restore` brings back; if its \
+                     data is of no use, empty its directory first"
                         .into(),
                 );
             }
             Ok(Some(found)) => match view.members.get(&found.node).map(|member| member.record()) {
                 Some(node) => {
                     return refused(format!(
-                        "it is node {0} of this pool at {1}, or a copy of that. If it has blocks that the node lacks, \
-                         copy its blocks/ into the node's with `cp -an`, and run `anabranch admin node replace {0}`",
+                        "it is node {0} of this pool at {1}, or a copy of that. If it has blocks that the \
+                         node lacks, copy its blocks/ into the node's with `cp -an`, and run `anabranch \
+                         admin node replace {0}`",
                         node.name, node.location
                     ));
                 }
@@ -86,7 +93,7 @@ impl Engine {
     }
 
     /// Forgets a new node if it could not join, and then says why it could not.
-    pub(super) async fn take_back(&self, node: NodeId) -> Result<Option<String>> {
+    pub(crate) async fn take_back(&self, node: NodeId) -> Result<Option<String>> {
         let Some(member) = self.0.pool.view().members.get(&node).cloned() else { return Ok(None) };
         self.0.catalog.forget_joining(node).await?;
         let is_gone = !self.refresh().await?.members.contains_key(&node);
@@ -98,13 +105,13 @@ impl Engine {
     }
 
     /// What a node says it is.
-    pub(super) async fn identify(&self, spec: &NodeSpec) -> Result<Option<Identity>, StoreError> {
+    pub(crate) async fn identify(&self, spec: &NodeSpec) -> Result<Option<Identity>, StoreError> {
         let ask = async { Ok(self.0.connector.connect(spec, None).await?.status().await?.identity) };
         within(PATIENCE, ask).await
     }
 
     /// A directory can be reached by one gateway only.
-    pub(super) async fn refuse_shared_paths(&self, locations: impl IntoIterator<Item = &str>) -> Result<()> {
+    pub(crate) async fn refuse_shared_paths(&self, locations: impl IntoIterator<Item = &str>) -> Result<()> {
         let Some(path) = locations
             .into_iter()
             .find(|location| NodeKind::of(location) == NodeKind::Directory)
@@ -121,7 +128,8 @@ impl Engine {
             tokio::time::sleep(Duration::from_secs(1)).await;
         }
         Err(Error::Refused(format!(
-            "the node at {path} is a directory, which a second gateway cannot reach; serve it with `anabranch node` and give its URL"
+            "the node at {path} is a directory, which a second gateway cannot reach; serve it with \
+             `anabranch node` and give its URL"
         )))
     }
 }

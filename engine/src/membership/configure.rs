@@ -7,8 +7,9 @@ use futures::future::{join_all, try_join_all};
 
 use super::add::{PATIENCE, returning};
 use super::record_of;
-use crate::notes::{Progress, read_identity};
-use crate::pool::{spec_of, within};
+use super::refresh::spec_of;
+use crate::pool::notes::{Progress, read_identity};
+use crate::pool::transfer::within;
 use crate::{Engine, Error, Result};
 
 /// Refuses to found a cluster over nodes that have one, since it is then the catalog that is missing.
@@ -63,7 +64,8 @@ impl Engine {
             }
         }
         let change = move |nodes: &mut Vec<Node>| {
-            configured.iter().try_for_each(|(id, new)| configure(nodes, *id, new))
+            let named: Vec<_> = configured.iter().map(|(_, new)| new.name.clone()).collect();
+            configured.iter().try_for_each(|(id, new)| configure(nodes, *id, new, &named))
         };
         let mut new = catalog.change_nodes(change).await?;
         self.refresh().await?;
@@ -137,21 +139,27 @@ async fn refuse_others_nodes(connector: &dyn Connect, specs: Vec<&NodeSpec>, clu
     match specs.iter().zip(&identities).find(|(_, found)| is_anothers(found)) {
         None => Ok(()),
         Some((spec, _)) => Err(Error::Refused(format!(
-            "the node at {} holds the data of a cluster whose catalog is not here. Name that catalog with --data or \
-             --catalog. If it is lost, run `anabranch restore` with the same nodes",
+            "the node at {} holds the data of a cluster whose catalog is not here. Name that catalog with \
+             --data or --catalog. If it is lost, run `anabranch restore` with the same nodes",
             spec.location
         ))),
     }
 }
 
-/// Applies one node of the settings. It never revives one that has been drained.
-fn configure(nodes: &mut Vec<Node>, id: Option<NodeId>, new: &Node) -> CatalogResult<()> {
+/// Applies one node of the settings. It never revives one that has been drained. `named` are the names of them all.
+fn configure(nodes: &mut Vec<Node>, id: Option<NodeId>, new: &Node, named: &[String]) -> CatalogResult<()> {
+    let is_unnamed = new.name == NodeSpec::long_name(&new.location);
     // Another gateway may have added it since.
-    let Some(known) = nodes.iter_mut().find(|node| id.map_or(node.name == new.name, |id| node.id == id))
-    else {
-        nodes.push(id.map_or_else(|| new.clone(), |id| returning(id, new)));
+    let is_it = |node: &Node| node.name == new.name || (is_unnamed && node.location == new.location);
+    let Some(index) = nodes.iter().position(|node| id.map_or_else(|| is_it(node), |id| node.id == id)) else {
+        let is_taken =
+            |name: &str| named.iter().any(|own| own == name) || nodes.iter().any(|node| node.name == name);
+        let name = if is_unnamed { NodeSpec::short_name(&new.location, is_taken) } else { new.name.clone() };
+        let new = Node { name, ..new.clone() };
+        nodes.push(id.map_or_else(|| new.clone(), |id| returning(id, &new)));
         return Ok(());
     };
+    let known = &mut nodes[index];
     if known.tier != new.tier && known.usage.items > 0 {
         return Err(CatalogError::Refused(format!(
             "node {} holds data of the tier {}; drain it before its tier changes",
@@ -160,6 +168,7 @@ fn configure(nodes: &mut Vec<Node>, id: Option<NodeId>, new: &Node) -> CatalogRe
     }
     if known.state != NodeState::Removed {
         let Node { name, location, zone, tier, capacity, wrapped_options, .. } = new.clone();
+        let name = if is_unnamed { known.name.clone() } else { name };
         *known = Node { name, location, zone, tier, capacity, wrapped_options, ..known.clone() };
     }
     Ok(())

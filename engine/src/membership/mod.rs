@@ -1,20 +1,23 @@
 //! Adding, draining, replacing and removing nodes, and setting the replica count.
 
-mod add;
-mod configure;
-mod replace;
+pub mod add;
+pub mod configure;
+pub mod contact;
+pub mod devices;
+pub mod epoch;
+pub mod progress;
+pub mod refresh;
+pub mod replace;
+pub mod scoring;
 
 use anabranch_catalog::{
     Error as CatalogError, Node, NodeId, NodeState, ReplicaCount, Result as CatalogResult, staying,
 };
-use anabranch_config::{MOST_REPLICAS, NodeSpec, STANDARD_TIER};
+use anabranch_config::{MOST_REPLICAS, NodeSpec, STANDARD_TIER, counted};
 use serde_json::json;
 
-pub(crate) use add::returning;
-pub use configure::refuse_used_nodes;
-
-use crate::decisions::amount;
-use crate::jobs::CENSUS;
+use crate::jobs::census::CENSUS;
+use crate::report::decisions::amount;
 use crate::{Engine, Error, Key, Result};
 
 const ABANDONED_AT_ONCE: usize = 1000;
@@ -28,15 +31,29 @@ impl Engine {
         let others = view.members.values().filter(|member| member.id != id && member.counts_for(&tier));
         let room: u64 = others.map(|member| member.space().for_clients()).sum();
         self.change_pool(move |nodes| {
-            let left = staying(nodes, &tier).filter(|node| node.id != id && node.state == NodeState::Active && !node.lost).count();
-            let in_use = tier == STANDARD_TIER || nodes.iter().any(|node| node.tier == tier && node.usage.items > 0);
-            let Some(node) = nodes.iter_mut().find(|node| node.id == id && matches!(node.state, NodeState::Joining | NodeState::Active)) else {
+            let left = staying(nodes, &tier)
+                .filter(|node| node.id != id && node.state == NodeState::Active && !node.lost)
+                .count();
+            let in_use =
+                tier == STANDARD_TIER || nodes.iter().any(|node| node.tier == tier && node.usage.items > 0);
+            let Some(node) = nodes
+                .iter_mut()
+                .find(|node| node.id == id && matches!(node.state, NodeState::Joining | NodeState::Active))
+            else {
                 return Ok(());
             };
             let reason = if in_use && left < wanted {
-                format!("{left} working nodes of the tier {tier} would be left for {wanted} replicas; add a node or lower the replica count first")
+                format!(
+                    "{} of the tier {tier} would be left for {}; add a node or lower the replica count first",
+                    counted(left, "working node", "working nodes"),
+                    counted(wanted, "replica", "replicas")
+                )
             } else if node.usage.bytes > room {
-                format!("it holds {}, and the other nodes have room for {}; add a node first", amount(node.usage.bytes as f64), amount(room as f64))
+                format!(
+                    "it holds {}, and the other nodes have room for {}; add a node first",
+                    amount(node.usage.bytes as f64),
+                    amount(room as f64)
+                )
             } else {
                 node.state = NodeState::Draining;
                 return Ok(());
@@ -91,7 +108,8 @@ impl Engine {
             let movable = node.usage.items.saturating_sub(catalog.stranded(node.id, is_up).await?);
             if movable > 0 {
                 return Err(Error::Refused(format!(
-                    "{movable} replicas of node {name} can still be moved; wait until only unreadable ones are left"
+                    "{movable} replicas of node {name} can still be moved; wait until only unreadable ones \
+                     are left"
                 )));
             }
             while catalog.abandon_replicas(node.id, ABANDONED_AT_ONCE).await? > 0 {}
@@ -105,7 +123,9 @@ impl Engine {
         let nodes = staying(&self.0.catalog.nodes().await?, tier).count();
         if !(1..=nodes.min(MOST_REPLICAS.into())).contains(&count) {
             return Err(Error::Refused(format!(
-                "{count} replicas cannot be kept: the tier {tier} has {nodes} nodes, and the count is from 1 to {MOST_REPLICAS}"
+                "{count} replicas cannot be kept: the tier {tier} has {}, and the count is from 1 to \
+                 {MOST_REPLICAS}",
+                counted(nodes, "node", "nodes")
             )));
         }
         let (name, chosen) = (tier.to_owned(), ReplicaCount { count, chosen: true });
@@ -116,17 +136,22 @@ impl Engine {
         }
         self.decided(
             "operator",
-            format!("The tier {tier} keeps {count} replicas"),
+            format!("The tier {tier} keeps {}", counted(count, "replica", "replicas")),
             json!({ "before": before }),
         );
         self.request(CENSUS, None).await
     }
 
     async fn node_named(&self, name: &str) -> Result<Node> {
-        let nodes = self.0.catalog.nodes().await?;
+        let mut nodes = self.0.catalog.nodes().await?;
+        nodes.retain(|node| node.state != NodeState::Removed);
+        // The first release gave the long name to every node that had none.
+        let by_location = || nodes.iter().find(|node| NodeSpec::long_name(&node.location) == name);
         nodes
-            .into_iter()
-            .find(|node| node.name == name && node.state != NodeState::Removed)
+            .iter()
+            .find(|node| node.name == name)
+            .or_else(by_location)
+            .cloned()
             .ok_or_else(|| no_such_node(name))
     }
 
@@ -167,6 +192,6 @@ pub(crate) fn record_of(master: &Key, spec: &NodeSpec) -> Result<Node> {
     Ok(Node { name, location, zone, tier, capacity, wrapped_options, ..Node::default() })
 }
 
-fn no_such_node(name: &str) -> Error {
+pub(crate) fn no_such_node(name: &str) -> Error {
     Error::NotFound(format!("there is no node named {name}"))
 }

@@ -4,9 +4,11 @@ use anabranch_catalog::NodeId;
 use anabranch_nodes::{BlockStore, Identity, Note, StoreError};
 
 use super::no_such_node;
-use crate::jobs::{Check, Walk};
-use crate::notes::{self, Progress, SnapshotNote, read_identity};
-use crate::pool::View;
+use crate::jobs::check::Check;
+use crate::jobs::pass::Walk;
+use crate::pool::notes;
+use crate::pool::notes::{Progress, SnapshotNote, read_identity};
+use crate::pool::view::View;
 use crate::{Engine, Error, Result};
 
 /// What is at the location of a node that is to be replaced.
@@ -65,8 +67,8 @@ impl Engine {
 async fn inspect(store: &dyn BlockStore, identity: &Identity, view: &View) -> Result<Found, StoreError> {
     let another_cluster = || {
         Found::Anothers(
-            "it belongs to another cluster, whose data would be erased; `anabranch restore` brings that cluster's \
-             catalog back"
+            "it belongs to another cluster, whose data would be erased; `anabranch restore` brings that \
+             cluster's catalog back"
                 .into(),
         )
     };

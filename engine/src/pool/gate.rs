@@ -22,7 +22,7 @@ const YIELDING_BUDGET: f64 = 0.005;
 const LINGER: Duration = Duration::from_millis(500);
 
 #[derive(Default)]
-pub(super) struct Gate(Mutex<BTreeMap<i64, Lane>>);
+pub(crate) struct Gate(Mutex<BTreeMap<i64, Lane>>);
 
 struct Lane {
     queues: [Arc<Queue>; 2],

@@ -12,8 +12,8 @@ use anabranch_placement::sla::Direction;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-use super::Outlook;
 use super::gate::Gate;
+use super::outlook::Outlook;
 
 /// A node that went away this often within the window is flapping.
 const FLAPS: usize = 3;
@@ -23,12 +23,12 @@ const UNLIMITED: u64 = 1 << 50;
 
 pub(crate) struct Member {
     pub id: NodeId,
-    pub(super) state: Mutex<State>,
+    pub(crate) state: Mutex<State>,
     pub outlook: Mutex<Outlook>,
-    pub(super) meters: [Mutex<Meter>; 2],
-    pub(super) gate: Gate,
+    pub(crate) meters: [Mutex<Meter>; 2],
+    pub(crate) gate: Gate,
     /// The origin of the meters' times.
-    pub(super) since: Instant,
+    pub(crate) since: Instant,
     /// Bytes of writes that were acknowledged without this node, and are still on their way to it.
     pub straggling: AtomicU64,
     /// A transfer has failed, so the node is to be probed at once.
@@ -36,8 +36,8 @@ pub(crate) struct Member {
     /// How many replicas it has taken since it was last told the catalog's progress.
     pub stored: AtomicU64,
     /// Whether the catalog was outdated when it was last held against this node.
-    pub(super) is_ahead: AtomicBool,
-    pub(super) exchanging: tokio::sync::Mutex<()>,
+    pub(crate) is_ahead: AtomicBool,
+    pub(crate) exchanging: tokio::sync::Mutex<()>,
 }
 
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
@@ -51,7 +51,7 @@ pub(crate) enum Presence {
 }
 
 #[derive(Default)]
-pub(super) struct State {
+pub(crate) struct State {
     pub record: Node,
     pub zone: u32,
     /// With the epoch that it speaks for.
@@ -223,7 +223,7 @@ impl Member {
         Space { capacity, free: free.saturating_sub(state.booked + state.written), reserve }
     }
 
-    pub(super) fn set_record(&self, record: Node, zone: u32) {
+    pub(crate) fn set_record(&self, record: Node, zone: u32) {
         let mut state = self.state.lock();
         let reach = |node: &Node| (node.location.clone(), node.capacity, node.wrapped_options.clone());
         if reach(&state.record) != reach(&record) {
@@ -234,7 +234,7 @@ impl Member {
     }
 
     /// Returns what it was before.
-    pub(super) fn set_presence(&self, presence: Presence, now: Timestamp) -> Presence {
+    pub(crate) fn set_presence(&self, presence: Presence, now: Timestamp) -> Presence {
         let mut state = self.state.lock();
         match &presence {
             Presence::Up if state.presence == Presence::Up => {}

@@ -15,8 +15,12 @@ use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt, stream};
 use tokio::sync::OwnedSemaphorePermit;
 
-use super::Member;
-use crate::control::Class;
+use super::class::Class;
+use super::member::Member;
+
+pub(crate) fn away(error: impl std::fmt::Display) -> StoreError {
+    StoreError::Unavailable(error.to_string())
+}
 
 /// The longest that one call to a node may take: the largest block at about 250 kB a second.
 const CALL_LIMIT: Duration = Duration::from_secs(120);

@@ -16,18 +16,19 @@ use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep, sleep_until};
 
 use super::layout::Layout;
-use super::window::{self, Window};
-use crate::control::Class;
-use crate::hold::Hold;
-use crate::memory::Reservation;
-use crate::pool::Presence;
+use super::window;
+use super::window::Window;
+use crate::pool::class::Class;
+use crate::pool::member::Presence;
+use crate::state::hold::Hold;
+use crate::state::memory::Reservation;
 use crate::{Engine, Error, Key, Result, TracedFetch};
 
 /// The pauses before the replicas of a block that none could serve are looked up and tried again.
 const RETRIES: [Duration; 3] = [Duration::ZERO, Duration::from_millis(100), Duration::from_millis(400)];
 const TRACE_LIMIT: usize = 2000;
 
-pub(super) struct Driver {
+pub(crate) struct Driver {
     engine: Engine,
     class: Class,
     layout: Layout,

@@ -9,14 +9,15 @@ use anabranch_placement::schedule::{Holder, Span};
 use bytes::{Buf, Bytes};
 
 use crate::key::BlockKey;
-use crate::pool::{Member, View};
+use crate::pool::member::Member;
+use crate::pool::view::View;
 use crate::{Key, Result};
 
 // The schedule cuts pieces at frames, but does not depend on the block format.
 const _: () = assert!(anabranch_placement::FRAME_BYTES == FRAME);
 
 /// Span `n` is the frames that extent `n` touches.
-pub(super) struct Layout {
+pub(crate) struct Layout {
     pub extents: Vec<(Extent, Block)>,
     /// The nodes that hold any of it, by source index.
     pub members: Vec<Arc<Member>>,

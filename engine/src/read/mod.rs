@@ -1,8 +1,8 @@
 //! Reading: verified bytes in order, from all of a block's replicas at once.
 
-mod driver;
-mod layout;
-mod window;
+pub mod driver;
+pub mod layout;
+pub mod window;
 
 use std::collections::VecDeque;
 use std::pin::Pin;
@@ -15,10 +15,10 @@ use futures::Stream;
 use futures::future::BoxFuture;
 use tokio::sync::mpsc;
 
-use crate::control::Class;
-use crate::memory::Reservation;
+use self::driver::Driver;
+use crate::pool::class::Class;
+use crate::state::memory::Reservation;
 use crate::{Engine, Error, Key, Result, TracedFetch};
-use driver::Driver;
 
 #[derive(Debug, Clone, Default)]
 pub struct ReadOptions {

@@ -8,10 +8,10 @@ use bytes::Bytes;
 use tokio::time::Instant;
 
 use crate::Result;
-use crate::memory::{Budget, Claim, Reservation};
+use crate::state::memory::{Budget, Claim, Reservation};
 
 /// Every read gets this much.
-pub(super) const LEAST: u64 = 4 * FRAME;
+pub(crate) const LEAST: u64 = 4 * FRAME;
 const FIRST: u64 = 1 << 20;
 const MOST: u64 = 32 << 20;
 const LARGEST_BATCH: u64 = 1 << 20;
@@ -23,7 +23,7 @@ const SLOW_CLIENT: Duration = Duration::from_secs(1);
 const HELD_UP: Duration = Duration::from_millis(10);
 
 /// It starts small, grows while the client has to wait for the nodes, and shrinks while they wait for it.
-pub(super) struct Window {
+pub(crate) struct Window {
     pub size: u64,
     pub memory: Reservation,
     /// By position: the frame's length there, and the client's part of it.

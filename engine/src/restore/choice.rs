@@ -6,15 +6,15 @@ use anabranch_catalog::{Node, NodeState, Timestamp};
 use anabranch_config::NodeSpec;
 
 use super::fetch::Found;
-use crate::notes::Manifest;
-use crate::snapshot::witnesses;
+use crate::pool::notes::Manifest;
+use crate::snapshot::announce::witnesses;
 use crate::{Error, Result};
 
 /// The last that can be written as a date.
 const LATEST_DATE: Timestamp = Timestamp(253_402_300_799_000);
 
 /// The snapshots to try, the best first.
-pub(super) fn candidates(found: &[Found], chosen: Option<i64>) -> Result<Vec<Manifest>> {
+pub(crate) fn candidates(found: &[Found], chosen: Option<i64>) -> Result<Vec<Manifest>> {
     let mut all: Vec<_> = found.iter().flat_map(|node| &node.manifest).flat_map(Manifest::kept).collect();
     all.sort_by_key(|manifest| std::cmp::Reverse((manifest.epoch, manifest.id)));
     all.dedup_by_key(|manifest| (manifest.epoch, manifest.id));
@@ -35,7 +35,7 @@ pub(super) fn candidates(found: &[Found], chosen: Option<i64>) -> Result<Vec<Man
 }
 
 /// A snapshot on these nodes that goes on from this one.
-pub(super) fn newer_than<'a>(manifest: &Manifest, found: &'a [Found]) -> Option<&'a Manifest> {
+pub(crate) fn newer_than<'a>(manifest: &Manifest, found: &'a [Found]) -> Option<&'a Manifest> {
     found
         .iter()
         .flat_map(|node| &node.manifest)
@@ -44,7 +44,7 @@ pub(super) fn newer_than<'a>(manifest: &Manifest, found: &'a [Found]) -> Option<
 
 /// Why the nodes that answered may not have the newest state. `pool` is as the snapshot has it, and the `silent`
 /// ones were named but did not answer.
-pub(super) fn doubt(found: &[Found], silent: &[NodeSpec], pool: &[Node], replicas: usize) -> Option<String> {
+pub(crate) fn doubt(found: &[Found], silent: &[NodeSpec], pool: &[Node], replicas: usize) -> Option<String> {
     if found.iter().any(|node| node.progress.shared) {
         return Some("these nodes have since been used with a catalog in PostgreSQL".into());
     }
@@ -68,7 +68,7 @@ pub(super) fn doubt(found: &[Found], silent: &[NodeSpec], pool: &[Node], replica
         .then(|| format!("a newer snapshot may be on the nodes that did not answer: {}", missing.join(", ")))
 }
 
-pub(super) fn describe(manifest: &Manifest) -> String {
+pub(crate) fn describe(manifest: &Manifest) -> String {
     let taken = humantime::format_rfc3339_seconds(SystemTime::from(manifest.taken.min(LATEST_DATE)));
     let objects = manifest.objects.map(|objects| format!(", with {objects} objects")).unwrap_or_default();
     format!("snapshot {} of {taken}{objects}", manifest.id)

@@ -13,15 +13,15 @@ use ring::digest::{Context, SHA256};
 use tokio::fs;
 use tokio::io::AsyncWriteExt;
 
-use crate::notes::{Manifest, Progress, SnapshotNote, in_the_way, read_identity};
-use crate::pool::within;
+use crate::pool::notes::{Manifest, Progress, SnapshotNote, in_the_way, read_identity};
+use crate::pool::transfer::within;
 use crate::{Error, Key, Result};
 
 const PATIENCE: Duration = Duration::from_secs(10);
-pub(super) const BLOCK_PATIENCE: Duration = Duration::from_secs(120);
+pub(crate) const BLOCK_PATIENCE: Duration = Duration::from_secs(120);
 
 /// A node that answered.
-pub(super) struct Found {
+pub(crate) struct Found {
     pub spec: NodeSpec,
     pub store: Arc<dyn BlockStore>,
     pub identity: Identity,
@@ -30,7 +30,7 @@ pub(super) struct Found {
 }
 
 /// Fails with [`Error::Unavailable`] for a node that a restore can do without.
-pub(super) async fn find(connector: &dyn Connect, spec: &NodeSpec) -> Result<Found> {
+pub(crate) async fn find(connector: &dyn Connect, spec: &NodeSpec) -> Result<Found> {
     let ask = async {
         let unnamed = connector.connect(spec, None).await?;
         let identity = match read_identity(&*unnamed).await {
@@ -70,7 +70,7 @@ pub(super) async fn find(connector: &dyn Connect, spec: &NodeSpec) -> Result<Fou
     }
 }
 
-pub(super) async fn download(
+pub(crate) async fn download(
     nodes: &[Found],
     manifest: &Manifest,
     master: &MasterKey,

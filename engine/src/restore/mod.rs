@@ -3,27 +3,28 @@
 //! It only reads the nodes. The catalog gets a higher epoch than any of them, and so takes them over once a gateway
 //! is started on it.
 
-mod choice;
-mod fetch;
-mod revive;
+pub mod choice;
+pub mod fetch;
+pub mod revive;
 
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use anabranch_catalog::{self as catalog, Catalog, Cluster, Node, NodeState, Timestamp};
+use anabranch_catalog as catalog;
+use anabranch_catalog::{Catalog, Cluster, Node, NodeState, Timestamp};
 use anabranch_config::{MasterKey, NodeSpec, STANDARD_TIER};
 use anabranch_nodes::Connect;
 use futures::future::join_all;
 use tokio::fs;
 
-use crate::master::count_locked_out;
-use crate::notes::Manifest;
-use crate::pool::spec_of;
+use self::choice::{candidates, describe, doubt, newer_than};
+use self::fetch::{Found, download, find};
+use self::revive::{rekey, revive};
+use crate::membership::refresh::spec_of;
+use crate::operator::master::count_locked_out;
+use crate::pool::notes::Manifest;
 use crate::{Error, Key, Result};
-use choice::{candidates, describe, doubt, newer_than};
-use fetch::{Found, download, find};
-use revive::{rekey, revive};
 
 pub struct Restore {
     /// Where the catalog is to be. It must not exist.
@@ -143,7 +144,9 @@ async fn fetch_best(restore: &Restore, survey: &Survey, draft: &Path) -> Result<
     }
     if survey.found.iter().any(|node| node.progress.shared) {
         return Err(Error::Refused(
-            "these nodes are used with a catalog in PostgreSQL; name it with --catalog, or restore it from its own backups".into(),
+            "these nodes are used with a catalog in PostgreSQL; name it with --catalog, or restore it from \
+             its own backups"
+                .into(),
         ));
     }
     let failure = passed_over.unwrap_or_else(|| "none of these nodes holds a catalog snapshot".into());
@@ -167,8 +170,8 @@ async fn finish(
         });
     if let Some(doubt) = doubt.as_ref().filter(|_| !restore.accept_lost_writes) {
         return Err(Error::Refused(format!(
-            "{doubt}. Bring back any nodes that are away, and name those that have moved. To restore the {} all the \
-             same, and lose whatever was written after it, pass --accept-lost-writes",
+            "{doubt}. Bring back any nodes that are away, and name those that have moved. To restore the \
+             {} all the same, and lose whatever was written after it, pass --accept-lost-writes",
             describe(manifest)
         )));
     }

@@ -7,14 +7,17 @@ use anabranch_config::{MasterKey, STANDARD_TIER};
 use futures::future::try_join_all;
 
 use super::fetch::{BLOCK_PATIENCE, Found};
-use crate::jobs::{CENSUS, compare_page};
-use crate::membership::{record_of, returning};
-use crate::notes::Manifest;
-use crate::pool::{Seen, within};
+use crate::jobs::census::CENSUS;
+use crate::jobs::check::compare_page;
+use crate::membership::add::returning;
+use crate::membership::epoch::Seen;
+use crate::membership::record_of;
+use crate::pool::notes::Manifest;
+use crate::pool::transfer::within;
 use crate::{Error, Key, KeyLoss, Result, replace_master_key};
 
 /// Returns the nodes that could be listed from end to end.
-pub(super) async fn revive<'a>(
+pub(crate) async fn revive<'a>(
     catalog: &Catalog,
     manifest: &Manifest,
     found: &'a [Found],
@@ -37,7 +40,7 @@ pub(super) async fn revive<'a>(
 }
 
 /// Puts the catalog under a new master key if the old one is lost, and then says how many access keys that cost.
-pub(super) async fn rekey(
+pub(crate) async fn rekey(
     catalog: &Catalog,
     master_key: &MasterKey,
     abandon_encrypted: bool,
@@ -50,7 +53,8 @@ pub(super) async fn rekey(
     }
     if objects > 0 && !abandon_encrypted {
         return Err(Error::Refused(format!(
-            "{objects} objects are encrypted under the master key; set ANABRANCH_MASTER_KEY, or pass --abandon-encrypted to restore the rest"
+            "{objects} objects are encrypted under the master key; set ANABRANCH_MASTER_KEY, or pass \
+             --abandon-encrypted to restore the rest"
         )));
     }
     replace_master_key(catalog, master_key).await?;

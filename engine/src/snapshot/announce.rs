@@ -4,13 +4,15 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anabranch_catalog::{Block, Node, NodeState, ReplicaState};
-use anabranch_config::STANDARD_TIER;
+use anabranch_config::{STANDARD_TIER, counted};
 use futures::future::join_all;
 
-use crate::control::Class;
-use crate::jobs::SNAPSHOT;
-use crate::notes::{Manifest, SnapshotNote};
-use crate::pool::{Member, Standing, within};
+use crate::jobs::snapshot::SNAPSHOT;
+use crate::membership::progress::Standing;
+use crate::pool::class::Class;
+use crate::pool::member::Member;
+use crate::pool::notes::{Manifest, SnapshotNote};
+use crate::pool::transfer::within;
 use crate::{Engine, Error, Result};
 
 const NOTE_PATIENCE: Duration = Duration::from_secs(10);
@@ -25,7 +27,7 @@ pub(crate) fn witnesses(replicas: usize) -> usize {
 }
 
 impl Engine {
-    pub(super) async fn announce_snapshot(&self, manifest: Manifest) -> Result<()> {
+    pub(crate) async fn announce_snapshot(&self, manifest: Manifest) -> Result<()> {
         let (catalog, view, id) = (&self.0.catalog, self.0.pool.view(), manifest.id);
         self.spread_snapshot(&manifest).await?;
         self.settle_buckets(&manifest).await?;
@@ -60,11 +62,14 @@ impl Engine {
         if let Some(last) = catalog.snapshot().await? {
             catalog.drop_snapshots(last.id + 1..id).await?;
         }
-        Err(Error::Unavailable(format!("only {told} nodes could be told of the snapshot")))
+        Err(Error::Unavailable(format!(
+            "only {} could be told of the snapshot",
+            counted(told, "node", "nodes")
+        )))
     }
 
     /// The nodes that a restore asks, and how many of them must know of a snapshot.
-    pub(super) fn snapshot_audience(&self) -> (Vec<Arc<Member>>, usize) {
+    pub(crate) fn snapshot_audience(&self) -> (Vec<Arc<Member>>, usize) {
         let view = self.0.pool.view();
         let holds_data = |node: Node| matches!(node.state, NodeState::Active | NodeState::Draining);
         let pool: Vec<_> =

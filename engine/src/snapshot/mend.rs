@@ -9,7 +9,7 @@ use serde_json::json;
 use tokio::fs;
 use tokio::io::AsyncWriteExt;
 
-use crate::notes::Manifest;
+use crate::pool::notes::Manifest;
 use crate::{Engine, Error, Result};
 
 impl Engine {

@@ -1,8 +1,8 @@
 //! Taking a snapshot of the SQLite catalog: a copy is audited, stored on the nodes, read back and announced.
 
-mod announce;
-mod mend;
-mod reach;
+pub mod announce;
+pub mod mend;
+pub mod reach;
 
 use std::path::Path;
 
@@ -13,12 +13,10 @@ use futures::{FutureExt, TryStreamExt};
 use ring::digest::{Context, SHA256};
 use tokio_util::io::ReaderStream;
 
-pub(crate) use announce::witnesses;
-
-use crate::control::Class;
-use crate::jobs::SnapshotFailure;
-use crate::notes::{MANIFEST_FORMAT, Manifest};
-use crate::write::Origin;
+use crate::pool::class::Class;
+use crate::pool::notes::{MANIFEST_FORMAT, Manifest};
+use crate::state::board::SnapshotFailure;
+use crate::write::options::Origin;
 use crate::{Engine, Error, Key, Reading, Result, WriteOptions};
 
 impl Engine {

@@ -8,9 +8,11 @@ use anabranch_config::STANDARD_TIER;
 use anabranch_nodes::{Note, StoreError};
 use tokio::time::{Instant, sleep};
 
-use crate::jobs::SNAPSHOT;
-use crate::notes::{self, Manifest};
-use crate::pool::{Member, away};
+use crate::jobs::snapshot::SNAPSHOT;
+use crate::pool::member::Member;
+use crate::pool::notes;
+use crate::pool::notes::Manifest;
+use crate::pool::transfer::away;
 use crate::{Engine, Result};
 
 /// How long a snapshot waits for its copies on a bucket, which a write is acknowledged without.
@@ -23,7 +25,7 @@ const MOST_KEPT: usize = 3;
 
 impl Engine {
     /// When the last wide snapshot was taken, if the next may be a near one.
-    pub(super) async fn recent_wide_snapshot(&self) -> Result<Option<Timestamp>> {
+    pub(crate) async fn recent_wide_snapshot(&self) -> Result<Option<Timestamp>> {
         let (catalog, view, now) = (&self.0.catalog, self.0.pool.view(), self.now());
         let Some(last) = catalog.announced_snapshot::<Manifest>().await? else { return Ok(None) };
         let (taken, kept) = (last.last_wide.unwrap_or(last.taken), catalog.bucket_snapshots().await?);
@@ -43,12 +45,12 @@ impl Engine {
         Ok(may_be_near.then_some(taken))
     }
 
-    pub(super) fn has_standard_bucket(&self) -> bool {
+    pub(crate) fn has_standard_bucket(&self) -> bool {
         self.0.pool.view().members.values().any(|member| takes_blocks(member))
     }
 
     /// Waits for the copies that are on their way to buckets, and lets go of what departed buckets had.
-    pub(super) async fn settle_buckets(&self, manifest: &Manifest) -> Result<()> {
+    pub(crate) async fn settle_buckets(&self, manifest: &Manifest) -> Result<()> {
         let (catalog, view, started) = (&self.0.catalog, self.0.pool.view(), Instant::now());
         let buckets: Vec<_> = view.members.values().filter(|member| takes_blocks(member)).collect();
         for member in buckets.iter().filter(|member| member.is_up() && manifest.reaches(member)) {
@@ -75,7 +77,7 @@ impl Engine {
     }
 
     /// Gives a node the note of a snapshot. On a bucket, that takes the place of the only one that it can restore.
-    pub(super) async fn tell(&self, member: &Arc<Member>, manifest: &Manifest) -> Result<(), StoreError> {
+    pub(crate) async fn tell(&self, member: &Arc<Member>, manifest: &Manifest) -> Result<(), StoreError> {
         let (catalog, node, id) = (&self.0.catalog, member.id, manifest.id);
         if takes_blocks(member) {
             if !self.has_landed(member, manifest).await.map_err(away)? {
@@ -112,7 +114,7 @@ impl Engine {
 }
 
 impl Manifest {
-    pub(super) fn reaches(&self, member: &Member) -> bool {
+    pub(crate) fn reaches(&self, member: &Member) -> bool {
         self.last_wide.is_none() || !member.is_metered()
     }
 }

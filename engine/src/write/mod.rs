@@ -1,9 +1,10 @@
 //! Writing: a stream is cut into blocks, which go to their nodes while more of it arrives.
 
-mod placed;
-mod spread;
-mod staged;
-mod targets;
+pub mod options;
+pub mod placed;
+pub mod spread;
+pub mod staged;
+pub mod targets;
 
 use std::pin::{Pin, pin};
 use std::sync::Arc;
@@ -19,16 +20,15 @@ use futures::stream::FuturesOrdered;
 use futures::{FutureExt, Stream, StreamExt, TryStreamExt};
 use tokio::time::{Instant, sleep_until};
 
-pub use staged::Staged;
-
-use crate::control::Class;
-use crate::hold::Hold;
-use crate::memory::{Claim, Reservation};
-use crate::{BoxError, Engine, Error, Key, Result};
-use placed::Placed;
-use spread::Spread;
-use staged::Written;
-use targets::{Plan, Targets};
+use self::options::{Origin, WriteOptions};
+use self::placed::Placed;
+use self::spread::Spread;
+use self::staged::{Staged, Written};
+use self::targets::{Plan, Targets};
+use crate::pool::class::Class;
+use crate::state::hold::Hold;
+use crate::state::memory::{Claim, Reservation};
+use crate::{BoxError, Engine, Error, Result};
 
 /// Objects up to this size live in the catalog.
 const INLINE_LIMIT: u64 = 4 << 10;
@@ -38,38 +38,6 @@ const IN_FLIGHT: u64 = 16 << 20;
 const QUICK_TO_ENCODE: u64 = 2 << 20;
 /// A write registers its blocks whenever it has this many that the catalog does not know.
 const REGISTER_AT: usize = 64;
-
-#[derive(Debug, Clone, Default)]
-pub struct WriteOptions {
-    /// As far as it is known. It guides the sizes of blocks, and is not enforced.
-    pub size: Option<u64>,
-    /// Set for a part of a multipart upload, which is never stored inline.
-    pub part_number: Option<u32>,
-    /// `None` for the standard tier.
-    pub tier: Option<String>,
-    /// The data key, for an encrypted object.
-    pub key: Option<Key>,
-    /// The SLA profile.
-    pub profile: Option<String>,
-}
-
-/// On whose behalf a write is made.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Origin {
-    Client,
-    /// Yields to clients.
-    Background,
-    /// Yields to clients, but may use the space that is kept from them.
-    Snapshot,
-    /// The same, but it goes to no bucket, and so may get fewer copies.
-    NearSnapshot,
-}
-
-impl Origin {
-    fn is_snapshot(self) -> bool {
-        matches!(self, Self::Snapshot | Self::NearSnapshot)
-    }
-}
 
 struct Writer {
     engine: Engine,

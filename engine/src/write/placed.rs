@@ -3,7 +3,7 @@
 use anabranch_catalog::{Block, NodeId, Replica, ReplicaState};
 use tokio::sync::oneshot;
 
-pub(super) struct Placed {
+pub(crate) struct Placed {
     /// A copy that has not landed is `Intended`. Once none is on its way, such a one is for repair to make.
     pub block: Block,
     /// Gives the nodes that the slower copies landed on, once the last has ended.

@@ -16,9 +16,9 @@ use tokio::time::{Instant, timeout, timeout_at};
 
 use super::placed::Placed;
 use super::targets::Targets;
-use crate::control::Class;
-use crate::memory::Reservation;
-use crate::pool::Member;
+use crate::pool::class::Class;
+use crate::pool::member::Member;
+use crate::state::memory::Reservation;
 use crate::{Engine, Error, Result};
 
 /// A node that is this far behind is sent no more; repair copies to it later.
@@ -32,7 +32,7 @@ const STALL_PATIENCE: Duration = Duration::from_millis(100);
 /// Copies that land this soon after the quorum are recorded with it, which saves a transaction.
 const LINGER: Duration = Duration::from_millis(3);
 
-pub(super) struct Spread {
+pub(crate) struct Spread {
     engine: Engine,
     targets: Arc<Targets>,
     block: Block,

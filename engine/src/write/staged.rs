@@ -1,6 +1,7 @@
 //! Bytes that are stored but not yet published.
 
-use anabranch_catalog::{self as catalog, Block, Content, Extent, NewContent, Timestamp};
+use anabranch_catalog as catalog;
+use anabranch_catalog::{Block, Content, Extent, NewContent, Timestamp};
 use bytes::Bytes;
 
 use super::placed::Placed;
@@ -15,7 +16,7 @@ pub struct Staged {
 }
 
 /// The blocks of one write, in order.
-pub(super) struct Written {
+pub(crate) struct Written {
     engine: Engine,
     extents: Vec<Extent>,
     /// The last of them, which the catalog does not know yet.
@@ -66,13 +67,13 @@ impl Staged {
         Ok(outcome?)
     }
 
-    pub(super) fn inline(bytes: Bytes, key: Option<&Key>) -> Self {
+    pub(crate) fn inline(bytes: Bytes, key: Option<&Key>) -> Self {
         let size = bytes.len() as u64;
         let stored = key.map_or(bytes.clone(), |key| key.seal(&bytes).into());
         Self { size, content: Some(NewContent::Inline(stored)), written: None }
     }
 
-    pub(super) fn written(written: Written) -> Self {
+    pub(crate) fn written(written: Written) -> Self {
         Self {
             size: written.extents.iter().map(|extent| extent.length).sum(),
             content: None,

@@ -3,21 +3,22 @@
 use std::sync::Arc;
 
 use anabranch_catalog::{Error as CatalogError, NodeId, SizeReason};
-use anabranch_config::STANDARD_TIER;
+use anabranch_config::{STANDARD_TIER, counted};
 use anabranch_nodes::block::Shape;
 use anabranch_placement::sla::Direction;
 use anabranch_placement::{Deal, LEAST_BLOCK, SizeBound, block_size};
 use parking_lot::Mutex;
 
-use super::{Origin, WriteOptions};
-use crate::control::Class;
-use crate::pool::{Member, View};
+use super::options::{Origin, WriteOptions};
+use crate::pool::class::Class;
+use crate::pool::member::Member;
+use crate::pool::view::View;
 use crate::{Engine, Error, Result};
 
 /// A long write deals afresh after this many blocks, since the nodes change.
 const BLOCKS_A_DEAL: usize = 128;
 
-pub(super) struct Targets {
+pub(crate) struct Targets {
     engine: Engine,
     pub tier: String,
     pub wanted: usize,
@@ -29,7 +30,7 @@ pub(super) struct Targets {
 }
 
 /// Where the next block goes, and how large it is.
-pub(super) struct Plan {
+pub(crate) struct Plan {
     pub nodes: Vec<NodeId>,
     pub size: u64,
     pub formula: u64,
@@ -159,8 +160,8 @@ impl Targets {
 
     pub fn too_few(&self, reached: usize) -> Error {
         Error::Unavailable(format!(
-            "a write needs {} nodes of the tier {}, and only {reached} can take it",
-            self.quorum(),
+            "a write needs {} of the tier {}, and only {reached} can take it",
+            counted(self.quorum(), "node", "nodes"),
             self.tier
         ))
     }

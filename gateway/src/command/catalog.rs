@@ -100,8 +100,8 @@ async fn move_to_postgres(settings: Settings, url: Secret) -> Result<()> {
 async fn take_over(catalog: &Catalog, _: &Settings, yes: bool) -> Result<()> {
     confirm(
         yes,
-        "Any other gateway on these nodes will stop. What only its catalog knows is quarantined, and what it has \
-         deleted does not come back.",
+        "Any other gateway on these nodes will stop. What only its catalog knows is quarantined, and what \
+         it has deleted does not come back.",
     )?;
     take_over_at_next_start(catalog).await?;
     let next = "This catalog takes over when its gateway starts. Then run `anabranch admin verify`.";
@@ -116,8 +116,8 @@ async fn new_master_key(catalog: &Catalog, settings: &Settings, yes: bool) -> Re
         bail!("the master key is not lost: the one that is set is this catalog's own, so start the gateway");
     };
     let mut cost = format!(
-        "Without the old key, {objects} encrypted objects cannot be read, and {access_keys} access keys are dropped; \
-         those in the settings come back."
+        "Without the old key, {objects} encrypted objects cannot be read, and {access_keys} access keys \
+         are dropped; those in the settings come back."
     );
     if objects > 0 {
         cost += " Should the old key turn up, `anabranch admin master-key recover` brings the objects back.";

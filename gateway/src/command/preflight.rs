@@ -6,7 +6,7 @@ use std::path::Path;
 
 use anabranch_catalog::{Catalog, Glimpse, Node, NodeState, staying};
 use anabranch_config::{
-    NodeKind, Overrides, ROOT_ACCOUNT, STANDARD_TIER, SecretName, SecretSource, Settings, TlsFiles,
+    NodeKind, Overrides, ROOT_ACCOUNT, STANDARD_TIER, SecretName, SecretSource, Settings, TlsFiles, counted,
 };
 use anabranch_engine::{default_account_id, refuse_unusable_catalog};
 use anabranch_nodes::{Certificate, Connector};
@@ -68,7 +68,8 @@ pub fn node_secret(source: &SecretSource, known: &[Node]) -> Result<()> {
         known.iter().filter(has_joined).find(|node| NodeKind::of(&node.location) == NodeKind::Server);
     match (server, source.find(SecretName::NodeSecret)?) {
         (Some(server), None) => bail!(
-            "ANABRANCH_NODE_SECRET is not set and {} is missing; supply the secret that the node server at {} runs with",
+            "ANABRANCH_NODE_SECRET is not set and {} is missing; supply the secret that the node server at \
+             {} runs with",
             source.path(SecretName::NodeSecret).display(),
             server.location
         ),
@@ -117,7 +118,9 @@ fn pool(settings: &Settings, known: &[Node]) -> Result<()> {
         + new.iter().filter(|node| node.tier == STANDARD_TIER).count();
     match settings.tuning.replicas.filter(|count| usize::from(*count) > nodes) {
         Some(count) => bail!(
-            "{count} replicas cannot be kept: the tier {STANDARD_TIER} has {nodes} nodes; add nodes, or lower `replicas`"
+            "{count} replicas cannot be kept: the tier {STANDARD_TIER} has {}; add nodes, or lower \
+             `replicas`",
+            counted(nodes, "node", "nodes")
         ),
         None => Ok(()),
     }

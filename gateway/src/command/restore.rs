@@ -6,7 +6,7 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 use std::time::{Duration, SystemTime};
 
-use anabranch_config::{LogFormat, MasterKey, NodeKind, Secret, SecretName, SecretSource, Settings};
+use anabranch_config::{LogFormat, MasterKey, NodeKind, Secret, SecretName, SecretSource, Settings, counted};
 use anabranch_engine::{Restore, Restored, restore};
 use anyhow::{Context, Result, bail};
 use indicatif::ProgressBar;
@@ -164,7 +164,8 @@ fn report(opening: &str, restored: &Restored) -> io::Result<()> {
         dropped_keys,
     } = restored;
     let (mut out, taken) = (io::stdout(), humantime::format_rfc3339_seconds(SystemTime::from(*taken)));
-    writeln!(out, "{opening} {objects} objects in {buckets} buckets, as they were at {taken}.")?;
+    let (objects, buckets) = (counted(objects, "object", "objects"), counted(buckets, "bucket", "buckets"));
+    writeln!(out, "{opening} {objects} in {buckets}, as they were at {taken}.")?;
     if let Some(doubt) = doubt {
         writeln!(out, "Later writes may be lost: {doubt}.")?;
     }

@@ -16,8 +16,8 @@ use tokio_util::sync::CancellationToken;
 
 use super::parts::{self, CATALOG_FILE};
 use super::{banner, log, preflight, process};
-use crate::admin::AdminPort;
-use crate::s3::Front;
+use anabranch_admin::AdminPort;
+use anabranch_s3::Front;
 
 /// Tells `anabranch admin` where the gateway of a data directory listens.
 pub const ADMIN_URL_FILE: &str = "admin_url";

@@ -1,15 +1,15 @@
 //! Deals an object's blocks to nodes: by speed, across zones, and so that unequal nodes fill up together.
 
+mod seat;
 mod shares;
-
-use std::time::Duration;
 
 use rand::seq::SliceRandom;
 use rand::{Rng, RngExt};
-use serde::{Deserialize, Serialize};
 
+use self::seat::{Seat, free_fraction};
+use self::shares::Share;
 use crate::NodeId;
-use shares::Share;
+pub use seat::Candidate;
 pub use shares::usable_bytes;
 
 /// Stepping by the golden ratio keeps even a short run of blocks close to the intended proportions.
@@ -18,23 +18,6 @@ const GOLDEN_STEP: f64 = 0.618_033_988_749_895;
 const GOODNESS_POWER: i32 = 4;
 /// No node's weight is zero, so that any can take a replica when the others cannot.
 const LEAST_WEIGHT: f64 = 1e-9;
-
-/// A node that is up, of the right tier, and has room.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Candidate {
-    pub node: NodeId,
-    pub zone: u32,
-    pub goodness: f64,
-    /// The rate that the forecast can depend on, since the blocks will be read later.
-    pub read_rate: f64,
-    pub write_rate: f64,
-    pub read_latency: Duration,
-    pub write_latency: Duration,
-    pub free: u64,
-    pub capacity: u64,
-    /// Whether the rates were measured. If not, the node is dealt a large object's blocks as an average one.
-    pub measured: bool,
-}
 
 /// The placement of one upload.
 #[derive(Clone, Debug)]
@@ -47,15 +30,6 @@ pub struct Deal {
     /// The nodes in use, zone by zone.
     shares: Vec<Share>,
     offset: Option<f64>,
-}
-
-#[derive(Clone, Copy, Debug)]
-struct Seat {
-    candidate: Candidate,
-    rank: f64,
-    weight: f64,
-    /// Every block that passes this node over lowers what the pool can hold.
-    needed: bool,
 }
 
 impl Deal {
@@ -179,10 +153,6 @@ fn seat(candidates: &[Candidate], single_block: bool) -> Vec<Seat> {
     let mut seats: Vec<Seat> = candidates.iter().map(seat).collect();
     seats.sort_by(|a, b| b.rank.total_cmp(&a.rank));
     seats
-}
-
-fn free_fraction(candidate: &Candidate) -> f64 {
-    candidate.free as f64 / candidate.capacity.max(candidate.free).max(1) as f64
 }
 
 #[cfg(test)]

@@ -1,6 +1,6 @@
 //! Turns weights into each node's part of the blocks, within what zones and free space allow.
 
-use super::{Seat, free_fraction};
+use super::seat::{Seat, free_fraction};
 use crate::NodeId;
 use crate::proportion::fill;
 

@@ -1,6 +1,7 @@
 //! Dealing: zones, proportions, and how full a pool gets.
 
 use std::collections::BTreeSet;
+use std::time::Duration;
 
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use chain::Chain;
+use self::chain::Chain;
 
 /// Periods kept as raw samples: one alone often misses a state.
 const WINDOW_PERIODS: usize = 4;

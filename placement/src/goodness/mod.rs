@@ -11,7 +11,7 @@ pub use orderings::{Orderings, OrderingsError};
 
 /// Unbounded, the programme would put all weight on the term in which nodes differ least.
 const WEIGHT_BOUNDS: (f64, f64) = (0.05, 0.35);
-const TERMS: usize = 6;
+pub(crate) const TERMS: usize = 6;
 /// Differences of latency below this are scheduling noise.
 const LEAST_LATENCY: Duration = Duration::from_micros(500);
 

@@ -1,6 +1,6 @@
 //! Chooses the node for a new replica of a block whose popularity is known.
 
-use super::NodeLoad;
+use super::terms::NodeLoad;
 use crate::NodeId;
 
 /// Places replicas one after another, for repair, drain and the overwrite of a hot key, and keeps count of the

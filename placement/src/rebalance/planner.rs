@@ -3,9 +3,10 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
+use super::destination::Destinations;
 use super::steering::Steering;
 use super::targets::{density, feasible};
-use super::{Action, BETA, Cluster, Destinations, NodeBalance, NodeLoad, Reason, Step, Verdict};
+use super::terms::{Action, BETA, Cluster, NodeBalance, NodeLoad, Reason, Step, Verdict};
 
 /// A surplus replica that nobody read for this long is dropped.
 const COOLED_AFTER: Duration = Duration::from_secs(3_600);

@@ -1,6 +1,6 @@
 //! Feasible target loads: a small, fast node cannot hold enough to draw its ideal share.
 
-use super::{BlockLoad, NodeLoad};
+use super::terms::{BlockLoad, NodeLoad};
 use crate::proportion::fill;
 
 /// Each node's target as a part of all load. The hot replicas are placed afresh on paper, with cold data taken

@@ -1,11 +1,13 @@
 //! Rebalancing, period after period, against readers that choose the least busy holder.
 
 use std::collections::BTreeSet;
+use std::time::Duration;
 
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
 use super::*;
+use crate::NodeId;
 
 /// Nodes from a rate and a capacity, and blocks of size 1 under a Zipf load, dealt in turn to the first `used`.
 fn cluster(nodes: &[(f64, u64)], used: usize, blocks: usize, replicas: usize, load: f64) -> Cluster<usize> {

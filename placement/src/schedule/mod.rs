@@ -10,7 +10,8 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 use std::time::Duration;
 
-use crate::{Concurrency, FRAME_BYTES, FetchOutcome};
+use crate::concurrency::{Concurrency, FetchOutcome};
+use crate::size::FRAME_BYTES;
 
 /// A fetch that delivers nothing for this long has failed.
 const SILENCE_LIMIT: Duration = Duration::from_secs(20);
@@ -99,7 +100,7 @@ pub struct Schedule {
 
 /// A range of one span that is being fetched, from one source or from several that race.
 #[derive(Debug)]
-struct Piece {
+pub(crate) struct Piece {
     span: usize,
     /// What has yet to arrive.
     rest: Range<u64>,

@@ -7,7 +7,7 @@ use std::ops::Range;
 use std::time::Duration;
 
 use super::{Exhausted, Schedule, Source};
-use crate::{FRAME_BYTES, least_piece};
+use crate::size::{FRAME_BYTES, least_piece};
 
 /// The part of the unassigned bytes that one section takes.
 const ALPHA: f64 = 0.5;

@@ -6,7 +6,6 @@ use serde::{Deserialize, Serialize};
 
 /// The payload of one frame. Blocks and pieces are whole frames.
 pub const FRAME_BYTES: u64 = 64 << 10;
-
 /// The coefficient for a workload of which nothing is known.
 const ZERO_KNOWLEDGE: f64 = 2.0 / 3.0;
 /// The least size of a block that is not an object's last.

@@ -10,7 +10,7 @@ use http::Method;
 
 use super::terminal::{NONE, fields, known, moment, table, text};
 use super::{Api, Terminal};
-use crate::admin::accounts::{AccountReport, AccountSla, IssuedKey, NewAccount, NewKey};
+use anabranch_admin::accounts::{AccountReport, AccountSla, IssuedKey, NewAccount, NewKey};
 
 #[derive(clap::Subcommand)]
 pub enum Command {

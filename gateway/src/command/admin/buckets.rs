@@ -6,7 +6,7 @@ use http::Method;
 
 use super::terminal::{known, size, table, text};
 use super::{Api, Terminal};
-use crate::admin::buckets::{BucketChange, BucketReport};
+use anabranch_admin::buckets::{BucketChange, BucketReport};
 
 #[derive(clap::Subcommand)]
 pub enum Command {

@@ -11,9 +11,9 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use url::Url;
 
-use crate::admin::error::{Code, Failure};
 use crate::command::process::{local_url, secret_source};
 use crate::command::serve::ADMIN_URL_FILE;
+use anabranch_admin::error::{Code, Failure};
 
 const PACKAGED_CONFIG: &str = "/etc/anabranch/anabranch.toml";
 /// One page of a verification may take this long on slow links.

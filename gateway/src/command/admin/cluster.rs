@@ -4,7 +4,7 @@ use std::io::{self, Write};
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use anabranch_config::{STANDARD_TIER, Secret};
+use anabranch_config::{STANDARD_TIER, Secret, counted};
 use anabranch_engine::{Fault, Finding, Recovery, Severity, Status, VerifyCursor, VerifyPage};
 use anyhow::{Context, Result};
 use http::Method;
@@ -12,7 +12,7 @@ use serde::Serialize;
 
 use super::terminal::{fields, known, millis, progress, size, span, table};
 use super::{Api, FOUND_PROBLEMS, Terminal};
-use crate::admin::cluster::{ExportedKey, MinCopies, Replicas, Traffic};
+use anabranch_admin::cluster::{ExportedKey, MinCopies, Replicas, Traffic};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -122,8 +122,8 @@ pub async fn run(command: Command, api: &Api, terminal: Terminal) -> Result<Exit
             let most = status.replicas.values().copied().max().unwrap_or(1);
             if let Some(count) = least.count.filter(|count| (1..=most / 2).contains(count)) {
                 terminal.confirm(&format!(
-                    "While nodes are away, a write will be acknowledged with {count} of its {most} copies. It is lost \
-                     if those fail before repair has made the others."
+                    "While nodes are away, a write will be acknowledged with {count} of its {most} copies. \
+                     It is lost if those fail before repair has made the others."
                 ))?;
             }
             () = api.call(Method::PUT, &["min-copies"], &[], least).await?;
@@ -152,7 +152,10 @@ pub async fn run(command: Command, api: &Api, terminal: Terminal) -> Result<Exit
             })?;
         }
         Command::Deletes(Deletes::Resume) => {
-            terminal.confirm("This catalog then takes over the nodes, and blocks that only a newer one needs may be deleted.")?;
+            terminal.confirm(
+                "This catalog then takes over the nodes, and blocks that only a newer one needs may be \
+                 deleted.",
+            )?;
             () = api.post(&["deletes", "resume"], ()).await?;
             terminal.done("Deletes are resumed.")?;
         }
@@ -184,7 +187,7 @@ fn describe(status: &Status) -> String {
         ("Buckets", status.buckets.to_string()),
         ("Objects", format!("{} ({})", status.objects, size(status.object_bytes))),
         ("Room for", size(status.available_bytes)),
-        ("Short of copies", format!("{} blocks", status.blocks_short_of_copies)),
+        ("Short of copies", counted(status.blocks_short_of_copies, "block", "blocks")),
         ("Catalog", status.catalog.clone()),
         ("Epoch", status.epoch.to_string()),
         ("Snapshot age", known(status.snapshot_age_seconds, span)),
@@ -220,7 +223,7 @@ async fn verify(api: &Api) -> Result<Verified> {
 
 impl Verified {
     fn describe(&self) -> String {
-        let read = format!("Verified {} objects ({})", self.objects, size(self.bytes));
+        let read = format!("Verified {} ({})", counted(self.objects, "object", "objects"), size(self.bytes));
         if self.findings.is_empty() {
             return format!("{read}. All have their copies, and every copy is sound.");
         }

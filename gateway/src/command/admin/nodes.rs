@@ -10,7 +10,7 @@ use http::Method;
 
 use super::terminal::{known, millis, moment, progress, rate, size, table};
 use super::{Api, Terminal};
-use crate::admin::nodes::NewNode;
+use anabranch_admin::nodes::NewNode;
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -111,12 +111,18 @@ pub async fn run(command: Command, api: &Api, terminal: Terminal) -> Result<()> 
             terminal.confirm(&if erase {
                 format!("This erases whatever another cluster keeps at node {name}.")
             } else {
-                format!("This writes to whatever is at node {name} now; if its disk is only unmounted, mount it instead.")
+                format!(
+                    "This writes to whatever is at node {name} now; if its disk is only unmounted, mount \
+                     it instead."
+                )
             })?;
             () = api
                 .call(Method::POST, &["nodes", &name, "replace"], &[("erase", erase.then_some("true"))], ())
                 .await?;
-            terminal.done(format!("Node {name} is in use again, and what it lacks is rebuilt from other copies.\nRun `anabranch admin verify` to name any object that had none."))
+            terminal.done(format!(
+                "Node {name} is in use again, and what it lacks is rebuilt from other copies.\nRun \
+                 `anabranch admin verify` to name any object that had none."
+            ))
         }
     }
 }
@@ -162,8 +168,9 @@ async fn await_drain(api: &Api, name: &str) -> Result<()> {
         let pool: PoolReport = api.get(&["nodes"]).await?;
         match pool.nodes.iter().find(|node| node.name == name && node.state != "drained") {
             Some(node) if node.stranded_replicas > 0 && node.stranded_replicas >= node.replicas => bail!(
-                "node {name} cannot finish draining: no copy of {} of its blocks can be read. Bring back any node that \
-                 is away, or give those blocks up with `anabranch admin node remove {name} --abandon-unreadable`",
+                "node {name} cannot finish draining: no copy of {} of its blocks can be read. Bring back \
+                 any node that is away, or give those blocks up with `anabranch admin node remove {name} \
+                 --abandon-unreadable`",
                 node.stranded_replicas
             ),
             Some(node) if node.state == "draining" => {

@@ -9,7 +9,7 @@ use http::Method;
 
 use super::terminal::{millis, size, table};
 use super::{Api, Terminal};
-use crate::admin::objects::{Link, NewLink};
+use anabranch_admin::objects::{Link, NewLink};
 
 #[derive(clap::Subcommand)]
 pub enum Command {

@@ -13,7 +13,7 @@ use http::{Method, Request};
 use http_body_util::BodyExt;
 use tokio::time::sleep;
 
-use crate::s3::Front;
+use anabranch_s3::Front;
 
 struct Client {
     front: Front,

@@ -1,0 +1,120 @@
+//! A bounded queue of operations, drained in batches by connections on the blocking pool.
+
+use std::collections::VecDeque;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+
+use super::sql::Sql;
+use crate::{Error, Result};
+
+const QUEUE_LIMIT: usize = 8192;
+/// An operation that has waited this long is refused. Else a queue would outlast a stall by minutes.
+const WAIT_LIMIT: Duration = Duration::from_secs(10);
+
+/// One transaction's worth of work.
+pub(crate) trait Operation: Send {
+    /// May be called again after a rollback.
+    fn attempt(&mut self, sql: &mut dyn Sql) -> Result<()>;
+    /// Whether it stores more, and so is refused on a full disk.
+    fn grows(&self) -> bool;
+    /// Whether it may take any time, on a catalog of any format.
+    fn migrates(&self) -> bool {
+        false
+    }
+    /// Answers the caller. `Ok` means that the last attempt was committed.
+    fn finish(self: Box<Self>, outcome: Result<()>);
+}
+
+pub(crate) trait Connection: Send {
+    /// Runs a batch, and gives each operation's outcome.
+    fn run(&mut self, batch: &mut [Box<dyn Operation>]) -> Vec<Result<()>>;
+}
+
+pub(crate) struct Lane {
+    state: Mutex<State>,
+    batch_limit: usize,
+    /// A further connection is put to work once the busy ones have taken nothing for this long.
+    patience: Duration,
+}
+
+struct State {
+    queue: VecDeque<(Instant, Box<dyn Operation>)>,
+    idle: Vec<Box<dyn Connection>>,
+    busy: usize,
+    last_taken: Instant,
+    closed: bool,
+}
+
+impl Lane {
+    pub fn new(idle: Vec<Box<dyn Connection>>, batch_limit: usize, patience: Duration) -> Arc<Self> {
+        let state =
+            State { queue: VecDeque::new(), idle, busy: 0, last_taken: Instant::now(), closed: false };
+        Arc::new(Self { state: Mutex::new(state), batch_limit, patience })
+    }
+
+    pub fn submit(self: &Arc<Self>, operation: Box<dyn Operation>) -> Result<()> {
+        let mut state = self.state.lock();
+        if state.closed {
+            return Err(Error::Unavailable("it is closed".into()));
+        }
+        if state.queue.len() >= QUEUE_LIMIT {
+            return Err(Error::Busy);
+        }
+        state.queue.push_back((Instant::now(), operation));
+        if (state.busy == 0 || state.last_taken.elapsed() >= self.patience)
+            && let Some(connection) = state.idle.pop()
+        {
+            state.busy += 1;
+            state.last_taken = Instant::now();
+            drop(state);
+            let lane = self.clone();
+            tokio::task::spawn_blocking(move || lane.drain(connection));
+        }
+        Ok(())
+    }
+
+    /// Refuses new work, waits for the queued, and closes the connections. Blocks.
+    pub fn close(&self) {
+        loop {
+            let mut state = self.state.lock();
+            state.closed = true;
+            if state.busy == 0 {
+                return state.idle.clear();
+            }
+            drop(state);
+            std::thread::sleep(Duration::from_millis(1));
+        }
+    }
+
+    fn drain(&self, mut connection: Box<dyn Connection>) {
+        loop {
+            let mut state = self.state.lock();
+            if state.queue.is_empty() {
+                state.busy -= 1;
+                return state.idle.push(connection);
+            }
+            let now = Instant::now();
+            let stale = state.queue.partition_point(|(queued, _)| now - *queued > WAIT_LIMIT);
+            let count = state.queue.len().min(stale + self.batch_limit);
+            let mut batch: Vec<_> = state.queue.drain(..count).map(|(_, operation)| operation).collect();
+            state.last_taken = now;
+            drop(state);
+            batch.drain(..stale).for_each(|operation| operation.finish(Err(Error::Busy)));
+            let outcomes = connection.run(&mut batch);
+            batch.into_iter().zip(outcomes).for_each(|(operation, outcome)| operation.finish(outcome));
+        }
+    }
+}
+
+/// Turns a panic into a failure of that one operation, so that the lane keeps its connection.
+pub(crate) fn contained<T>(attempt: impl FnOnce() -> Result<T>) -> Result<T> {
+    catch_unwind(AssertUnwindSafe(attempt))
+        .unwrap_or_else(|_| Err(Error::Corrupt("an operation panicked".into())))
+}
+
+#[cfg(test)]
+#[path = "lane_tests.rs"]
+mod tests;

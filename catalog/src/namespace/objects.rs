@@ -1,0 +1,257 @@
+//! Object versions: publishing, finding, changing and deleting them.
+
+use crate::catalog::Effect;
+use crate::drivers::sql::{Tx, json, values};
+use crate::rows::namespace::versions::{find, replaced_by_next, required, set_superseded};
+use crate::rows::namespace::{buckets, uploads};
+use crate::storage::content;
+use crate::{
+    BucketId, BucketSettings, Catalog, Condition, ContentId, Deleted, Deletion, Error, Found, NewContent,
+    NewObject, Object, Result, Selection, Timestamp, VersionId, Versioning,
+};
+
+/// A longer transaction would hold up other writers: on PostgreSQL each delete takes seven round trips.
+const DELETES_AT_ONCE: usize = 100;
+
+impl Catalog {
+    /// Finds a version, or the latest, which may be a delete marker.
+    pub async fn object(
+        &self,
+        bucket: BucketId,
+        key: String,
+        version: Option<VersionId>,
+        selection: Selection,
+        with_content: bool,
+    ) -> Result<Found> {
+        self.read(move |tx| {
+            let object = required(tx, bucket, &key, version)?;
+            let part = match selection {
+                Selection::Part(number) => uploads::part(tx, object.content, number)?,
+                _ => None,
+            };
+            let range = match &part {
+                Some(part) => Some(part.start..part.start + part.size),
+                None => selection.within(&object),
+            };
+            let content = range.clone().filter(|_| with_content && !object.delete_marker);
+            let content =
+                content.map(|range| content::load(tx, object.content, object.inline, range)).transpose()?;
+            Ok(Found { object, range, part, content })
+        })
+        .await
+    }
+
+    /// Fails if publishing an object of this size now would break its condition or the bucket's quota.
+    pub async fn foresee_object(
+        &self,
+        bucket: BucketId,
+        key: String,
+        size: u64,
+        condition: Condition,
+    ) -> Result<()> {
+        self.read(move |tx| {
+            let (settings, latest) = (buckets::settings(tx, bucket)?, find(tx, bucket, &key, None)?);
+            condition.check(latest.as_ref())?;
+            let replaced =
+                replaced_by_next(tx, bucket, &settings, latest.as_ref())?.filter(|old| !old.delete_marker);
+            let freed = replaced.as_ref().map_or(0, |old| old.size);
+            buckets::foresee(tx, bucket, &settings, size as i64 - freed as i64, replaced.is_none().into())
+        })
+        .await
+    }
+
+    /// The id for a version that is yet to be published. That fails if its key gets a later version first.
+    pub async fn reserve_version(&self, versioning: Versioning) -> Result<VersionId> {
+        match versioning {
+            Versioning::Enabled => self.write(Effect::Upkeep, |tx| tx.next_id().map(VersionId::Id)).await,
+            Versioning::Never | Versioning::Suspended => Ok(VersionId::Null),
+        }
+    }
+
+    /// Publishes an object, if its condition holds.
+    pub async fn put_object(&self, bucket: BucketId, new: NewObject, content: NewContent) -> Result<Object> {
+        self.write(Effect::Growth, move |tx| {
+            let settings = buckets::settings(tx, bucket)?;
+            let id = tx.next_id()?;
+            // The new references come first, since a copy onto itself shares what it replaces.
+            content.store(tx, id)?;
+            new.parts.iter().try_for_each(|part| uploads::insert_part(tx, id, part))?;
+            publish(tx, bucket, &settings, &new, Some((id, content.is_inline())), 0)
+        })
+        .await
+    }
+
+    /// Changes a version's attributes atomically. If `update` declines with an error of the caller's
+    /// own, nothing changes.
+    pub async fn update_object<E: Send + 'static>(
+        &self,
+        bucket: BucketId,
+        key: String,
+        version: Option<VersionId>,
+        update: impl Fn(&mut Object) -> Result<(), E> + Send + 'static,
+    ) -> Result<Result<Object, E>> {
+        self.write(Effect::Change, move |tx| {
+            let mut object = required(tx, bucket, &key, version)?;
+            if let Err(declined) = update(&mut object) {
+                return Ok(Err(declined));
+            }
+            tx.execute(
+                "UPDATE versions SET attributes = ?4 WHERE bucket = ?1 AND key = ?2 AND place = ?3",
+                values![bucket, key.as_bytes(), object.place, json(&object.attributes)?],
+            )?;
+            Ok(Ok(object))
+        })
+        .await
+    }
+
+    /// Deletes each in turn. One that is refused does not stop the others. After an error, some may be gone.
+    pub async fn delete_objects(
+        &self,
+        bucket: BucketId,
+        deletions: Vec<Deletion>,
+    ) -> Result<Vec<Result<Deleted>>> {
+        let mut outcomes = Vec::with_capacity(deletions.len());
+        for some in deletions.chunks(DELETES_AT_ONCE) {
+            outcomes.extend(self.delete_together(bucket, some.to_vec()).await?);
+        }
+        Ok(outcomes)
+    }
+
+    async fn delete_together(
+        &self,
+        bucket: BucketId,
+        deletions: Vec<Deletion>,
+    ) -> Result<Vec<Result<Deleted>>> {
+        self.write(Effect::Change, move |tx| {
+            let settings = buckets::settings(tx, bucket)?;
+            let each = deletions.iter().map(|deletion| match delete(tx, bucket, &settings, deletion) {
+                // These are found before anything is changed.
+                Err(error @ (Error::NoSuchKey | Error::PreconditionFailed | Error::Locked)) => Ok(Err(error)),
+                outcome => outcome.map(Ok),
+            });
+            each.collect()
+        })
+        .await
+    }
+}
+
+/// Makes a new latest version: of stored content and whether it is inline, or else a delete
+/// marker. `booked` bytes of it count against the bucket already.
+pub(crate) fn publish(
+    tx: &mut Tx<'_>,
+    bucket: BucketId,
+    settings: &BucketSettings,
+    new: &NewObject,
+    content: Option<(ContentId, bool)>,
+    booked: u64,
+) -> Result<Object> {
+    let latest = find(tx, bucket, &new.key, None)?;
+    new.condition.check(latest.as_ref())?;
+    let is_null = settings.versioning != Versioning::Enabled;
+    let id = match new.reserved {
+        Some(VersionId::Id(id)) if !is_null && latest.as_ref().is_none_or(|latest| -latest.place < id) => id,
+        Some(VersionId::Null) if is_null => tx.next_id()?,
+        Some(_) => return Err(Error::Overtaken),
+        None => tx.next_id()?,
+    };
+    let replaced = replaced_by_next(tx, bucket, settings, latest.as_ref())?;
+    let (mut bytes, mut items) = (new.size as i64 - booked as i64, i64::from(content.is_some()));
+    if let Some(replaced) = &replaced {
+        remove(tx, bucket, replaced, false)?;
+        bytes -= replaced.size as i64;
+        items -= i64::from(!replaced.delete_marker);
+    }
+    if let Some(latest) = latest.filter(|latest| Some(latest) != replaced.as_ref()) {
+        set_superseded(tx, bucket, &latest, tx.now)?;
+    }
+    buckets::book(tx, bucket, settings, bytes, items)?;
+    let modified = tx.now;
+    let delete_marker = content.is_none();
+    let (content, inline) = content.unwrap_or((id, false));
+    let NewObject { key, size, etag, owner, tier, mut attributes, .. } = new.clone();
+    if attributes.retention.is_none() && !delete_marker {
+        attributes.retention = settings.default_retention.map(|default| default.starting(modified));
+    }
+    tx.execute(
+        "INSERT INTO versions (bucket, key, place, is_null, superseded, marker, size, etag, modified, \
+         owner, tier, content, inline, attributes) VALUES (?1, ?2, ?3, ?4, 0, ?5, ?6, ?7, ?8, ?9, ?10, \
+         ?11, ?12, ?13)",
+        values![
+            bucket,
+            key.as_bytes(),
+            -id,
+            is_null,
+            delete_marker,
+            size,
+            etag,
+            modified,
+            owner,
+            tier,
+            content,
+            inline,
+            json(&attributes)?
+        ],
+    )?;
+    let version = if is_null { VersionId::Null } else { VersionId::Id(id) };
+    let (superseded, place) = (None, -id);
+    Ok(Object {
+        key,
+        version,
+        superseded,
+        delete_marker,
+        size,
+        etag,
+        modified,
+        owner,
+        tier,
+        attributes,
+        content,
+        place,
+        inline,
+    })
+}
+
+pub(crate) fn delete(
+    tx: &mut Tx<'_>,
+    bucket: BucketId,
+    settings: &BucketSettings,
+    deletion: &Deletion,
+) -> Result<Deleted> {
+    let Deletion { key, version, condition, bypass_governance, owner } = deletion.clone();
+    if version.is_none() && settings.versioning != Versioning::Never {
+        let marker = publish(
+            tx,
+            bucket,
+            settings,
+            &NewObject { key, owner, condition, ..NewObject::default() },
+            None,
+            0,
+        )?;
+        return Ok(Deleted { version: Some(marker.version), delete_marker: true });
+    }
+    let object = find(tx, bucket, &key, version)?;
+    condition.check(object.as_ref())?;
+    let Some(object) = object else { return Ok(Deleted { version, delete_marker: false }) };
+    remove(tx, bucket, &object, bypass_governance)?;
+    buckets::book(tx, bucket, settings, -(object.size as i64), -i64::from(!object.delete_marker))?;
+    if settings.versioning != Versioning::Never
+        && object.superseded.is_none()
+        && let Some(next) = find(tx, bucket, &key, None)?
+    {
+        set_superseded(tx, bucket, &next, Timestamp(0))?;
+    }
+    Ok(Deleted { version, delete_marker: object.delete_marker })
+}
+
+/// The only way by which a version leaves the catalog, so Object Lock is enforced here.
+fn remove(tx: &mut Tx<'_>, bucket: BucketId, object: &Object, bypass_governance: bool) -> Result<()> {
+    if object.attributes.is_locked(tx.settled, bypass_governance) {
+        return Err(Error::Locked);
+    }
+    let row = "DELETE FROM versions WHERE bucket = ?1 AND key = ?2 AND place = ?3";
+    tx.execute(row, values![bucket, object.key.as_bytes(), object.place])?;
+    if object.attributes.parts.is_some() {
+        tx.execute("DELETE FROM parts WHERE upload = ?1", values![object.content])?;
+    }
+    content::release(tx, object.content, object.inline)
+}

@@ -1,0 +1,7 @@
+//! The records of the cluster and its accounts.
+
+pub mod accounts;
+pub mod leases;
+pub mod nodes;
+pub mod safeguards;
+pub mod settings;

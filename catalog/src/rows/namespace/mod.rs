@@ -1,0 +1,10 @@
+//! The records of what clients see.
+
+pub mod access;
+pub mod attributes;
+pub mod buckets;
+pub mod rules;
+pub mod tags;
+pub mod uploads;
+pub mod version;
+pub mod versions;

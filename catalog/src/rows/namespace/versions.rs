@@ -1,0 +1,100 @@
+//! The rows of object versions.
+
+use super::attributes::{BucketSettings, Versioning};
+use super::version::{Object, VersionId};
+use crate::drivers::sql::{Row, Tx, values};
+use crate::{BucketId, Error, Result, Timestamp};
+
+/// Starts a query whose rows [`read`] takes.
+macro_rules! select_versions {
+    ($rest:literal) => {
+        concat!(
+            "SELECT key, place, is_null, superseded, marker, size, etag, modified, owner, tier, content, inline, \
+             attributes FROM versions ",
+            $rest
+        )
+    };
+}
+pub(crate) use select_versions;
+
+/// The version that the next write of a key removes.
+pub(crate) fn replaced_by_next(
+    tx: &mut Tx<'_>,
+    bucket: BucketId,
+    settings: &BucketSettings,
+    latest: Option<&Object>,
+) -> Result<Option<Object>> {
+    match (settings.versioning, latest) {
+        (Versioning::Never, _) => Ok(latest.cloned()),
+        (Versioning::Suspended, Some(latest)) => find(tx, bucket, &latest.key, Some(VersionId::Null)),
+        _ => Ok(None),
+    }
+}
+
+pub(crate) fn find(
+    tx: &mut Tx<'_>,
+    bucket: BucketId,
+    key: &str,
+    version: Option<VersionId>,
+) -> Result<Option<Object>> {
+    let key = key.as_bytes();
+    match version {
+        None => tx.first(
+            select_versions!("WHERE bucket = ?1 AND key = ?2 ORDER BY place LIMIT 1"),
+            values![bucket, key],
+            read,
+        ),
+        Some(VersionId::Null) => tx.first(
+            select_versions!("WHERE bucket = ?1 AND key = ?2 AND is_null = 1"),
+            values![bucket, key],
+            read,
+        ),
+        Some(VersionId::Id(id)) => tx.first(
+            select_versions!("WHERE bucket = ?1 AND key = ?2 AND place = ?3 AND is_null = 0"),
+            values![bucket, key, id.wrapping_neg()],
+            read,
+        ),
+    }
+}
+
+pub(crate) fn read(row: &mut Row) -> Result<Object> {
+    let (key, place) = (row.key()?, row.take::<i64>()?);
+    Ok(Object {
+        key,
+        place,
+        version: if row.take()? { VersionId::Null } else { VersionId::Id(-place) },
+        superseded: Some(row.take()?).filter(|since| *since != Timestamp(0)),
+        delete_marker: row.take()?,
+        size: row.take()?,
+        etag: row.take()?,
+        modified: row.take()?,
+        owner: row.take()?,
+        tier: row.take()?,
+        content: row.take()?,
+        inline: row.take()?,
+        attributes: row.json()?,
+    })
+}
+
+pub(crate) fn required(
+    tx: &mut Tx<'_>,
+    bucket: BucketId,
+    key: &str,
+    version: Option<VersionId>,
+) -> Result<Object> {
+    find(tx, bucket, key, version)?.ok_or(if version.is_some() {
+        Error::NoSuchVersion
+    } else {
+        Error::NoSuchKey
+    })
+}
+
+pub(crate) fn set_superseded(
+    tx: &mut Tx<'_>,
+    bucket: BucketId,
+    object: &Object,
+    since: Timestamp,
+) -> Result<()> {
+    let update = "UPDATE versions SET superseded = ?4 WHERE bucket = ?1 AND key = ?2 AND place = ?3";
+    tx.execute(update, values![bucket, object.key.as_bytes(), object.place, since]).map(drop)
+}

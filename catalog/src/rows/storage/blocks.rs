@@ -1,0 +1,58 @@
+//! The rows of blocks.
+
+use super::replicas::Replica;
+use crate::drivers::sql::{Row, Tx, coded, values};
+use crate::{BlockId, Result, Timestamp};
+
+pub(crate) fn born(block: BlockId) -> Timestamp {
+    Timestamp(block.timestamp_ms() as i64)
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Block {
+    pub id: BlockId,
+    /// Object bytes.
+    pub length: u64,
+    pub encrypted: bool,
+    pub tier: String,
+    /// The size that the formula gave.
+    pub formula: u64,
+    pub bound: SizeReason,
+    pub replicas: Vec<Replica>,
+}
+
+/// What settled a block's size.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum SizeReason {
+    Formula = 0,
+    Floor = 1,
+    ObjectFloor = 2,
+    Ceiling = 3,
+    EndOfData = 4,
+    Memory = 5,
+}
+coded!(SizeReason: Formula, Floor, ObjectFloor, Ceiling, EndOfData, Memory);
+
+pub(crate) fn get(tx: &mut Tx<'_>, id: BlockId) -> Result<Option<Block>> {
+    let rows = tx.all(
+        "SELECT b.id, b.length, b.encrypted, b.tier, b.formula, b.bound, r.node, r.generation, r.state, \
+         r.spare FROM blocks b LEFT JOIN replicas r ON r.block = b.id WHERE b.id = ?1 ORDER BY r.node, \
+         r.generation",
+        values![id],
+        read,
+    )?;
+    Ok(rows.into_iter().reduce(|mut block, row| {
+        block.replicas.extend(row.replicas);
+        block
+    }))
+}
+
+/// Reads a block that is joined with one of its replicas, or with none.
+pub(crate) fn read(row: &mut Row) -> Result<Block> {
+    let (id, length, encrypted, tier) = (row.take()?, row.take()?, row.take()?, row.take()?);
+    let (formula, bound, mut replicas) = (row.take()?, row.take()?, Vec::new());
+    if let Some(node) = row.take()? {
+        replicas.push(Replica { node, generation: row.take()?, state: row.take()?, spare: row.take()? });
+    }
+    Ok(Block { id, length, encrypted, tier, formula, bound, replicas })
+}

@@ -1,0 +1,7 @@
+//! The records of where bytes lie.
+
+pub mod blocks;
+pub mod extents;
+pub mod inlines;
+pub mod removals;
+pub mod replicas;

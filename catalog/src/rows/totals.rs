@@ -1,0 +1,56 @@
+//! Running totals of what each bucket and node holds.
+
+use std::collections::HashMap;
+
+use crate::Result;
+use crate::drivers::sql::{Row, Tx, coded, values};
+
+/// For a bucket: its versions and the parts of its open uploads, and the number of versions that
+/// are not delete markers. For a node: its replicas, counted in object bytes.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Usage {
+    pub bytes: u64,
+    pub items: u64,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) enum Total {
+    Bucket = 0,
+    Node = 1,
+}
+coded!(Total: Bucket, Node);
+
+impl Total {
+    pub fn add(self, tx: &mut Tx<'_>, id: i64, bytes: i64, items: i64) -> Result<()> {
+        if (bytes, items) == (0, 0) {
+            return Ok(());
+        }
+        let shard = tx.sql.shard();
+        tx.execute(
+            "INSERT INTO totals (kind, id, shard, bytes, items) VALUES (?1, ?2, ?3, ?4, ?5) ON CONFLICT \
+             (kind, id, shard) DO UPDATE SET bytes = totals.bytes + ?4, items = totals.items + ?5",
+            values![self, id, shard, bytes, items],
+        )?;
+        Ok(())
+    }
+
+    pub fn of(self, tx: &mut Tx<'_>, id: i64) -> Result<Usage> {
+        let sums = "SELECT CAST(SUM(bytes) AS BIGINT), CAST(SUM(items) AS BIGINT) FROM totals
+                    WHERE kind = ?1 AND id = ?2";
+        Ok(tx.first(sums, values![self, id], Usage::read)?.unwrap_or_default())
+    }
+
+    pub fn all(self, tx: &mut Tx<'_>) -> Result<HashMap<i64, Usage>> {
+        let sums = "SELECT id, CAST(SUM(bytes) AS BIGINT), CAST(SUM(items) AS BIGINT) FROM totals
+                    WHERE kind = ?1 GROUP BY id";
+        Ok(tx.all(sums, values![self], |row| Ok((row.take()?, Usage::read(row)?)))?.into_iter().collect())
+    }
+}
+
+impl Usage {
+    /// Reads two sums, which are null if there was nothing to add up.
+    pub(crate) fn read(row: &mut Row) -> Result<Self> {
+        let mut sum = || Ok::<_, crate::Error>(row.take::<Option<u64>>()?.unwrap_or(0));
+        Ok(Self { bytes: sum()?, items: sum()? })
+    }
+}

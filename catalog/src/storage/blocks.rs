@@ -1,0 +1,62 @@
+//! Blocks: registering them, finding their replicas, and holding them against collection.
+
+use super::repairs;
+use crate::catalog::Effect;
+use crate::drivers::sql::{Row, Tx, values};
+use crate::rows::cluster::safeguards;
+use crate::rows::storage::blocks::get;
+use crate::rows::storage::{blocks, replicas};
+use crate::{Block, BlockId, Catalog, Error, ReplicaState, Result, Timestamp};
+
+/// The only layout so far: each replica is the whole block.
+const WHOLE_REPLICAS: i64 = 0;
+
+impl Catalog {
+    /// Those of the blocks that the catalog knows.
+    pub async fn blocks(&self, ids: Vec<BlockId>) -> Result<Vec<Block>> {
+        self.read(move |tx| ids.iter().filter_map(|id| get(tx, *id).transpose()).collect()).await
+    }
+
+    /// The ids of the next blocks, oldest first.
+    pub async fn block_ids(&self, after: BlockId, limit: usize) -> Result<Vec<BlockId>> {
+        let next = "SELECT id FROM blocks WHERE id > ?1 ORDER BY id LIMIT ?2";
+        self.read(move |tx| tx.all(next, values![after, limit], Row::take)).await
+    }
+
+    /// Records the blocks of a write that is still under way, and keeps them until `until`.
+    pub async fn register_blocks(&self, fresh: Vec<Block>, until: Timestamp) -> Result<()> {
+        self.write(Effect::Upkeep, move |tx| insert(tx, &fresh, 0, until)).await
+    }
+
+    /// Keeps blocks until `until`, even if nothing refers to them.
+    pub async fn hold_blocks(&self, ids: Vec<BlockId>, until: Timestamp) -> Result<()> {
+        self.write(Effect::Upkeep, move |tx| {
+            let hold = "UPDATE blocks SET keep_until = ?2 WHERE id = ?1 AND keep_until < ?2";
+            ids.iter().try_for_each(|id| tx.execute(hold, values![id, until]).map(drop))
+        })
+        .await
+    }
+}
+
+/// The only way by which a block enters the catalog, so the horizon is enforced here.
+pub(crate) fn insert(tx: &mut Tx<'_>, fresh: &[Block], refs: i64, keep_until: Timestamp) -> Result<()> {
+    let Some(oldest) = fresh.iter().map(|fresh| fresh.id).min() else { return Ok(()) };
+    if blocks::born(oldest) < safeguards::horizon(tx)? {
+        return Err(Error::BlocksExpired);
+    }
+    for block in fresh {
+        let Block { id, length, encrypted, tier, formula, bound, replicas } = block;
+        tx.execute(
+            "INSERT INTO blocks (id, layout, length, encrypted, tier, formula, bound, refs, keep_until, \
+             released) VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, 0)",
+            values![id, WHOLE_REPLICAS, length, encrypted, tier, formula, bound, refs, keep_until],
+        )?;
+        replicas.iter().try_for_each(|replica| replicas::insert(tx, *id, *length, replica))?;
+        if replicas.iter().any(|replica| replica.state == ReplicaState::Intended) {
+            repairs::enqueue(tx, *id, tx.now + repairs::COPY_PATIENCE, *length)?;
+        } else if !repairs::is_in_order(tx, block)? {
+            repairs::enqueue(tx, *id, tx.now, 0)?;
+        }
+    }
+    Ok(())
+}

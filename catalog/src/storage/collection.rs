@@ -1,0 +1,129 @@
+//! Collection: forgetting blocks that nothing needs, and the deletes that nodes then owe.
+
+use std::time::Duration;
+
+use super::repairs;
+use crate::catalog::Effect;
+use crate::drivers::sql::{Row, Tx, values};
+use crate::rows::cluster::safeguards;
+use crate::rows::meta;
+use crate::rows::storage::removals::finish;
+use crate::rows::storage::{blocks, replicas};
+use crate::{Block, BlockId, Catalog, NodeId, Removal, Replica, ReplicaState, Result, Timestamp};
+
+/// Nothing is kept or put off for longer than these, unless by a clock that was wrong.
+const LONGEST_HOLD: Duration = Duration::from_hours(30 * 24);
+const LONGEST_DELAY: Duration = Duration::from_hours(1);
+
+impl Catalog {
+    /// Forgets up to `limit` blocks that no object, transfer or snapshot needs. Returns how many.
+    pub async fn collect(&self, limit: usize) -> Result<usize> {
+        if self.read(|tx| collectable(tx, 1)).await?.is_empty() {
+            return Ok(0);
+        }
+        self.write(Effect::Upkeep, move |tx| {
+            let ids = collectable(tx, limit)?;
+            for &id in &ids {
+                forget(tx, id)?;
+            }
+            Ok(ids.len())
+        })
+        .await
+    }
+
+    /// Forgets the blocks of writes that were never published and have ended by `until`, and leaves their replicas
+    /// to be quarantined: a newer catalog may have published them.
+    pub async fn forget_unpublished(&self, until: Timestamp) -> Result<()> {
+        self.write(Effect::Upkeep, move |tx| {
+            let unpublished = "SELECT id FROM blocks WHERE refs = 0 AND keep_until <= ?1 AND released = 0";
+            for id in tx.all(unpublished, values![until], Row::take)? {
+                let (now, removal) =
+                    (tx.now, "DELETE FROM removals WHERE node = ?1 AND due = ?2 AND block = ?3");
+                for replica in forget(tx, id)? {
+                    tx.execute(removal, values![replica.node, now, id])?;
+                }
+            }
+            Ok(())
+        })
+        .await
+    }
+
+    /// Records the time, and brings back what a clock that was far ahead has put off.
+    pub async fn keep_time(&self) -> Result<()> {
+        self.write(Effect::Upkeep, |tx| {
+            let (now, kept) = (tx.now, tx.now + tx.grace);
+            if tx.time.read().is_in_doubt {
+                return Ok(());
+            }
+            let held = "UPDATE blocks SET keep_until = ?1 WHERE refs = 0 AND keep_until > ?2";
+            tx.execute(held, values![kept, kept + LONGEST_HOLD])?;
+            let put_off = "UPDATE repairs SET due = ?1 WHERE copies IN (0, 1, 2, 3) AND due > ?2";
+            tx.execute(put_off, values![now, now + LONGEST_DELAY])?;
+            meta::set(tx, safeguards::LAST_USED, &now)
+        })
+        .await
+    }
+
+    /// What a node should delete now. One that is being adopted deletes nothing, since any of it may be needed.
+    pub async fn due_removals(&self, node: NodeId, limit: usize) -> Result<Vec<Removal>> {
+        self.read(move |tx| {
+            if safeguards::holds_deletes(tx)? {
+                return Ok(Vec::new());
+            }
+            tx.all(
+                "SELECT block, generation, due FROM removals
+                 WHERE node = (SELECT id FROM nodes WHERE id = ?1 AND adopting = 0) ORDER BY due LIMIT ?2",
+                values![node, limit],
+                |row| Ok(Removal { block: row.take()?, generation: row.take()?, verified: row.take()? }),
+            )
+        })
+        .await
+    }
+
+    /// Calls removals off, since their blocks are short of other copies. The replicas are recorded again as retired.
+    pub async fn reinstate(&self, node: NodeId, spared: Vec<Removal>) -> Result<()> {
+        self.write(Effect::Upkeep, move |tx| {
+            for removal in &spared {
+                let Removal { block, generation, .. } = *removal;
+                let replica = Replica { node, generation, state: ReplicaState::Retired, spare: false };
+                let Some(known) = blocks::get(tx, block)? else { continue };
+                if finish(tx, node, removal)? && !known.replicas.iter().any(|other| other.is(&replica)) {
+                    replicas::insert(tx, block, known.length, &replica)?;
+                    repairs::enqueue(tx, block, tx.now, 0)?;
+                }
+            }
+            Ok(())
+        })
+        .await
+    }
+
+    pub async fn finish_removals(&self, node: NodeId, done: Vec<Removal>) -> Result<()> {
+        self.write(Effect::Upkeep, move |tx| {
+            done.iter().try_for_each(|done| finish(tx, node, done).map(drop))
+        })
+        .await
+    }
+}
+
+/// Returns the replicas that the block had, which are queued for removal.
+fn forget(tx: &mut Tx<'_>, id: BlockId) -> Result<Vec<Replica>> {
+    let Some(Block { length, replicas, .. }) = blocks::get(tx, id)? else { return Ok(Vec::new()) };
+    replicas.iter().try_for_each(|replica| replicas::remove(tx, id, length, replica, tx.now))?;
+    tx.execute("DELETE FROM repairs WHERE block = ?1", values![id])?;
+    tx.execute("DELETE FROM blocks WHERE id = ?1", values![id])?;
+    Ok(replicas)
+}
+
+fn collectable(tx: &mut Tx<'_>, limit: usize) -> Result<Vec<BlockId>> {
+    if safeguards::holds_deletes(tx)? {
+        return Ok(Vec::new());
+    }
+    let pin = tx.first("SELECT MIN(id) FROM snapshots WHERE pins = 1", &[], Row::take::<Option<i64>>)?;
+    let now = tx.settled;
+    tx.all(
+        "SELECT id FROM blocks WHERE refs = 0 AND keep_until <= ?1 AND released < ?2 ORDER BY keep_until \
+         LIMIT ?3",
+        values![now, pin.flatten().unwrap_or(i64::MAX), limit],
+        Row::take,
+    )
+}

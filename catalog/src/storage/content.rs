@@ -1,0 +1,95 @@
+//! The bytes of an object or a part: inline in the catalog, or a list of extents of blocks.
+
+use std::ops::Range;
+
+use super::blocks;
+use crate::drivers::sql::{Row, Tx, values};
+use crate::rows::storage::inlines;
+use crate::{Block, BlockId, Content, ContentId, Error, Extent, NewContent, Result, Timestamp};
+
+/// No block is longer, which bounds the search for a range's last extent.
+const LONGEST_EXTENT: u64 = 64 << 20;
+
+impl NewContent {
+    pub(crate) fn store(&self, tx: &mut Tx<'_>, id: ContentId) -> Result<()> {
+        let (extents, fresh) = match self {
+            Self::Inline(data) => return inlines::insert(tx, id, data),
+            Self::Extents { extents, fresh } => (extents, fresh),
+        };
+        blocks::insert(tx, fresh, 1, tx.now)?;
+        let mut stop = 0;
+        for Extent { block, skip, length } in extents {
+            stop += length;
+            tx.execute(
+                "INSERT INTO extents (content, stop, length, block, skip) VALUES (?1, ?2, ?3, ?4, ?5)",
+                values![id, stop, length, block, skip],
+            )?;
+            if !fresh.iter().any(|fresh| fresh.id == *block)
+                && tx.execute("UPDATE blocks SET refs = refs + 1 WHERE id = ?1", values![block])? == 0
+            {
+                return Err(Error::BlocksExpired);
+            }
+        }
+        Ok(())
+    }
+}
+
+pub(crate) fn load(tx: &mut Tx<'_>, id: ContentId, inline: bool, range: Range<u64>) -> Result<Content> {
+    if inline {
+        return Ok(Content::Inline { stored: inlines::load(tx, id)?, range });
+    }
+    let rows = tx.sql.query(
+        "SELECT e.stop, e.length, e.skip, b.id, b.length, b.encrypted, b.tier, b.formula, b.bound,
+                r.node, r.generation, r.state, r.spare
+         FROM extents e JOIN blocks b ON b.id = e.block LEFT JOIN replicas r ON r.block = e.block
+         WHERE e.content = ?1 AND e.stop > ?2 AND e.stop < ?4 AND e.stop - e.length < ?3 ORDER BY e.stop",
+        values![id, range.start, range.end, range.end + LONGEST_EXTENT],
+    )?;
+    let (mut extents, mut last_stop) = (Vec::<(Extent, Block)>::new(), 0);
+    for mut row in rows {
+        let (stop, length, skip): (u64, u64, u64) = (row.take()?, row.take()?, row.take()?);
+        let block = crate::rows::storage::blocks::read(&mut row)?;
+        if std::mem::replace(&mut last_stop, stop) != stop {
+            let start = stop.saturating_sub(length);
+            let cut = start.max(range.start)..stop.min(range.end);
+            let length = cut.end.saturating_sub(cut.start);
+            extents.push((Extent { block: block.id, skip: skip + (cut.start - start), length }, block));
+        } else if let Some((_, known)) = extents.last_mut() {
+            known.replicas.extend(block.replicas);
+        }
+    }
+    if extents.iter().map(|(extent, _)| extent.length).sum::<u64>() != range.end - range.start {
+        return Err(Error::Corrupt("an object's blocks do not add up to its size".into()));
+    }
+    Ok(Content::Extents(extents))
+}
+
+/// Drops content. Blocks that nothing else refers to are kept for the grace period, and for as
+/// long as a snapshot that may refer to them is.
+pub(crate) fn release(tx: &mut Tx<'_>, id: ContentId, inline: bool) -> Result<()> {
+    if inline {
+        return inlines::remove(tx, id).map(drop);
+    }
+    let released = tx.next_id()?;
+    release_extents(tx, id, released, tx.now + tx.grace)
+}
+
+pub(crate) fn release_extents(tx: &mut Tx<'_>, id: ContentId, released: i64, keep: Timestamp) -> Result<()> {
+    for block in tx.all("SELECT block FROM extents WHERE content = ?1", values![id], Row::take::<BlockId>)? {
+        tx.execute(
+            "UPDATE blocks SET refs = refs - 1, released = ?2,
+             keep_until = CASE WHEN keep_until > ?3 THEN keep_until ELSE ?3 END WHERE id = ?1",
+            values![block, released, keep],
+        )?;
+    }
+    tx.execute("DELETE FROM extents WHERE content = ?1", values![id]).map(drop)
+}
+
+/// Moves the extents of one content to the place `start` in another.
+pub(crate) fn append(tx: &mut Tx<'_>, from: ContentId, to: ContentId, start: u64) -> Result<()> {
+    tx.execute(
+        "UPDATE extents SET content = ?2, stop = stop + ?3 WHERE content = ?1",
+        values![from, to, start],
+    )
+    .map(drop)
+}

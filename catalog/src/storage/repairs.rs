@@ -1,0 +1,195 @@
+//! The queue of blocks whose replicas need a look, those with the fewest copies first.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use crate::catalog::Effect;
+use crate::drivers::sql::{Row, Tx, Value, values};
+use crate::rows::cluster::{nodes, settings};
+use crate::rows::storage::blocks;
+use crate::{Block, BlockId, Catalog, NodeId, ReplicaState, Result, Timestamp};
+
+/// How long whoever is making a copy has to record it, before repair looks into it.
+pub(crate) const COPY_PATIENCE: Duration = Duration::from_secs(30);
+/// Blocks with this many copies or more are equally urgent.
+const PLENTY: u64 = 3;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Repair {
+    pub block: BlockId,
+    /// Its sound copies when it was queued, counted up to 3.
+    pub copies: u64,
+    /// Changes when the block is queued again, so that finishing the earlier work does not hide it.
+    stamp: i64,
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Backlog {
+    /// Queued blocks with 0, 1, 2, and 3 or more sound copies.
+    pub by_copies: [u64; 4],
+    /// Bytes that writers left for repair to copy to nodes that are up.
+    pub owed: u64,
+    /// Queued blocks that have all their copies, but in fewer zones than they could.
+    pub crowded: u64,
+}
+
+impl Catalog {
+    pub async fn queue_repairs(&self, blocks: Vec<BlockId>) -> Result<()> {
+        self.write(Effect::Upkeep, move |tx| {
+            blocks.iter().try_for_each(|block| enqueue(tx, *block, tx.now, 0))
+        })
+        .await
+    }
+
+    /// Queues those of the blocks that are not queued, leaving time for a copy that is under way.
+    pub async fn watch_blocks(&self, blocks: Vec<BlockId>) -> Result<()> {
+        self.write(Effect::Upkeep, move |tx| blocks.iter().try_for_each(|block| watch(tx, *block))).await
+    }
+
+    pub async fn due_repairs(&self, limit: usize) -> Result<Vec<Repair>> {
+        self.read(move |tx| {
+            let (mut due, now) = (Vec::new(), tx.now);
+            for copies in 0..=PLENTY {
+                due.extend(tx.all(
+                    "SELECT block, stamp FROM repairs WHERE copies = ?1 AND due <= ?2 ORDER BY due LIMIT ?3",
+                    values![copies, now, limit - due.len()],
+                    |row| Ok(Repair { block: row.take()?, copies, stamp: row.take()? }),
+                )?);
+            }
+            Ok(due)
+        })
+        .await
+    }
+
+    /// Takes a block off the queue, or puts it off until `retry`, unless it was queued again meanwhile.
+    pub async fn finish_repair(&self, repair: Repair, retry: Option<Timestamp>) -> Result<()> {
+        self.write(Effect::Upkeep, move |tx| {
+            let row = "DELETE FROM repairs WHERE block = ?1 AND stamp = ?2";
+            match (tx.execute(row, values![repair.block, repair.stamp])?, retry) {
+                (1, Some(retry)) => enqueue(tx, repair.block, retry, 0),
+                _ => Ok(()),
+            }
+        })
+        .await
+    }
+
+    /// Makes all that was put off due now, since the nodes have changed.
+    pub async fn hasten_repairs(&self) -> Result<()> {
+        self.write(Effect::Upkeep, |tx| {
+            let now = tx.now;
+            tx.execute("UPDATE repairs SET due = ?1 WHERE due > ?1", values![now]).map(drop)
+        })
+        .await
+    }
+
+    pub async fn backlog(&self) -> Result<Backlog> {
+        self.read(|tx| {
+            let mut backlog = Backlog::default();
+            let sums = "SELECT copies, COUNT(*), CAST(SUM(owed) AS BIGINT), CAST(SUM(crowded) AS BIGINT)
+                        FROM repairs GROUP BY copies";
+            for mut row in tx.sql.query(sums, &[])? {
+                let copies = row.take::<u64>()?.min(PLENTY);
+                backlog.by_copies[copies as usize] = row.take()?;
+                backlog.owed += row.take::<u64>()?;
+                backlog.crowded += row.take::<u64>()?;
+            }
+            Ok(backlog)
+        })
+        .await
+    }
+}
+
+/// Queues a block that the catalog knows. `owed` is what a writer has left undone, in bytes.
+pub(crate) fn enqueue(tx: &mut Tx<'_>, block: BlockId, due: Timestamp, owed: u64) -> Result<()> {
+    let sound = "SELECT COUNT(DISTINCT r.node) FROM replicas r JOIN nodes n ON n.id = r.node
+                 WHERE r.block = ?1 AND r.state = 1 AND n.lost = 0";
+    let copies = tx.first(sound, values![block], Row::take::<u64>)?.unwrap_or(0).min(PLENTY);
+    let known = if copies > 1 && owed == 0 { blocks::get(tx, block)? } else { None };
+    let crowded =
+        known.map_or(Ok(false), |block| standing(tx, &block).map(|found| found == Standing::Crowded))?;
+    let stamp = tx.next_id()?;
+    // The block of a deleted object is mended for the snapshots' sake, but last, and it alarms nobody.
+    tx.execute(
+        "INSERT INTO repairs (block, copies, due, owed, stamp, crowded)
+         SELECT id, CASE WHEN refs = 0 AND released > 0 THEN CAST(?7 AS BIGINT) ELSE ?2 END, ?3, ?4, ?5, ?6
+         FROM blocks WHERE id = ?1
+         ON CONFLICT (block) DO UPDATE SET copies = excluded.copies, due = ?3, stamp = ?5, crowded = ?6",
+        values![block, copies, due, owed, stamp, crowded, PLENTY],
+    )?;
+    Ok(())
+}
+
+/// Sees to it that a block is looked at, even if whoever is copying it dies.
+pub(crate) fn watch(tx: &mut Tx<'_>, block: BlockId) -> Result<()> {
+    if tx.exists("SELECT 1 FROM repairs WHERE block = ?1", values![block])? {
+        return Ok(());
+    }
+    enqueue(tx, block, tx.now + COPY_PATIENCE, 0)
+}
+
+/// Queues a block now, or takes it off the queue if it has just the copies that it should have.
+pub(crate) fn review(tx: &mut Tx<'_>, id: BlockId) -> Result<()> {
+    let Some(block) = blocks::get(tx, id)? else { return Ok(()) };
+    if dismiss_if_in_order(tx, &block)? {
+        return Ok(());
+    }
+    let is_owed = block.replicas.iter().any(|replica| replica.state == ReplicaState::Intended);
+    enqueue(tx, id, tx.now, if is_owed { block.length } else { 0 })
+}
+
+/// Takes a block off the queue if it has just the copies that it should have, and says whether it has.
+pub(crate) fn dismiss_if_in_order(tx: &mut Tx<'_>, block: &Block) -> Result<bool> {
+    let in_order = is_in_order(tx, block)?;
+    if in_order {
+        tx.execute("DELETE FROM repairs WHERE block = ?1", values![block.id])?;
+    }
+    Ok(in_order)
+}
+
+/// Whether a block has its replica count, all present, on distinct nodes that count for its tier, and in as many
+/// zones as it can be.
+pub(crate) fn is_in_order(tx: &mut Tx<'_>, block: &Block) -> Result<bool> {
+    Ok(standing(tx, block)? == Standing::InOrder)
+}
+
+#[derive(PartialEq)]
+enum Standing {
+    InOrder,
+    /// It has enough copies, but in too few zones.
+    Crowded,
+    /// It has too few copies or too many, or some that do not count.
+    Unsettled,
+}
+
+fn standing(tx: &mut Tx<'_>, block: &Block) -> Result<Standing> {
+    const COUNTING: &str =
+        "SELECT id, zone, shared_device FROM nodes WHERE lost = 0 AND state = 1 AND tier = ?1";
+    let domain = |row: &mut Row| {
+        let (id, zone, device): (NodeId, Option<String>, Option<String>) =
+            (row.take()?, row.take()?, row.take()?);
+        Ok((id, nodes::failure_domain(id, zone.as_deref(), device.as_deref())))
+    };
+    let Block { replicas, tier, .. } = block;
+    let present: Vec<_> = replicas.iter().filter(|replica| replica.state == ReplicaState::Present).collect();
+    let wanted = settings::replica_count(tx, tier)?;
+    if present.len() < wanted.max(1) {
+        return Ok(Standing::Unsettled);
+    }
+    let ids: Vec<_> = (0..present.len()).map(|index| format!("?{}", index + 2)).collect();
+    let nodes = present.iter().map(|replica| Value::Int(replica.node));
+    let parameters: Vec<_> = [Value::Text(tier.into())].into_iter().chain(nodes).collect();
+    let holders = tx.all(&format!("{COUNTING} AND id IN ({})", ids.join(", ")), &parameters, domain)?;
+    let is_regular = |node| present.iter().any(|replica| replica.node == node && !replica.spare);
+    let regular: Vec<_> =
+        holders.iter().filter(|(node, _)| is_regular(*node)).map(|(_, domain)| domain).collect();
+    let spread = regular.iter().collect::<BTreeSet<_>>().len();
+    if regular.len() >= wanted && spread < wanted {
+        let all: BTreeSet<_> =
+            tx.all(COUNTING, values![tier], domain)?.into_iter().map(|(_, domain)| domain).collect();
+        if all.len() > spread {
+            return Ok(Standing::Crowded);
+        }
+    }
+    let is_exact = holders.len() == replicas.len() && regular.len() == wanted;
+    Ok(if is_exact { Standing::InOrder } else { Standing::Unsettled })
+}

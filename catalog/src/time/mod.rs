@@ -1,0 +1,4 @@
+//! The clock, and how far it is believed.
+
+pub mod belief;
+pub mod clock;

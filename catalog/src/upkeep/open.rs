@@ -1,0 +1,84 @@
+//! Opening a catalog on either database.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::cache::Cache;
+use crate::catalog::{Shared, blocking};
+use crate::drivers::lane::Lane;
+use crate::drivers::postgres::server;
+use crate::drivers::sql::Tx;
+use crate::drivers::{format, postgres, sqlite};
+use crate::rows::cluster::{nodes, settings};
+use crate::rows::meta;
+use crate::time::belief::Time;
+use crate::{Catalog, Clock, Cluster, Node, Result};
+
+#[derive(Clone)]
+pub struct Options {
+    pub clock: Clock,
+    /// How long a block is kept after its last reference goes.
+    pub grace: Duration,
+}
+
+/// What a SQLite catalog says of its cluster.
+pub struct Glimpse {
+    pub cluster: Cluster,
+    /// Empty if the catalog is yet to be migrated.
+    pub nodes: Vec<Node>,
+}
+
+impl Catalog {
+    /// Opens the file, or creates it, and brings it up to the present format.
+    pub async fn sqlite(file: PathBuf, options: Options) -> Result<Self> {
+        let path = file.clone();
+        let (reads, writes) = blocking(move || sqlite::open(&path)).await?;
+        Self::over(reads, writes, Some(file), options).await
+    }
+
+    /// Reads a SQLite catalog that may be in use, and changes nothing. `None` if it has no cluster yet. It blocks.
+    pub fn glimpse(file: &Path) -> Result<Option<Glimpse>> {
+        let (mut session, time) = (sqlite::Session::read_only(file)?, Time::new(Clock::system()));
+        let (format, now) = (format::format(&mut session)?, time.wall());
+        let mut tx = Tx { sql: &mut session, now, settled: now, time: &time, grace: Duration::ZERO };
+        let nodes = if format == format::FORMAT { nodes::all(&mut tx)? } else { Vec::new() };
+        Ok(meta::get(&mut tx, settings::NAME)?.map(|cluster| Glimpse { cluster, nodes }))
+    }
+
+    /// Refuses a PostgreSQL URL that could never work, without connecting. It blocks.
+    pub fn check_url(url: &str) -> Result<()> {
+        server::Server::parse(url).map(drop)
+    }
+
+    /// Connects, and brings the database up to the present format.
+    pub async fn postgres(url: String, options: Options) -> Result<Self> {
+        let (reads, writes) = blocking(move || postgres::open(&url)).await?;
+        Self::over(reads, writes, None, options).await
+    }
+
+    async fn over(
+        reads: Arc<Lane>,
+        writes: Arc<Lane>,
+        file: Option<PathBuf>,
+        options: Options,
+    ) -> Result<Self> {
+        // Another gateway's changes are not announced. A stale key is allowed for a second, but a
+        // stale bucket could hide an object.
+        let lifetime = |if_shared| if file.is_some() { Duration::MAX } else { if_shared };
+        let (buckets, keys) =
+            (Cache::new(lifetime(Duration::ZERO)), Cache::new(lifetime(Duration::from_secs(1))));
+        let (changes, halted, met_damage) = Default::default();
+        let (time, grace) = (Time::new(options.clock), options.grace);
+        let shared = Shared { reads, writes, grace, time, changes, halted, met_damage, file, buckets, keys };
+        let catalog = Self { shared: Arc::new(shared), fence: None };
+        let prepare = async {
+            catalog.migrate().await?;
+            catalog.resume().await
+        };
+        match prepare.await {
+            Ok(()) => Ok(catalog),
+            Err(error) => catalog.close().await.and(Err(error)),
+        }
+    }
+}

@@ -1,0 +1,51 @@
+//! Lays flags and environment over the file, and the file over the defaults.
+
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+
+use crate::rules::resolve;
+use crate::settings::check_catalog;
+use crate::{ConfigError, LogFormat, NodeSpec, Secret, Settings, file};
+
+/// What flags and their environment variables set.
+#[derive(Debug, Clone, Default)]
+pub struct Overrides {
+    pub config: Option<PathBuf>,
+    pub data: Option<PathBuf>,
+    pub listen: Option<SocketAddr>,
+    pub admin_listen: Option<SocketAddr>,
+    pub catalog: Option<Secret>,
+    pub log_format: Option<LogFormat>,
+    /// Paths or URLs, which join the nodes of the file.
+    pub nodes: Vec<String>,
+}
+
+impl Settings {
+    pub fn load(overrides: Overrides) -> Result<Self, ConfigError> {
+        let here = Path::new(".");
+        let mut settings = overrides.config.as_deref().map_or_else(|| Ok(Self::default()), file::load)?;
+        settings.data = resolve(&overrides.data.unwrap_or(settings.data), here);
+        settings.listen = overrides.listen.unwrap_or(settings.listen);
+        settings.admin_listen = overrides.admin_listen.unwrap_or(settings.admin_listen);
+        settings.log_format = overrides.log_format.unwrap_or(settings.log_format);
+        if let Some(url) = overrides.catalog {
+            check_catalog(&url).map_err(|problem| ConfigError::new("--catalog", problem))?;
+            settings.catalog = Some(url);
+        }
+        for location in &overrides.nodes {
+            let node = NodeSpec::at(location, here)
+                .and_then(|node| node.validate().map(|()| node))
+                .map_err(|invalid| ConfigError::new("--node", invalid))?;
+            if settings.nodes.iter().any(|known| known.location == node.location) {
+                continue;
+            }
+            if settings.nodes.iter().any(|known| known.name == node.name) {
+                let problem =
+                    format!("two nodes would be called {:?}; name them in a config file", node.name);
+                return Err(ConfigError::new("--node", problem));
+            }
+            settings.nodes.push(node);
+        }
+        Ok(settings)
+    }
+}

@@ -1,0 +1,8 @@
+//! What the engine tells an operator.
+
+pub mod decisions;
+pub mod explain;
+pub mod nodes;
+pub mod problems;
+pub mod status;
+pub mod verify;

@@ -1,0 +1,162 @@
+//! Whether the data is safe, in one sentence and in figures.
+
+use std::collections::BTreeMap;
+
+use anabranch_config::STANDARD_TIER;
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use super::problems::{Facts, Problem, Severity};
+use crate::{Engine, Result};
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
+pub struct Status {
+    /// The state of the store in one sentence.
+    pub summary: String,
+    /// The gravest first.
+    pub problems: Vec<Problem>,
+    pub cluster: String,
+    /// It rises with each restore. Nodes take changes only from the highest that they have seen.
+    #[serde(default)]
+    pub epoch: u64,
+    /// Why this gateway has stopped serving, if it has.
+    pub halted: Option<String>,
+    /// `sqlite` or `postgres`.
+    pub catalog: String,
+    pub gateways: usize,
+    pub nodes: usize,
+    pub nodes_up: usize,
+    /// By tier.
+    pub replicas: BTreeMap<String, usize>,
+    /// The fewest copies with which a write is acknowledged while nodes are away. `None` for a majority.
+    pub min_copies: Option<usize>,
+    pub buckets: usize,
+    pub objects: u64,
+    /// Each counted once, however many replicas it has.
+    pub object_bytes: u64,
+    /// Object bytes that still fit, at the replica count.
+    pub available_bytes: u64,
+    /// Of the nodes together. A file system that several are on counts once.
+    pub capacity_bytes: u64,
+    pub free_bytes: u64,
+    /// Blocks that wait for repair, and those of them that have too few copies or no whole one.
+    pub repairs_queued: u64,
+    pub blocks_short_of_copies: u64,
+    pub blocks_without_sound_copy: u64,
+    /// Blocks that have all their copies, but in fewer zones than they could.
+    #[serde(default)]
+    pub blocks_in_too_few_zones: u64,
+    /// Objects that live in the catalog, have rotted there, and are in no snapshot.
+    #[serde(default)]
+    pub damaged_small_objects: u64,
+    /// `None` if there is no snapshot, as with PostgreSQL.
+    pub snapshot_age_seconds: Option<f64>,
+    pub deletes_held: bool,
+    pub quarantined_bytes: u64,
+    pub memory_used_bytes: u64,
+    pub memory_budget_bytes: u64,
+    /// How many replicas may be asked for the same bytes.
+    pub degree_of_concurrency: usize,
+    pub activity: Activity,
+}
+
+/// What this gateway has done since it started. Objects that live in the catalog are not counted.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+pub struct Activity {
+    pub read_bytes: u64,
+    pub written_bytes: u64,
+    /// Frames that arrived twice, because two replicas raced.
+    pub duplicate_bytes: u64,
+    pub hedges: u64,
+    pub rescues: u64,
+    pub damaged_replicas: u64,
+    pub repaired_bytes: u64,
+    pub rebalanced_bytes: u64,
+    pub scrubbed_bytes: u64,
+    pub deleted_replicas: u64,
+}
+
+impl Engine {
+    pub async fn status(&self) -> Result<Status> {
+        let (view, catalog) = (self.refresh().await?, &self.0.catalog);
+        let (backlog, snapshot, safeguards, quarantined, damaged, usage, buckets) = tokio::try_join!(
+            catalog.backlog(),
+            catalog.snapshot(),
+            catalog.safeguards(),
+            catalog.quarantined(),
+            catalog.damaged_inlines(),
+            catalog.bucket_usage(),
+            catalog.buckets(None),
+        )?;
+        let (nodes, rooms) = (self.node_reports(&view).await?, view.rooms());
+        let wanted = view.cluster.replicas_in(STANDARD_TIER).unwrap_or(1);
+        let (short, damaged) = (backlog.by_copies.iter().take(wanted.min(3)).sum(), damaged.len() as u64);
+        let facts = Facts {
+            view: &view,
+            nodes: &nodes,
+            safeguards: &safeguards,
+            backlog,
+            short,
+            damaged,
+            quarantined,
+        };
+        let problems = self.problems(&facts).await?;
+        let copies = if wanted == 1 { "its one copy".into() } else { format!("its {wanted} copies") };
+        let is_whole = short == 0
+            && backlog.crowded == 0
+            && view.up().count() == nodes.len()
+            && view.members.values().all(|member| self.is_as_recorded(member));
+        let summary = match problems.first() {
+            Some(first) if first.severity == Severity::Critical || !is_whole => first.message.clone(),
+            _ => format!("All nodes are up, and every block has {copies}."),
+        };
+        let (gateways, counts) = (1 + self.other_gateways().await?.len(), &self.0.counts);
+        Ok(Status {
+            summary,
+            problems,
+            cluster: view.cluster.id.clone(),
+            epoch: view.cluster.epoch,
+            halted: catalog.halted().map(String::from),
+            catalog: if catalog.is_shared() { "postgres" } else { "sqlite" }.into(),
+            gateways,
+            nodes: nodes.len(),
+            nodes_up: view.up().count(),
+            replicas: view
+                .cluster
+                .replicas
+                .iter()
+                .map(|(tier, replicas)| (tier.clone(), replicas.count))
+                .collect(),
+            min_copies: view.cluster.min_copies,
+            buckets: buckets.len(),
+            objects: usage.values().map(|usage| usage.items).sum(),
+            object_bytes: usage.values().map(|usage| usage.bytes).sum(),
+            available_bytes: view.cluster.replicas.keys().map(|tier| view.room(tier).0).sum(),
+            capacity_bytes: rooms.iter().map(|(_, space)| space.capacity).sum(),
+            free_bytes: rooms.iter().map(|(_, space)| space.free).sum(),
+            repairs_queued: backlog.by_copies.iter().sum(),
+            blocks_short_of_copies: short,
+            blocks_without_sound_copy: backlog.by_copies[0],
+            blocks_in_too_few_zones: backlog.crowded,
+            damaged_small_objects: damaged,
+            snapshot_age_seconds: snapshot.map(|snapshot| self.now().since(snapshot.taken).as_secs_f64()),
+            deletes_held: safeguards.hold().is_some(),
+            quarantined_bytes: quarantined.bytes,
+            memory_used_bytes: self.0.memory.used(),
+            memory_budget_bytes: self.0.tuning.memory_budget,
+            degree_of_concurrency: self.0.control.concurrency.lock().doc(),
+            activity: Activity {
+                read_bytes: counts.read_bytes.get(),
+                written_bytes: counts.written_bytes.get(),
+                duplicate_bytes: counts.duplicate_bytes.get(),
+                hedges: counts.hedges.get(),
+                rescues: counts.rescues.get(),
+                damaged_replicas: counts.damaged_replicas.get(),
+                repaired_bytes: counts.repaired_bytes.get(),
+                rebalanced_bytes: counts.rebalanced_bytes.get(),
+                scrubbed_bytes: counts.scrubbed_bytes.get(),
+                deleted_replicas: counts.deleted_replicas.get(),
+            },
+        })
+    }
+}

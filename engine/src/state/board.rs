@@ -1,0 +1,90 @@
+//! What the jobs share with each other and with requests.
+
+use std::collections::{BTreeMap, HashSet};
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use anabranch_catalog::{BlockId, Catalog, Replica};
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+use tokio::sync::Notify;
+use utoipa::ToSchema;
+
+use super::setbacks::Setbacks;
+
+/// Damaged replicas that wait to be looked at. Any more are left for the scrub that those set off.
+const SUSPECT_LIMIT: usize = 1024;
+
+#[derive(Default)]
+pub(crate) struct Board {
+    pub(crate) reports: Mutex<BTreeMap<&'static str, JobReport>>,
+    /// The catalog as fenced by the lease, while this gateway runs the cluster's jobs.
+    pub(crate) lead: Mutex<Option<Catalog>>,
+    pub setbacks: Setbacks,
+    /// Cuts every job's wait short.
+    pub(crate) wake: Notify,
+    pub(crate) nodes_changed: Mutex<bool>,
+    pub(crate) suspects: Mutex<Vec<(BlockId, Replica)>>,
+    /// Blocks whose replicas a job is changing.
+    working: Mutex<HashSet<BlockId>>,
+    pub(crate) audit_requested: AtomicBool,
+    /// Held while a snapshot is taken or read. It has the catalog's count of changes when the last one began.
+    pub snapshot: tokio::sync::Mutex<Option<u64>>,
+    /// Why the last one failed, if it did.
+    pub snapshot_failure: Mutex<Option<SnapshotFailure>>,
+}
+
+#[derive(Clone)]
+pub(crate) struct SnapshotFailure {
+    pub reason: String,
+    pub lacks_room: bool,
+}
+
+/// The sole right among this gateway's jobs to change a block's replicas.
+pub(crate) struct Working<'a>(&'a Board, BlockId);
+
+impl Board {
+    /// A node has come, gone or changed, so repairs that were put off may now be possible.
+    pub fn nodes_changed(&self) {
+        *self.nodes_changed.lock() = true;
+        self.wake.notify_waiters();
+    }
+
+    pub fn request_audit(&self) {
+        self.audit_requested.store(true, Ordering::Relaxed);
+    }
+
+    /// A replica that is recorded as present has failed a read.
+    pub fn suspect(&self, block: BlockId, replica: Replica) {
+        let mut suspects = self.suspects.lock();
+        if suspects.len() < SUSPECT_LIMIT && !suspects.contains(&(block, replica)) {
+            suspects.push((block, replica));
+        }
+    }
+
+    pub fn work_on(&self, block: BlockId) -> Option<Working<'_>> {
+        let is_free = self.working.lock().insert(block);
+        is_free.then(|| Working(self, block))
+    }
+}
+
+impl Drop for Working<'_> {
+    fn drop(&mut self) {
+        self.0.working.lock().remove(&self.1);
+    }
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, ToSchema)]
+pub struct JobReport {
+    pub name: String,
+    pub description: String,
+    pub paused: bool,
+    pub pausable: bool,
+    /// Whether it runs on another gateway.
+    pub elsewhere: bool,
+    /// What it is working on, if anything.
+    pub doing: Option<String>,
+    /// Milliseconds since the epoch.
+    pub last_run_ms: Option<i64>,
+    /// Why its last step failed, if it did.
+    pub error: Option<String>,
+}

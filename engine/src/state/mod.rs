@@ -1,0 +1,9 @@
+//! What the engine keeps in memory. Nothing here knows the engine.
+
+pub mod board;
+pub mod control;
+pub mod counts;
+pub mod hold;
+pub mod journal;
+pub mod memory;
+pub mod setbacks;

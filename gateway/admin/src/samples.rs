@@ -1,0 +1,128 @@
+//! The engine's reports as metrics. Labels name only nodes, jobs, profiles and fixed sets.
+
+use anabranch_engine::{
+    Attainment, JobReport, Measured, NodeReport, PoolReport, ProfileReport, Severity, Status,
+};
+use anabranch_metrics::Kind::{Counter, Gauge};
+use anabranch_metrics::{Kind, Sample};
+
+/// A metric's kind, name and help, and how to read it from a `T`.
+type Row<T> = (Kind, &'static str, &'static str, fn(&T) -> Option<f64>);
+
+type Labels = Vec<(&'static str, String)>;
+
+#[rustfmt::skip]
+const CLUSTER: &[Row<Status>] = &[
+    (Gauge, "objects", "Object versions stored", |s| count(s.objects)),
+    (Gauge, "object_bytes", "Bytes of objects, each counted once", |s| count(s.object_bytes)),
+    (Gauge, "available_bytes", "Object bytes that still fit at the replica count", |s| count(s.available_bytes)),
+    (Gauge, "repairs_queued", "Blocks that wait for repair", |s| count(s.repairs_queued)),
+    (Gauge, "blocks_short_of_copies", "Blocks with too few copies", |s| count(s.blocks_short_of_copies)),
+    (Gauge, "blocks_without_sound_copy", "Blocks with no whole copy on a working node", |s| count(s.blocks_without_sound_copy)),
+    (Gauge, "blocks_in_too_few_zones", "Blocks whose copies could be in more zones", |s| count(s.blocks_in_too_few_zones)),
+    (Gauge, "damaged_small_objects", "Small objects that have rotted in the catalog", |s| count(s.damaged_small_objects)),
+    (Gauge, "epoch", "The catalog's epoch, which rises with each restore", |s| count(s.epoch)),
+    (Gauge, "halted", "Whether this gateway has stopped serving", |s| flag(s.halted.is_some())),
+    (Gauge, "min_copies", "The fewest copies of a write, if that is set", |s| s.min_copies.map(|least| least as f64)),
+    (Gauge, "snapshot_age_seconds", "Age of the newest catalog snapshot", |s| s.snapshot_age_seconds),
+    (Gauge, "deletes_held", "Whether deletes wait for an operator", |s| flag(s.deletes_held)),
+    (Gauge, "quarantined_bytes", "Bytes on the nodes that the catalog has lost", |s| count(s.quarantined_bytes)),
+    (Gauge, "memory_used_bytes", "Memory that transfers hold", |s| count(s.memory_used_bytes)),
+    (Gauge, "memory_budget_bytes", "Memory that transfers may hold", |s| count(s.memory_budget_bytes)),
+    (Gauge, "degree_of_concurrency", "Replicas that may be asked for the same bytes", |s| Some(s.degree_of_concurrency as f64)),
+    (Counter, "read_bytes", "Object bytes read from nodes", |s| count(s.activity.read_bytes)),
+    (Counter, "written_bytes", "Object bytes written to nodes", |s| count(s.activity.written_bytes)),
+    (Counter, "duplicate_bytes", "Bytes that arrived twice because replicas raced", |s| count(s.activity.duplicate_bytes)),
+    (Counter, "hedges", "Fetches sent to a second replica as well", |s| count(s.activity.hedges)),
+    (Counter, "rescues", "Fetches taken over by another replica", |s| count(s.activity.rescues)),
+    (Counter, "damaged_replicas", "Replicas found missing or corrupt", |s| count(s.activity.damaged_replicas)),
+    (Counter, "repaired_bytes", "Bytes copied by repair", |s| count(s.activity.repaired_bytes)),
+    (Counter, "rebalanced_bytes", "Bytes copied by rebalancing", |s| count(s.activity.rebalanced_bytes)),
+    (Counter, "scrubbed_bytes", "Bytes verified by scrubs", |s| count(s.activity.scrubbed_bytes)),
+    (Counter, "deleted_replicas", "Replicas removed from nodes", |s| count(s.activity.deleted_replicas)),
+];
+
+#[rustfmt::skip]
+const NODE: &[Row<NodeReport>] = &[
+    (Gauge, "node_up", "Whether the node answers as itself", |n| flag(n.health == "up")),
+    (Gauge, "node_capacity_bytes", "The node's size", |n| count(n.capacity_bytes)),
+    (Gauge, "node_free_bytes", "The node's free space", |n| count(n.free_bytes)),
+    (Gauge, "node_stored_bytes", "Object bytes in the node's replicas", |n| count(n.stored_bytes)),
+    (Gauge, "node_shares_disk", "Whether another node is on the same file system", |n| flag(n.shared_device.is_some())),
+    (Gauge, "node_stranded_replicas", "Unreadable replicas that keep a drain from ending", |n| count(n.stranded_replicas)),
+    (Gauge, "node_goodness_ratio", "The node's score for placement", |n| Some(n.goodness)),
+    (Gauge, "node_forecast_bytes_per_second", "The node's forecast read rate", |n| n.forecast.read_rate),
+    (Gauge, "node_load_bytes_per_second", "The node's read load", |n| n.load),
+    (Gauge, "node_target_load_bytes_per_second", "The read load that the node should carry", |n| n.target_load),
+];
+
+#[rustfmt::skip]
+const TRAFFIC: &[Row<Measured>] = &[
+    (Gauge, "node_rate_bytes_per_second", "The node's measured rate", |m| m.rate),
+    (Gauge, "node_latency_seconds", "The node's fixed cost of one operation", |m| Some(m.latency_seconds)),
+    (Gauge, "node_requests_in_flight", "Requests that the node is working on", |m| count(m.in_flight.into())),
+    (Counter, "node_requests", "Requests to the node", |m| count(m.requests)),
+    (Counter, "node_failures", "Requests to the node that failed", |m| count(m.failures)),
+    (Counter, "node_transferred_bytes", "Bytes to or from the node", |m| count(m.bytes)),
+];
+
+const JOB: &[Row<JobReport>] = &[
+    (Gauge, "job_paused", "Whether the job is paused", |job| flag(job.paused)),
+    (Gauge, "job_failing", "Whether the job's last step failed", |job| flag(job.error.is_some())),
+];
+
+const SLA: &[Row<Attainment>] = &[
+    (Counter, "sla_requests", "Requests held against the profile", |sla| count(sla.requests)),
+    (Counter, "sla_missed", "Requests that missed an objective", |sla| count(sla.missed)),
+];
+
+/// `stored` is `None` while the catalog does not answer.
+pub(crate) fn collect(
+    stored: Option<(Status, PoolReport)>,
+    jobs: &[JobReport],
+    profiles: &[ProfileReport],
+) -> Vec<Sample> {
+    let mut samples = Vec::new();
+    let up: Row<bool> = (Gauge, "catalog_up", "Whether the catalog answers", |&up| flag(up));
+    add(&mut samples, &[up], [(vec![], &stored.is_some())]);
+    add(&mut samples, JOB, jobs.iter().map(|job| (vec![("name", job.name.clone())], job)));
+    add(&mut samples, SLA, profiles.iter().flat_map(|p| both_ways("profile", &p.name, &p.read, &p.write)));
+    let Some((status, PoolReport { nodes, .. })) = stored else { return samples };
+    add(&mut samples, CLUSTER, [(vec![], &status)]);
+    add(&mut samples, NODE, nodes.iter().map(|node| (vec![("node", node.name.clone())], node)));
+    add(&mut samples, TRAFFIC, nodes.iter().flat_map(|n| both_ways("node", &n.name, &n.read, &n.write)));
+    let problems: Row<usize> = (Gauge, "problems", "Problems that status names", |&found| Some(found as f64));
+    for (name, severity) in
+        [("critical", Severity::Critical), ("warning", Severity::Warning), ("notice", Severity::Notice)]
+    {
+        let found = status.problems.iter().filter(|problem| problem.severity == severity).count();
+        add(&mut samples, &[problems], [(vec![("severity", name.into())], &found)]);
+    }
+    samples
+}
+
+fn add<'a, T: 'a>(
+    samples: &mut Vec<Sample>,
+    rows: &[Row<T>],
+    items: impl IntoIterator<Item = (Labels, &'a T)>,
+) {
+    let items: Vec<_> = items.into_iter().collect();
+    for &(kind, name, help, read) in rows {
+        samples.extend(items.iter().filter_map(|(labels, item)| {
+            Some(Sample { name, help, kind, labels: labels.clone(), value: read(item)? })
+        }));
+    }
+}
+
+fn both_ways<'a, T>(label: &'static str, name: &str, read: &'a T, write: &'a T) -> [(Labels, &'a T); 2] {
+    [("read", read), ("write", write)]
+        .map(|(way, item)| (vec![(label, name.into()), ("direction", way.into())], item))
+}
+
+fn count(value: u64) -> Option<f64> {
+    Some(value as f64)
+}
+
+fn flag(value: bool) -> Option<f64> {
+    count(value.into())
+}

@@ -1,0 +1,29 @@
+//! The S3 front: from an HTTP request to calls of the engine and the catalog, and back.
+//!
+//! The folders are a request's way. `wire` decodes it and encodes the answer, `route` finds what is asked,
+//! `authenticate` who asks, `authorise` whether they may, and `perform` does it. `policy` is the language of policies,
+//! and `front` leads a request along.
+
+mod authenticate;
+mod authorise;
+mod front;
+mod perform;
+mod policy;
+mod route;
+mod wire;
+
+pub use front::Front;
+pub use policy::{Policy, PolicyError};
+pub use wire::head::QUERY_ESCAPES;
+
+/// The parsers of untrusted bytes, for the fuzz targets.
+#[doc(hidden)]
+pub mod parsers {
+    pub use crate::authenticate::claim::Claim;
+    pub use crate::authenticate::v2::verify as verify_v2;
+    pub use crate::authenticate::v4::verify as verify_v4;
+    pub use crate::wire::body::chunked::Decoder;
+    pub use crate::wire::head::Head;
+    pub use crate::wire::signing::{Chain, Scope, SigningKey};
+    pub use crate::wire::xml::{parse as parse_xml, parse_own as parse_own_xml};
+}

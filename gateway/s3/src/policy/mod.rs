@@ -1,0 +1,113 @@
+//! The IAM policy language, for buckets and for access keys: reading a document and asking it a question.
+//!
+//! A document with anything that we could not enforce is refused whole, since a skipped `Deny` is a hole.
+
+pub mod action;
+pub mod condition;
+pub mod document;
+pub mod fact;
+pub mod inquiry;
+pub mod pattern;
+
+use self::action::Action;
+use self::condition::Condition;
+use self::fact::{Fact, Facts};
+use self::inquiry::{Budget, Inquiry};
+use self::pattern::Pattern;
+
+pub const ARN_PREFIX: &str = "arn:aws:s3:::";
+
+#[derive(Debug)]
+pub struct Policy {
+    statements: Vec<Statement>,
+}
+
+/// Says what is wrong with a document, in words for its author.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct PolicyError(String);
+
+/// Ordered so that the strongest of several verdicts is their maximum.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Verdict {
+    Silent,
+    Allow,
+    Deny,
+}
+
+impl Policy {
+    /// Every statement names principals, and only resources in `bucket`.
+    pub fn for_bucket(text: &str, bucket: &str) -> Result<Self, PolicyError> {
+        document::parse(text, Some(bucket)).map_err(PolicyError)
+    }
+
+    /// No statement names a principal: it is the key's holder.
+    pub fn for_key(text: &str) -> Result<Self, PolicyError> {
+        document::parse(text, None).map_err(PolicyError)
+    }
+
+    /// `resource` is an ARN. A question that `budget` does not cover is denied.
+    pub fn decide(&self, action: Action, resource: &str, facts: &dyn Facts, budget: &Budget) -> Verdict {
+        let inquiry = Inquiry::new(action, facts, budget);
+        let caller = facts.values(&Fact::Identity);
+        let applies = |statement: &&Statement| {
+            statement.actions.contains(&action)
+                && statement.principals.covers(|principal| principal.is_among(&caller))
+                && statement.resources.covers(|pattern| pattern.matches(resource, &inquiry))
+                && statement.conditions.iter().all(|condition| condition.holds(&inquiry))
+        };
+        let verdict = self.statements.iter().filter(applies).map(|statement| statement.effect).max();
+        if budget.left() == 0 { Verdict::Deny } else { verdict.unwrap_or(Verdict::Silent) }
+    }
+
+    /// Whether it allows something to everyone, without a condition that narrows who that is.
+    pub fn is_public(&self) -> bool {
+        self.statements.iter().any(|statement| {
+            statement.effect == Verdict::Allow
+                && statement.principals.items.contains(&Principal::Everyone)
+                && !statement.conditions.iter().any(Condition::narrows_callers)
+        })
+    }
+}
+
+#[derive(Debug)]
+pub(crate) struct Statement {
+    effect: Verdict,
+    principals: Listed<Principal>,
+    /// Wildcards and `NotAction` are resolved when the document is read.
+    actions: Vec<Action>,
+    resources: Listed<Pattern>,
+    conditions: Vec<Condition>,
+}
+
+/// An element that has a `Not` form.
+#[derive(Debug)]
+pub(crate) struct Listed<T> {
+    items: Vec<T>,
+    negated: bool,
+}
+
+impl<T> Listed<T> {
+    fn covers(&self, matches: impl Fn(&T) -> bool) -> bool {
+        self.items.iter().any(matches) != self.negated
+    }
+}
+
+#[derive(Debug, PartialEq)]
+pub(crate) enum Principal {
+    Everyone,
+    /// By its id or its name.
+    Account(String),
+}
+
+impl Principal {
+    fn is_among(&self, names: &[String]) -> bool {
+        match self {
+            Self::Everyone => true,
+            Self::Account(account) => names.contains(account),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests;

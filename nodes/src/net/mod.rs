@@ -1,0 +1,5 @@
+//! Accepting connections, for every port of the product.
+
+pub mod listener;
+pub mod sendfile;
+pub mod tls;

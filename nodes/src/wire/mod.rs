@@ -1,0 +1,4 @@
+//! What a gateway and a node server say to each other.
+
+pub mod protocol;
+pub mod signature;
