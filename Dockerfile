@@ -1,4 +1,4 @@
-# Untested: this image has never been built or run.
+# CI does not build this image.
 
 FROM rust:1.95-bookworm AS build
 WORKDIR /source

@@ -9,7 +9,6 @@ from playwright.sync_api import expect, sync_playwright
 from system import CHROMIUM_FLAGS, NO_CHROMIUM, chromium
 
 NAME = "<img src=x onerror=alert(1)>.txt"
-CONSOLE = {"X-Anabranch-Console": "1"}
 
 
 @pytest.fixture(scope="module")
@@ -150,7 +149,8 @@ def test_a_stored_page_neither_runs_in_the_console_nor_rides_its_cookie(page, ga
     assert (cookie["httpOnly"], cookie["sameSite"]) == (True, "Strict") and cookie["value"] != ADMIN_TOKEN
 
     with page.expect_download():
-        page.evaluate(f"location = 'console/s3?target=/{bucket}/page.html?response-content-type=text/html'")
+        link = f"console/s3?target=/{bucket}/page.html?response-content-type=text/html&ticket="
+        page.evaluate(f"location = '{link}' + localStorage['X-Anabranch-Download']")
     assert page.title() != "tried"
     page.goto(s3.generate_presigned_url("get_object", {"Bucket": bucket, "Key": "page.html"}))
     expect(page).to_have_title("tried")
@@ -162,16 +162,18 @@ def test_the_cookie_needs_the_console_s_header_and_ends_at_logout(gateway, bucke
     login.request(
         "POST", "/api/v1/session", f'{{"token": "{ADMIN_TOKEN}"}}', {"Content-Type": "application/json"}
     )
-    cookie = {"Cookie": login.getresponse().headers["Set-Cookie"].partition(";")[0]}
+    given = login.getresponse().headers
+    cookie = {"Cookie": given["Set-Cookie"].partition(";")[0]}
+    proof = {"X-Anabranch-Console": given["X-Anabranch-Console"]}
     relay = f"/console/s3?target=/{bucket}/key"
 
     def statuses(headers):
         calls = [("/api/v1/status", "GET"), (relay, "DELETE"), (relay, "GET")]
         return [gateway.admin(path, method, token=None, headers=headers)[0] for path, method in calls]
 
-    assert statuses(cookie | CONSOLE) == [200, 204, 404]
-    assert statuses(cookie) == [401, 401, 404]
-    assert statuses(CONSOLE) == [401, 401, 401]
+    assert statuses(cookie | proof) == [200, 204, 404]
+    assert statuses(cookie) == [401, 401, 401]
+    assert statuses(proof) == [401, 401, 401]
     gateway.admin("/api/v1/session", "DELETE", token=None, headers=cookie)
-    assert statuses(cookie | CONSOLE) == [401, 401, 401]
+    assert statuses(cookie | proof) == [401, 401, 401]
     assert gateway.admin("/api/v1/session", "POST", {"token": "wrong"}, token=None)[0] == 401

@@ -163,7 +163,7 @@ def test_restore_after_the_data_directory_is_lost(filled):
     assert "ANABRANCH_MASTER_KEY" in anabranch(*restore, env={"ANABRANCH_NODE_SECRET": NODE_SECRET}).stderr
     assert not any(gateway.data.glob("secrets/*"))
     done = anabranch(*restore, env=SECRETS)
-    assert "Restored 4 objects in 1 buckets" in done.stdout and "quarantined" in done.stdout, done.stderr
+    assert "Restored 4 objects in 1 bucket," in done.stdout and "quarantined" in done.stdout, done.stderr
     assert contents(gateway.start()) == OBJECTS
     gateway.command("verify")
 

@@ -108,6 +108,7 @@ def test_conditions_on_tags_and_on_how_an_upload_began(s3, other, bucket):
         s3,
         bucket,
         statement("Allow", "PutObject", f"{bucket}/*", StringEquals=wanted),
+        statement("Allow", "PutObjectTagging", f"{bucket}/*"),
         statement("Allow", "GetObject", f"{bucket}/*", StringEquals={"s3:ExistingObjectTag/team": "blue"}),
     )
     options = {"ACL": "bucket-owner-full-control", "Tagging": "team=blue"}

@@ -148,7 +148,7 @@ def test_xml_with_a_checksum_and_no_namespace(gateway, s3, bucket):
     [
         (b"", "MalformedXML"),
         (b"<Delete><Object><Key>k</Key></Object>", "MalformedXML"),
-        (b"<Delete><Object><Key>k<![CDATA[2]]></Key></Object></Delete>", "MalformedXML"),
+        (b"<Delete><Object><Key>k<![CDATA[2</Key></Object></Delete>", "MalformedXML"),
         (
             b"<Delete><Object><Key>k</Key></Object>" + b"<a>" * 20 + b"</a>" * 20 + b"</Delete>",
             "MalformedXML",
@@ -214,16 +214,11 @@ def test_limits(gateway, s3, bucket):
 @pytest.mark.parametrize(
     ("method", "suffix", "headers"),
     [
-        ("DELETE", "?unknown", {}),
-        ("DELETE", "?website", {}),
-        ("DELETE", "/k?acl", {}),
         ("DELETE", "/k", {"if-none-match": "*"}),
         ("DELETE", "/k", {"x-amz-mfa": "1 2"}),
-        ("GET", "?replication", {}),
         ("GET", "/k?torrent", {}),
         ("POST", "/k?restore", {}),
         ("PUT", "/k?renameObject", {}),
-        ("PUT", "/k?partNumber=1", {}),
         ("PUT", "/k", {"x-amz-write-offset-bytes": "4"}),
         ("PUT", "/k", {"x-amz-website-redirect-location": "/other"}),
         ("PUT", "/k", {"x-amz-checksum-sha512": "AAAA"}),

@@ -54,7 +54,7 @@ def test_a_bucket_in_another_region_is_refused(s3):
 
 def test_an_element_that_is_not_built_is_refused(s3):
     with refused(501, "NotImplemented"):
-        s3.create_bucket(Bucket="tagged", CreateBucketConfiguration={"Tags": [{"Key": "a", "Value": "b"}]})
+        s3.create_bucket(Bucket="directory", CreateBucketConfiguration={"Bucket": {"Type": "Directory"}})
 
 
 @pytest.mark.parametrize("size", [0, 1, 4 * KIB, 4 * KIB + 1, 64 * KIB, 64 * KIB + 1, 9 * MIB + 7])

@@ -137,7 +137,7 @@ def test_storage_classes_are_tiers(started, tmp_path):
     s3.copy_object(Bucket="tiers", Key="k", CopySource="tiers/k", StorageClass="STANDARD")
     assert holds(tmp_path / "STANDARD", b"<cold>")
     with refused(400, "InvalidStorageClass"):
-        s3.put_object(Bucket="tiers", Key="k", StorageClass="GLACIER")
+        s3.put_object(Bucket="tiers", Key="k", StorageClass="COLD")
     assert read(s3, "tiers", "k") == data
 
 
@@ -189,7 +189,7 @@ def test_lifecycle_rules_are_kept_and_announced(s3, bucket):
         ({"Expiration": {"Date": PAST + timedelta(hours=1)}}, "InvalidArgument"),
         ({"Expiration": {"Days": 1, "Date": PAST}}, "MalformedXML"),
         ({"Expiration": {"Days": 1}, "Filter": {"Prefix": "a", "ObjectSizeLessThan": 5}}, "MalformedXML"),
-        ({"Transitions": [{"Days": 1, "StorageClass": "GLACIER"}]}, "InvalidStorageClass"),
+        ({"Transitions": [{"Days": 1, "StorageClass": "COLD"}]}, "InvalidStorageClass"),
     ],
 )
 def test_bad_lifecycle_rules(s3, bucket, rule, code):

@@ -3,7 +3,6 @@
 use std::time::Duration;
 
 use anabranch_catalog::NodeId;
-use utoipa::ToSchema;
 
 use super::census::CENSUS;
 use super::check::Check;

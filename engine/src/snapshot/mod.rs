@@ -22,19 +22,18 @@ use crate::{Engine, Error, Key, Reading, Result, WriteOptions};
 impl Engine {
     /// Takes one that goes to all nodes.
     pub(crate) async fn snapshot(&self) -> Result<()> {
-        self.snapshot_with(None).await
+        self.snapshot_with(false).await
     }
 
     /// Takes one that spares the buckets, if they have a recent one.
     pub(crate) async fn snapshot_thriftily(&self) -> Result<()> {
-        let last_wide =
-            if self.has_lost_snapshot().await? { None } else { self.recent_wide_snapshot().await? };
-        self.snapshot_with(last_wide).await
+        self.snapshot_with(true).await
     }
 
-    async fn snapshot_with(&self, last_wide: Option<Timestamp>) -> Result<()> {
+    async fn snapshot_with(&self, is_thrifty: bool) -> Result<()> {
         let (catalog, mut covered) = (&self.0.catalog, self.0.board.snapshot.lock().await);
-        let changes = catalog.changes();
+        let (changes, may_spare) = (catalog.changes(), is_thrifty && !self.has_lost_snapshot().await?);
+        let last_wide = if may_spare { self.recent_wide_snapshot().await? } else { None };
         let outcome = match self.take_snapshot(last_wide).await {
             Err(Error::Full | Error::Unavailable(_)) if last_wide.is_some() => self.take_snapshot(None).await,
             outcome => outcome,

@@ -92,7 +92,7 @@ enum Spelling {
     AsSent,
 }
 
-pub(crate) fn canonical_request(
+fn canonical_request(
     head: &Head,
     claim: &V4Claim,
     payload_hash: &str,
@@ -139,7 +139,10 @@ fn without_secrets(canonical: &str) -> String {
         None => {
             name.starts_with("content-")
                 || name.starts_with("if-")
-                || matches!(name, "host" | "date" | "range")
+                || matches!(
+                    name,
+                    "host" | "date" | "range" | "accept" | "accept-encoding" | "expect" | "user-agent"
+                )
         }
     };
     // The method, the path and the query come first.

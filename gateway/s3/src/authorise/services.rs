@@ -3,7 +3,6 @@
 use anabranch_catalog::Timestamp;
 use http::Method;
 use http::header::ORIGIN;
-use http_body::Body as _;
 
 use super::authoriser::Authoriser;
 use crate::authenticate::Authenticator;

@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 use std::fmt;
-use std::fmt::{Display, Write};
+use std::fmt::Display;
 
 use anabranch_catalog::Error as CatalogError;
 use anabranch_engine::Error as EngineError;

@@ -137,7 +137,8 @@ fn list(pool: &PoolReport) -> String {
                 format!("{}, {}", node.health, node.state)
             },
             size(node.stored_bytes),
-            size(node.free_bytes),
+            // Of a node that has never answered, nothing is known.
+            known(node.format.map(|_| node.free_bytes), size),
             known(node.read.rate, rate),
             known(node.forecast.read_rate, rate),
             known(node.write.rate, rate),
