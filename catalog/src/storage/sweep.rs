@@ -74,8 +74,8 @@ impl Catalog {
                     // Every copy of a known block is recorded before it starts.
                     Some(_) => true,
                     None if may_be_anothers(born(block)) => {
-                        let insert = "INSERT INTO quarantine (node, block, generation, size) VALUES (?1, ?2, ?3, \
-                             ?4) ON CONFLICT DO NOTHING";
+                        let insert = "INSERT INTO quarantine (node, block, generation, size) \
+                                      VALUES (?1, ?2, ?3, ?4) ON CONFLICT DO NOTHING";
                         swept.quarantined += tx.execute(insert, values![node, block, generation, size])?;
                         false
                     }

@@ -92,12 +92,7 @@ enum Spelling {
     AsSent,
 }
 
-fn canonical_request(
-    head: &Head,
-    claim: &V4Claim,
-    payload_hash: &str,
-    spelling: Spelling,
-) -> Vec<u8> {
+fn canonical_request(head: &Head, claim: &V4Claim, payload_hash: &str, spelling: Spelling) -> Vec<u8> {
     let mut text = Vec::with_capacity(512);
     text.extend(head.method.as_str().bytes().chain(*b"\n"));
     if spelling == Spelling::AsSent {
