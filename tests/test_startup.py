@@ -209,10 +209,7 @@ def test_a_client_or_a_browser_at_the_wrong_port_is_told_the_right_one(gateway):
 
 def test_single_brackets_around_nodes_are_explained(tmp_path):
     (tmp_path / "a.toml").write_text('[nodes]\npath = "disk"\n')
-    assert (
-        "[[nodes]], in double brackets"
-        in anabranch("config", "check", "--config", tmp_path / "a.toml").stderr
-    )
+    assert "[[nodes]], in double brackets" in anabranch("config", "check", tmp_path / "a.toml").stderr
 
 
 def test_a_directory_is_named_after_the_end_of_its_path(tmp_path, started):

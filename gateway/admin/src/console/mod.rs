@@ -32,11 +32,11 @@ const RESOURCE_POLICY: HeaderName = HeaderName::from_static("cross-origin-resour
 
 macro_rules! files {
     ($($kind:literal: $($name:literal)*;)*) => {
-        &[$($((concat!("/console/", $name), $kind, include_str!(concat!("../console/", $name))),)*)*]
+        &[$($((concat!("/console/", $name), $kind, include_str!(concat!("../../console/", $name))),)*)*]
     };
 }
 
-const INDEX: &str = include_str!("../console/index.html");
+const INDEX: &str = include_str!("../../console/index.html");
 
 const FILES: &[(&str, &str, &str)] = files! {
     "image/svg+xml": "icon.svg";
