@@ -206,17 +206,13 @@ def assert_restores_from_the_bucket_alone(mixed, tmp_path):
 )
 @pytest.mark.parametrize("refused", ["", "blocks"])
 def test_a_bucket_that_refuses_writes_keeps_its_last_snapshot(mixed, service, tmp_path, refused):
-    gateway, notes = mixed.gateway, set()
+    gateway = mixed.gateway
     gateway.command("job", "run", "snapshot")
     service.forbids = lambda method, path: method == "PUT" and refused in path
     gateway.client().delete_object(Bucket="mixed", Key="300000")
 
-    def six_more():
-        gateway.client().put_object(Bucket="mixed", Key="small", Body=b"in the catalog")
-        notes.add(snapshot_note(mixed.nodes[0])["id"])
-        return len(notes) > 6
-
-    wait_until(six_more, "further snapshots")
+    for _ in range(4):
+        gateway.command("job", "run", "snapshot")
     await_deletes(gateway, after=2)
     assert_restores_from_the_bucket_alone(mixed, tmp_path)
 

@@ -26,6 +26,10 @@ impl Run {
             self.insist_on(&at).await;
         }
         self.gather_nodes(&at).await;
+        // A disk that a later catalog has used shows this one to be old.
+        if !at.is_confident().await {
+            self.insist_on(&at).await;
+        }
         self.sweep().await;
         at.rig.engine().shutdown().await.unwrap();
         self.check_the_rule().await;
