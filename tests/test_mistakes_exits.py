@@ -407,5 +407,6 @@ def test_blocks_that_were_written_under_a_mount_point_can_be_taken_in(new_cluste
     assert "cp -an" in str(refusal[1])
     subprocess.run(["cp", "-an", tmp_path / "hidden/blocks", node], check=False)
     gateway.command("node", "replace", "node1", "--yes")
-    await_whole(gateway)
+    # A repair that has found no copy is put off for ten minutes, or until a start.
+    await_whole(gateway.restart())
     assert lost(gateway, stored) == {}

@@ -147,6 +147,9 @@ def checksum_algorithm(trial):
         assert "ChecksumSHA1" in trial.s3.head_object(**trial.store("SHA1"), ChecksumMode="ENABLED")
         return
 
+    if trial.operation == "UploadPart":
+        assert trial.succeed("SHA1", Body=BODY)["ChecksumSHA1"] == b64(hashlib.sha1(BODY).digest())
+        return
     client = trial.gateway.client()
     client.meta.events.register(
         "before-call.s3",
