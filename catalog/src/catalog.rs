@@ -9,6 +9,7 @@ use tokio::sync::oneshot;
 
 use crate::cache::Cache;
 use crate::drivers::lane::{Lane, Operation, contained};
+use crate::drivers::log::{CommitLog, Need};
 use crate::drivers::sql::{Sql, Tx};
 use crate::time::belief::Time;
 use crate::{Bucket, Error, KeyHolder, Lease, Result, Timestamp};
@@ -33,6 +34,7 @@ pub(crate) struct Shared {
     pub met_damage: AtomicBool,
     /// The SQLite file; `None` for a database that other gateways may share.
     pub file: Option<PathBuf>,
+    pub log: Arc<OnceLock<Arc<dyn CommitLog>>>,
     pub buckets: Cache<Bucket>,
     pub keys: Cache<KeyHolder>,
 }
@@ -44,8 +46,12 @@ pub(crate) enum Effect {
     Growth,
     /// Changes or deletes the users' data.
     Change,
-    /// Changes buckets, keys or nodes, which are cached.
+    /// Changes buckets or keys, which are cached.
     Settings,
+    /// Changes the nodes, or how they are used. An operator must be able to do that while they are away.
+    Pool,
+    /// Changes nothing, but waits until the commit log has all that came before.
+    Flush,
     /// Changes nothing that a restore would miss.
     Upkeep,
     /// Changes nothing, but is refused whenever `Growth` is.
@@ -186,6 +192,15 @@ impl<T: Send, F: Fn(&mut Tx<'_>) -> Result<T> + Send> Operation for Call<T, F> {
         matches!(self.effect, Effect::Growth | Effect::Trial)
     }
 
+    fn need(&self) -> Need {
+        match self.effect {
+            Effect::Growth | Effect::Change | Effect::Settings | Effect::Trial => Need::First,
+            Effect::Pool => Need::Soon,
+            Effect::Flush => Need::Flush,
+            Effect::Upkeep | Effect::Migration => Need::Later,
+        }
+    }
+
     fn migrates(&self) -> bool {
         self.effect == Effect::Migration
     }
@@ -207,7 +222,7 @@ impl<T: Send, F: Fn(&mut Tx<'_>) -> Result<T> + Send> Operation for Call<T, F> {
             shared.buckets.clear();
             shared.keys.clear();
         }
-        if !matches!(self.effect, Effect::Upkeep | Effect::Trial) && self.value.is_some() {
+        if !matches!(self.effect, Effect::Upkeep | Effect::Trial | Effect::Flush) && self.value.is_some() {
             shared.changes.fetch_add(1, Ordering::Release);
         }
         // The caller may have gone away.

@@ -43,6 +43,8 @@ pub enum Error {
     Halted(String),
     #[error("the catalog's disk is full")]
     Full,
+    #[error("too few nodes have room for the commit log")]
+    NoRoomToLog,
     #[error("too many requests are waiting for the catalog")]
     Busy,
     #[error("the catalog is unavailable: {0}")]

@@ -18,6 +18,9 @@ mod upkeep;
 
 pub use catalog::Catalog;
 pub use cluster::progress::Advance;
+pub use drivers::log::{CommitLog, LogPosition, LogState, LogTerm, Reach, Shortfall};
+pub use drivers::sqlite::record::Record as LogRecord;
+pub use drivers::sqlite::replay::Replay;
 pub use error::{Error, Result};
 pub use ids::{BlockId, BucketId, ContentId, NodeId, UploadId};
 pub use namespace::ageing::{Aged, Progress};

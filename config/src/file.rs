@@ -68,6 +68,7 @@ struct File {
     link_rate: Option<Value>,
     grace_period: Option<Value>,
     replace_after: Option<Value>,
+    commit_log: Option<bool>,
     snapshot_interval: Option<Value>,
     bucket_snapshot_interval: Option<Value>,
     forecast_period: Option<Value>,
@@ -202,6 +203,8 @@ impl File {
             link_rate: parsed("link_rate", &self.link_rate, parse_rate)?,
             grace_period: time("grace_period", &self.grace_period, default.grace_period)?,
             replace_after: time("replace_after", &self.replace_after, default.replace_after)?,
+            commit_log: self.commit_log.unwrap_or(default.commit_log),
+            snapshots_by_time: self.snapshot_interval.is_some(),
             snapshot_interval: time("snapshot_interval", &self.snapshot_interval, default.snapshot_interval)?,
             bucket_snapshot_interval: time(
                 "bucket_snapshot_interval",

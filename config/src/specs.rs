@@ -75,8 +75,12 @@ pub struct Tuning {
     pub grace_period: Duration,
     /// How long a node may be away before its replicas are rebuilt elsewhere.
     pub replace_after: Duration,
-    /// How often a changing SQLite catalog is snapshotted to the nodes.
+    /// Whether each commit of a SQLite catalog is logged on the nodes before it counts.
+    pub commit_log: bool,
+    /// The least time between two snapshots of a changing SQLite catalog.
     pub snapshot_interval: Duration,
+    /// Whether one is taken that often even while the commit log has the changes.
+    pub snapshots_by_time: bool,
     /// How often a snapshot also goes to nodes that are buckets.
     pub bucket_snapshot_interval: Duration,
     /// The forecast's period.
@@ -111,7 +115,9 @@ impl Default for Tuning {
             link_rate: None,
             grace_period: Duration::from_secs(120),
             replace_after: Duration::from_secs(600),
+            commit_log: true,
             snapshot_interval: Duration::from_secs(60),
+            snapshots_by_time: false,
             bucket_snapshot_interval: Duration::from_mins(15),
             forecast_period: Duration::from_secs(600),
             rebalance_period: Duration::from_secs(30),

@@ -19,6 +19,7 @@ use crate::state::board::Board;
 use crate::state::control::Control;
 use crate::state::counts::Counts;
 use crate::state::journal::Journal;
+use crate::state::log::LogBoard;
 use crate::state::memory::Budget;
 
 /// Cheap to clone.
@@ -38,6 +39,7 @@ pub(crate) struct Core {
     pub control: Control,
     pub journal: Journal,
     pub board: Board,
+    pub log: LogBoard,
     pub metrics: Metrics,
     pub counts: Counts,
     pub rng: Mutex<Pcg64Mcg>,

@@ -11,22 +11,27 @@ use anabranch_placement::Orderings;
 use parking_lot::Mutex;
 use rand::{RngExt, SeedableRng};
 use rand_pcg::Pcg64Mcg;
+use tokio::sync::oneshot;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use crate::engine::Core;
 use crate::jobs::runner;
+use crate::jobs::snapshot::SNAPSHOT;
 use crate::membership::epoch::{SUPERSEDED, SUPERSEDED_REMEDY};
 use crate::pool::view::Pool;
 use crate::state::board::Board;
 use crate::state::control::Control;
 use crate::state::counts::Counts;
 use crate::state::journal::Journal;
+use crate::state::log::LogBoard;
 use crate::state::memory::Budget;
 use crate::{Engine, Error, Key, Result};
 
 /// How long a stop waits for copies that are still on their way to slow nodes.
 const STOP_PATIENCE: Duration = Duration::from_secs(5);
+/// How long a start waits for a snapshot. A larger catalog is served meanwhile.
+const ANCHOR_PATIENCE: Duration = Duration::from_secs(10);
 
 pub struct Setup {
     /// It also supplies the clock and the grace period.
@@ -47,6 +52,9 @@ impl Engine {
         let catalog = setup.catalog.clone();
         match Self::open(setup).await {
             Ok(engine) => {
+                if !catalog.is_shared() {
+                    engine.start_log().await;
+                }
                 runner::start(&engine);
                 Ok(engine)
             }
@@ -54,7 +62,7 @@ impl Engine {
         }
     }
 
-    /// Stops the jobs, saves what was learnt, snapshots the catalog and closes it.
+    /// Stops the jobs, saves what was learnt, sees to it that the nodes have all of the catalog, and closes it.
     pub async fn shutdown(&self) -> Result<()> {
         self.0.stopping.cancel();
         self.0.followups.close();
@@ -89,6 +97,7 @@ impl Engine {
             control: Control::new(&tuning),
             journal: Journal::default(),
             board: Board::default(),
+            log: LogBoard::default(),
             metrics: Metrics::default(),
             counts: Counts::default(),
             rng: Mutex::new(rng),
@@ -112,6 +121,22 @@ impl Engine {
         engine.refuse_if_superseded()?;
         engine.settle_pool(new).await?;
         Ok(engine)
+    }
+
+    /// Logs what the start has changed, and takes the snapshot that the log continues, if there is none.
+    async fn start_log(&self) {
+        self.attach_log();
+        let (engine, (done, finished)) = (self.clone(), oneshot::channel());
+        let work = self.0.stopping.clone().run_until_cancelled_owned(async move {
+            // Status tells of a failure.
+            let _ = engine.0.catalog.flush_log().await;
+            if !engine.is_paused(SNAPSHOT) && engine.lacks_anchor().await.unwrap_or(false) {
+                let _ = engine.snapshot().await;
+            }
+            let _ = done.send(());
+        });
+        self.0.followups.spawn(work);
+        let _ = tokio::time::timeout(ANCHOR_PATIENCE, finished).await;
     }
 
     fn refuse_if_superseded(&self) -> Result<()> {

@@ -4,6 +4,7 @@ mod backends;
 pub mod block;
 mod error;
 mod format;
+pub mod log;
 mod net;
 mod server;
 mod store;

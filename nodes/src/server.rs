@@ -110,6 +110,17 @@ impl NodeServer {
                 let (content, _memory) = self.message(&call, &head, body).await?;
                 store.write_note(note, content).await.map(|()| done())?
             }
+            Call::AppendLog { term, segment, offset } => {
+                let (content, _memory) = self.message(&call, &head, body).await?;
+                store.append_log(term, segment, offset, content).await.map(|()| done())?
+            }
+            Call::ListLog => json(&store.list_log().await?)?,
+            Call::ReadLog(segment, offset) => whole(store.read_log(segment, offset).await?),
+            Call::TrimLog => {
+                let (listed, _memory) = self.message(&call, &head, body).await?;
+                let segments: Vec<_> = serde_json::from_slice(&listed).map_err(|_| malformed("body"))?;
+                store.trim_log(&segments).await.map(|()| done())?
+            }
             Call::Status => json(&store.status().await?)?,
         })
     }

@@ -15,6 +15,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::block::BlockCheck;
 use crate::format::identity::FIRST_FORMAT;
+use crate::log::{LogListing, Segment, SegmentName};
 use crate::{BlockId, Identity, StoreError};
 
 /// The capability of a store that itself refuses every write and delete of a lower epoch than its own. Any other
@@ -59,6 +60,34 @@ pub trait BlockStore: Send + Sync + 'static {
     /// node; no other note can be written before it. Notes do not count against the capacity.
     async fn write_note(&self, note: Note, content: Bytes) -> Result<(), StoreError>;
 
+    /// Adds bytes to a segment of the commit log that is `offset` bytes long, or makes one. They are durable once
+    /// this returns, and do not count against the capacity. A caller in a lower `term` than a segment of its epoch
+    /// has is refused as superseded.
+    async fn append_log(
+        &self,
+        _term: u64,
+        _segment: SegmentName,
+        _offset: u64,
+        _content: Bytes,
+    ) -> Result<(), StoreError> {
+        Err(holds_no_log())
+    }
+
+    /// `None` if the store cannot hold the log.
+    async fn list_log(&self) -> Result<Option<LogListing>, StoreError> {
+        Ok(None)
+    }
+
+    /// Up to [`MOST_AT_ONCE`](crate::log::MOST_AT_ONCE) bytes of a segment, and fewer only where it ends.
+    async fn read_log(&self, _segment: SegmentName, _offset: u64) -> Result<Bytes, StoreError> {
+        Err(holds_no_log())
+    }
+
+    /// Removes those of the segments that have not grown since they were listed.
+    async fn trim_log(&self, _segments: &[Segment]) -> Result<(), StoreError> {
+        Err(holds_no_log())
+    }
+
     /// Cheap enough to call every second.
     async fn status(&self) -> Result<NodeStatus, StoreError>;
 
@@ -66,6 +95,10 @@ pub trait BlockStore: Send + Sync + 'static {
     fn is_metered(&self) -> bool {
         false
     }
+}
+
+fn holds_no_log() -> StoreError {
+    StoreError::Unavailable("it cannot hold the commit log".into())
 }
 
 /// Opens the store at a node's location.

@@ -8,6 +8,7 @@ mod deal;
 mod forecast;
 pub mod goodness;
 mod interval;
+pub mod log;
 pub mod markov;
 mod popularity;
 mod proportion;

@@ -20,7 +20,7 @@ impl Catalog {
         &self,
         change: impl Fn(&mut Vec<Node>) -> Result<()> + Send + 'static,
     ) -> Result<Vec<Node>> {
-        self.write(Effect::Settings, move |tx| {
+        self.write(Effect::Pool, move |tx| {
             let before = all(tx)?;
             let mut after = before.clone();
             change(&mut after)?;
@@ -46,7 +46,7 @@ impl Catalog {
     /// Leaves no trace of a node that was never given its identity.
     pub async fn forget_joining(&self, node: NodeId) -> Result<()> {
         let row = "DELETE FROM nodes WHERE id = ?1 AND state = 0";
-        self.write(Effect::Settings, move |tx| tx.execute(row, values![node]).map(drop)).await
+        self.write(Effect::Pool, move |tx| tx.execute(row, values![node]).map(drop)).await
     }
 
     /// Whether a node has yet to delete replicas.

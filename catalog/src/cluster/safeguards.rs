@@ -52,7 +52,7 @@ impl Catalog {
 
     /// Takes the rows of a damaged catalog as they are.
     pub async fn accept_damage(&self) -> Result<()> {
-        self.write(Effect::Settings, |tx| {
+        self.write(Effect::Pool, |tx| {
             let safeguards = Safeguards { damage: None, ..get(tx)? };
             meta::set(tx, SAFEGUARDS, &safeguards)?;
             distrust(tx)?;
@@ -61,9 +61,19 @@ impl Catalog {
         .await
     }
 
+    /// For a catalog that was rebuilt from the log of a damaged one.
+    pub async fn forget_damage(&self) -> Result<()> {
+        self.write(Effect::Pool, |tx| {
+            let safeguards = Safeguards { damage: None, ..get(tx)? };
+            meta::set(tx, SAFEGUARDS, &safeguards)
+        })
+        .await
+    }
+
     /// Makes this catalog the current one, with the epoch and lineage that `raise` gives its cluster.
     pub async fn take_over(&self, raise: impl Fn(&mut Cluster) + Send + 'static) -> Result<()> {
-        self.write(Effect::Settings, move |tx| {
+        self.write(Effect::Pool, move |tx| {
+            tx.sql.break_log();
             let mut cluster: Cluster = meta::get(tx, settings::NAME)?.unwrap_or_default();
             raise(&mut cluster);
             meta::set(tx, settings::NAME, &Cluster { superseded: None, take_over: false, ..cluster })?;
@@ -81,7 +91,7 @@ impl Catalog {
 
     /// Makes quarantined blocks ordinary orphans, which the next sweep removes.
     pub async fn release_quarantine(&self) -> Result<()> {
-        self.write(Effect::Settings, |tx| {
+        self.write(Effect::Pool, |tx| {
             tx.execute("DELETE FROM quarantine", &[])?;
             let safeguards = Safeguards { quarantine_before: Timestamp(0), ..get(tx)? };
             meta::set(tx, SAFEGUARDS, &safeguards)

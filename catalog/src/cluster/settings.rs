@@ -20,7 +20,7 @@ impl Cluster {
             change(&mut cluster)?;
             meta::set(tx, NAME, &cluster).map(|()| cluster)
         };
-        catalog.write(Effect::Settings, update).await
+        catalog.write(Effect::Pool, update).await
     }
 
     /// Records that another catalog has taken over, although this one takes no other write any more.
@@ -30,6 +30,6 @@ impl Cluster {
             let superseded = cluster.superseded.max(Some(epoch)).filter(|epoch| *epoch > cluster.epoch);
             meta::set(tx, NAME, &Self { superseded, ..cluster })
         };
-        catalog.write_unfenced(Effect::Settings, record).await
+        catalog.write_unfenced(Effect::Pool, record).await
     }
 }

@@ -6,7 +6,9 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
+use tokio::sync::oneshot;
 
+use super::log::{Need, Shortfall};
 use super::sql::Sql;
 use crate::{Error, Result};
 
@@ -20,6 +22,9 @@ pub(crate) trait Operation: Send {
     fn attempt(&mut self, sql: &mut dyn Sql) -> Result<()>;
     /// Whether it stores more, and so is refused on a full disk.
     fn grows(&self) -> bool;
+    fn need(&self) -> Need {
+        Need::Later
+    }
     /// Whether it may take any time, on a catalog of any format.
     fn migrates(&self) -> bool {
         false
@@ -29,8 +34,21 @@ pub(crate) trait Operation: Send {
 }
 
 pub(crate) trait Connection: Send {
-    /// Runs a batch, and gives each operation's outcome.
-    fn run(&mut self, batch: &mut [Box<dyn Operation>]) -> Vec<Result<()>>;
+    fn run(&mut self, batch: &mut [Box<dyn Operation>]) -> Turn;
+    /// Goes on with a batch that has waited.
+    fn resume(&mut self, batch: &mut [Box<dyn Operation>], _verdict: Result<(), Shortfall>) -> Turn {
+        self.run(batch)
+    }
+}
+
+/// Whether the commit log has taken a record.
+pub(crate) type Verdict = oneshot::Receiver<Result<(), Shortfall>>;
+
+pub(crate) enum Turn {
+    /// With each operation's outcome.
+    Done(Vec<Result<()>>),
+    /// The connection keeps its batch, and gives up its thread meanwhile.
+    Waits(Verdict),
 }
 
 pub(crate) struct Lane {
@@ -89,7 +107,7 @@ impl Lane {
         }
     }
 
-    fn drain(&self, mut connection: Box<dyn Connection>) {
+    fn drain(self: Arc<Self>, mut connection: Box<dyn Connection>) {
         loop {
             let mut state = self.state.lock();
             if state.queue.is_empty() {
@@ -103,9 +121,40 @@ impl Lane {
             state.last_taken = now;
             drop(state);
             batch.drain(..stale).for_each(|operation| operation.finish(Err(Error::Busy)));
-            let outcomes = connection.run(&mut batch);
-            batch.into_iter().zip(outcomes).for_each(|(operation, outcome)| operation.finish(outcome));
+            let turn = connection.run(&mut batch);
+            match self.conclude(connection, batch, turn) {
+                Some(free) => connection = free,
+                None => return,
+            }
         }
+    }
+
+    /// Gives the connection back, unless it has to wait.
+    fn conclude(
+        self: &Arc<Self>,
+        mut connection: Box<dyn Connection>,
+        mut batch: Vec<Box<dyn Operation>>,
+        turn: Turn,
+    ) -> Option<Box<dyn Connection>> {
+        let verdict = match turn {
+            Turn::Waits(verdict) => verdict,
+            Turn::Done(outcomes) => {
+                batch.into_iter().zip(outcomes).for_each(|(operation, outcome)| operation.finish(outcome));
+                return Some(connection);
+            }
+        };
+        let lane = self.clone();
+        tokio::spawn(async move {
+            let verdict =
+                verdict.await.unwrap_or_else(|_| Err(Shortfall::Blocked("it is shutting down".into())));
+            tokio::task::spawn_blocking(move || {
+                let turn = connection.resume(&mut batch, verdict);
+                if let Some(connection) = lane.conclude(connection, batch, turn) {
+                    lane.drain(connection);
+                }
+            });
+        });
+        None
     }
 }
 

@@ -1,5 +1,3 @@
-use tokio::sync::oneshot;
-
 use super::*;
 
 struct Willing;
@@ -7,8 +5,8 @@ struct Willing;
 struct Asked(oneshot::Sender<Result<()>>);
 
 impl Connection for Willing {
-    fn run(&mut self, batch: &mut [Box<dyn Operation>]) -> Vec<Result<()>> {
-        vec![Ok(()); batch.len()]
+    fn run(&mut self, batch: &mut [Box<dyn Operation>]) -> Turn {
+        Turn::Done(vec![Ok(()); batch.len()])
     }
 }
 

@@ -2,6 +2,7 @@
 
 pub mod format;
 pub mod lane;
+pub mod log;
 pub mod postgres;
 pub mod sql;
 pub mod sqlite;

@@ -6,6 +6,7 @@ use std::time::Duration;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+use super::log::LogState;
 use crate::time::belief::Time;
 use crate::{BlockId, Error, Result, Timestamp};
 
@@ -28,6 +29,11 @@ pub(crate) trait Sql {
     /// taken as they are if `afresh`, or if they were last followed in another `format`.
     fn start_tally(&mut self, _format: i64, _afresh: bool) -> Result<()> {
         Ok(())
+    }
+    /// Makes a gap in the commit log, where there is one, so that no earlier snapshot is continued from here.
+    fn break_log(&mut self) {}
+    fn log_state(&mut self) -> Result<Option<LogState>> {
+        Ok(None)
     }
 }
 

@@ -20,6 +20,8 @@ impl Catalog {
     /// Drops the secrets that a lost master key had wrapped, and returns how many access keys went.
     pub async fn drop_wrapped_secrets(&self) -> Result<u64> {
         self.write(Effect::Settings, |tx| {
+            // Earlier snapshots and records may be encrypted under that key.
+            tx.sql.break_log();
             tx.execute("UPDATE nodes SET wrapped_options = NULL", &[])?;
             tx.execute("DELETE FROM access_keys WHERE revoked = 0", &[])
         })

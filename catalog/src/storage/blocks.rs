@@ -38,25 +38,27 @@ impl Catalog {
     }
 }
 
-/// The only way by which a block enters the catalog, so the horizon is enforced here.
+/// The only way by which a new block enters the catalog, so the horizon is enforced here.
 pub(crate) fn insert(tx: &mut Tx<'_>, fresh: &[Block], refs: i64, keep_until: Timestamp) -> Result<()> {
     let Some(oldest) = fresh.iter().map(|fresh| fresh.id).min() else { return Ok(()) };
     if blocks::born(oldest) < safeguards::horizon(tx)? {
         return Err(Error::BlocksExpired);
     }
-    for block in fresh {
-        let Block { id, length, encrypted, tier, formula, bound, replicas } = block;
-        tx.execute(
-            "INSERT INTO blocks (id, layout, length, encrypted, tier, formula, bound, refs, keep_until, \
-             released) VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, 0)",
-            values![id, WHOLE_REPLICAS, length, encrypted, tier, formula, bound, refs, keep_until],
-        )?;
-        replicas.iter().try_for_each(|replica| replicas::insert(tx, *id, *length, replica))?;
-        if replicas.iter().any(|replica| replica.state == ReplicaState::Intended) {
-            repairs::enqueue(tx, *id, tx.now + repairs::COPY_PATIENCE, *length)?;
-        } else if !repairs::is_in_order(tx, block)? {
-            repairs::enqueue(tx, *id, tx.now, 0)?;
-        }
+    fresh.iter().try_for_each(|block| record(tx, block, refs, keep_until))
+}
+
+pub(super) fn record(tx: &mut Tx<'_>, block: &Block, refs: i64, keep_until: Timestamp) -> Result<()> {
+    let Block { id, length, encrypted, tier, formula, bound, replicas } = block;
+    tx.execute(
+        "INSERT INTO blocks (id, layout, length, encrypted, tier, formula, bound, refs, keep_until, \
+         released) VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, 0)",
+        values![id, WHOLE_REPLICAS, length, encrypted, tier, formula, bound, refs, keep_until],
+    )?;
+    replicas.iter().try_for_each(|replica| replicas::insert(tx, *id, *length, replica))?;
+    if replicas.iter().any(|replica| replica.state == ReplicaState::Intended) {
+        repairs::enqueue(tx, *id, tx.now + repairs::COPY_PATIENCE, *length)?;
+    } else if !repairs::is_in_order(tx, block)? {
+        repairs::enqueue(tx, *id, tx.now, 0)?;
     }
     Ok(())
 }

@@ -135,7 +135,7 @@ impl Catalog {
 
     /// Forgets up to `limit` of a draining node's replicas, and has none deleted. Returns how many.
     pub async fn abandon_replicas(&self, node: NodeId, limit: usize) -> Result<usize> {
-        self.write(Effect::Settings, move |tx| {
+        self.write(Effect::Pool, move |tx| {
             let held = tx.all(
                 "SELECT r.block, r.generation, b.length FROM replicas r JOIN blocks b ON b.id = r.block
                  WHERE r.node = (SELECT id FROM nodes WHERE id = ?1 AND state = 2) LIMIT ?2",

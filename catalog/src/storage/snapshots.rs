@@ -7,17 +7,20 @@ use std::path::PathBuf;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::content;
+use super::{blocks, content};
 use crate::catalog::{Effect, blocking};
 use crate::drivers::sql::{Row, Tx, Value, json, values};
 use crate::drivers::sqlite;
 use crate::rows::meta;
-use crate::{BlockId, Catalog, Error, NewContent, NodeId, Result, Timestamp};
+use crate::rows::storage::blocks::get;
+use crate::{Block, BlockId, Catalog, Error, Extent, NewContent, NodeId, Result, Timestamp};
 
 /// The id of the last snapshot that enough nodes were told of, and what they were told.
 const ANNOUNCED: &str = "snapshot/announced";
 /// For each bucket, the snapshots that its note may name. They are kept whatever else is dropped.
 const ON_BUCKETS: &str = "snapshot/on-buckets";
+
+const MOST_COUNTED: usize = 100_000;
 
 pub type BucketSnapshots = BTreeMap<NodeId, Vec<i64>>;
 
@@ -63,6 +66,26 @@ impl Catalog {
             complete(tx, id, &content)?;
             let unqueue = "DELETE FROM repairs WHERE block IN (SELECT block FROM extents WHERE content = ?1)";
             tx.execute(unqueue, values![id]).map(drop)
+        })
+        .await
+    }
+
+    /// In a catalog that was restored from this snapshot: records its blocks, as far as the commit log has not.
+    pub async fn adopt_snapshot(&self, snapshot: Snapshot, own: Vec<Block>) -> Result<()> {
+        self.write(Effect::Upkeep, move |tx| {
+            let Snapshot { id, taken } = snapshot;
+            if tx.exists("SELECT 1 FROM snapshots WHERE id = ?1 AND complete = 1", values![id])? {
+                return Ok(());
+            }
+            let row = "INSERT INTO snapshots (id, taken, complete, pins) VALUES (?1, ?2, 0, 1) ON CONFLICT DO NOTHING";
+            tx.execute(row, values![id, taken])?;
+            for block in &own {
+                if get(tx, block.id)?.is_none() {
+                    blocks::record(tx, block, 0, tx.now)?;
+                }
+            }
+            let extents = own.iter().map(|block| Extent { block: block.id, skip: 0, length: block.length });
+            complete(tx, id, &NewContent::Extents { extents: extents.collect(), fresh: Vec::new() })
         })
         .await
     }
@@ -137,6 +160,18 @@ impl Catalog {
         .await
     }
 
+    /// The bytes of deleted objects that are kept only for snapshots. Very many blocks count as endless.
+    pub async fn pinned_bytes(&self) -> Result<u64> {
+        let pinned = "SELECT length FROM blocks WHERE refs = 0 AND keep_until <= ?1
+                      AND released >= (SELECT MIN(id) FROM snapshots WHERE pins = 1) LIMIT ?2";
+        self.read(move |tx| {
+            let now = tx.settled;
+            let lengths = tx.all(pinned, values![now, MOST_COUNTED], Row::take::<u64>)?;
+            Ok(if lengths.len() < MOST_COUNTED { lengths.iter().sum() } else { u64::MAX })
+        })
+        .await
+    }
+
     /// Whether the blocks of deleted objects are kept for every snapshot.
     pub async fn pins_snapshots(&self) -> Result<bool> {
         self.read(|tx| Ok(!tx.exists("SELECT 1 FROM snapshots WHERE pins = 0 LIMIT 1", &[])?)).await
@@ -150,7 +185,7 @@ fn complete(tx: &mut Tx<'_>, id: i64, content: &NewContent) -> Result<()> {
     content.store(tx, id)
 }
 
-fn announced(tx: &mut Tx<'_>) -> Result<Option<(i64, String)>> {
+pub(crate) fn announced(tx: &mut Tx<'_>) -> Result<Option<(i64, String)>> {
     meta::get(tx, ANNOUNCED)
 }
 

@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering;
 
 use crate::catalog::{Effect, blocking};
 use crate::drivers::sql::Row;
-use crate::drivers::sqlite::Session;
+use crate::drivers::sqlite::session::Session;
 use crate::rows::meta;
 use crate::rows::storage::inlines;
 use crate::rows::storage::inlines::Inline;

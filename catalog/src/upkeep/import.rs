@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use crate::catalog::Effect;
 use crate::drivers::format;
 use crate::drivers::sql::{Row, Sql, Tx, Value, values};
-use crate::drivers::sqlite::Session;
+use crate::drivers::sqlite::session::Session;
 use crate::storage::snapshots;
 use crate::{Catalog, Error, Result};
 
@@ -37,8 +37,8 @@ fn import(tx: &mut Tx<'_>, file: &Path) -> Result<u64> {
             "the SQLite catalog has an older format; start and stop its gateway once".into(),
         ));
     }
-    let listed =
-        "SELECT name FROM sqlite_master WHERE type = 'table' AND name NOT IN ('migrations', 'last_id')";
+    let listed = "SELECT name FROM sqlite_master
+                  WHERE type = 'table' AND name NOT IN ('migrations', 'last_id', 'log_waiting')";
     let mut rows = 0;
     for table in source.query(listed, &[])?.iter_mut().map(Row::take::<String>) {
         let table = table?;

@@ -2,5 +2,6 @@
 
 pub mod audit;
 pub mod import;
+pub mod log;
 pub mod migrate;
 pub mod open;

@@ -1,7 +1,7 @@
 //! Opening a catalog on either database.
 
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use crate::cache::Cache;
@@ -9,11 +9,13 @@ use crate::catalog::{Shared, blocking};
 use crate::drivers::lane::Lane;
 use crate::drivers::postgres::server;
 use crate::drivers::sql::Tx;
+use crate::drivers::sqlite::session::Session;
 use crate::drivers::{format, postgres, sqlite};
-use crate::rows::cluster::{nodes, settings};
+use crate::rows::cluster::{nodes, safeguards, settings};
 use crate::rows::meta;
+use crate::storage::snapshots;
 use crate::time::belief::Time;
-use crate::{Catalog, Clock, Cluster, Node, Result};
+use crate::{Catalog, Clock, Cluster, CommitLog, LogState, Node, Result, Safeguards};
 
 #[derive(Clone)]
 pub struct Options {
@@ -27,23 +29,31 @@ pub struct Glimpse {
     pub cluster: Cluster,
     /// Empty if the catalog is yet to be migrated.
     pub nodes: Vec<Node>,
+    pub safeguards: Safeguards,
+    pub log: Option<LogState>,
+    /// The note of the last snapshot that was announced, as JSON.
+    pub snapshot: Option<String>,
 }
 
 impl Catalog {
     /// Opens the file, or creates it, and brings it up to the present format.
     pub async fn sqlite(file: PathBuf, options: Options) -> Result<Self> {
-        let path = file.clone();
-        let (reads, writes) = blocking(move || sqlite::open(&path)).await?;
-        Self::over(reads, writes, Some(file), options).await
+        let log = Arc::new(OnceLock::new());
+        let (path, writers_log, clock) = (file.clone(), log.clone(), options.clock.clone());
+        let (reads, writes) = blocking(move || sqlite::open(&path, writers_log, clock)).await?;
+        Self::over(reads, writes, Some(file), log, options).await
     }
 
     /// Reads a SQLite catalog that may be in use, and changes nothing. `None` if it has no cluster yet. It blocks.
     pub fn glimpse(file: &Path) -> Result<Option<Glimpse>> {
-        let (mut session, time) = (sqlite::Session::read_only(file)?, Time::new(Clock::system()));
+        let (mut session, time) = (Session::read_only(file)?, Time::new(Clock::system()));
         let (format, now) = (format::format(&mut session)?, time.wall());
         let mut tx = Tx { sql: &mut session, now, settled: now, time: &time, grace: Duration::ZERO };
         let nodes = if format == format::FORMAT { nodes::all(&mut tx)? } else { Vec::new() };
-        Ok(meta::get(&mut tx, settings::NAME)?.map(|cluster| Glimpse { cluster, nodes }))
+        let (safeguards, log) = (safeguards::get(&mut tx)?, tx.sql.log_state()?);
+        let snapshot = snapshots::announced(&mut tx)?.map(|(_, note)| note);
+        let cluster = meta::get(&mut tx, settings::NAME)?;
+        Ok(cluster.map(|cluster| Glimpse { cluster, nodes, safeguards, log, snapshot }))
     }
 
     /// Refuses a PostgreSQL URL that could never work, without connecting. It blocks.
@@ -54,13 +64,14 @@ impl Catalog {
     /// Connects, and brings the database up to the present format.
     pub async fn postgres(url: String, options: Options) -> Result<Self> {
         let (reads, writes) = blocking(move || postgres::open(&url)).await?;
-        Self::over(reads, writes, None, options).await
+        Self::over(reads, writes, None, Arc::default(), options).await
     }
 
     async fn over(
         reads: Arc<Lane>,
         writes: Arc<Lane>,
         file: Option<PathBuf>,
+        log: Arc<OnceLock<Arc<dyn CommitLog>>>,
         options: Options,
     ) -> Result<Self> {
         // Another gateway's changes are not announced. A stale key is allowed for a second, but a
@@ -70,7 +81,8 @@ impl Catalog {
             (Cache::new(lifetime(Duration::ZERO)), Cache::new(lifetime(Duration::from_secs(1))));
         let (changes, halted, met_damage) = Default::default();
         let (time, grace) = (Time::new(options.clock), options.grace);
-        let shared = Shared { reads, writes, grace, time, changes, halted, met_damage, file, buckets, keys };
+        let shared =
+            Shared { reads, writes, grace, time, changes, halted, met_damage, file, log, buckets, keys };
         let catalog = Self { shared: Arc::new(shared), fence: None };
         let prepare = async {
             catalog.migrate().await?;

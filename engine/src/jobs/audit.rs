@@ -39,7 +39,7 @@ impl Job for Audits {
         let last = if is_asked_for { Some(Timestamp(0)) } else { catalog.value(LAST).await? };
         match last {
             None => catalog.remember(LAST, now).await?,
-            Some(last) if now.since(last).max(last.since(now)) < INTERVAL => {}
+            Some(last) if now.distance(last) < INTERVAL => {}
             Some(_) => {
                 let outcome = engine.audit().await;
                 self.rests_until = Some(Instant::now() + POLL.max(started.elapsed() * REST_FACTOR));

@@ -81,6 +81,10 @@ impl Engine {
         }
         // The look may have shown that the catalog is outdated, and then nothing is due any more.
         let due = catalog.due_removals(member.id, BATCH).await?;
+        // A restore must not bring back a catalog that still counts on them.
+        if catalog.flush_log().await.is_err() {
+            return Ok(0);
+        }
         let fates = self.fates(catalog, member, &due).await?;
         let [doomed, spared] = [Fate::Deleted, Fate::Spared].map(|wanted| {
             due.iter()

@@ -10,6 +10,7 @@ pub mod job;
 pub mod lead;
 pub mod learn;
 pub mod lifecycle;
+pub mod log;
 pub mod pass;
 pub mod probe;
 pub mod rebalance;

@@ -11,7 +11,7 @@ use super::pass::Walk;
 use super::scrub::Scrub;
 use super::snapshot::SNAPSHOT;
 use super::{
-    audit, census, collect, inspect, lead, learn, lifecycle, pass, probe, rebalance, repair, snapshot,
+    audit, census, collect, inspect, lead, learn, lifecycle, log, pass, probe, rebalance, repair, snapshot,
 };
 use crate::state::control::{FORECAST, HEDGING, SLA};
 use crate::{Engine, Error, JobReport, Result};
@@ -48,6 +48,7 @@ pub(crate) fn start(engine: &Engine) {
         jobs.push(Box::new(lead::Lead::default()));
     } else {
         jobs.push(Box::new(snapshot::Snapshots::new(engine)));
+        jobs.push(Box::new(log::KeepLog::default()));
         *engine.0.board.lead.lock() = Some(engine.0.catalog.clone());
     }
     let mut reports = engine.0.board.reports.lock();
@@ -77,6 +78,7 @@ pub(crate) async fn finish(engine: &Engine) {
         report("the last catalog snapshot", engine.snapshot_if_changed().await);
     }
     engine.mark_progress().await;
+    report("logging the last commits", engine.drain_log().await);
 }
 
 async fn run(engine: Engine, mut job: Box<dyn Job>) {
@@ -112,7 +114,8 @@ async fn run(engine: Engine, mut job: Box<dyn Job>) {
         if elsewhere {
             shared = None;
         } else if let Some(catalog) = catalog.filter(|it| scope == Scope::OneGateway && it.is_shared()) {
-            let error = engine.jobs().into_iter().find(|job| job.name == name).and_then(|job| job.error);
+            let error =
+                board.reports.lock().get(name).cloned().and_then(|report| engine.complete(report).error);
             if shared.as_ref() != Some(&error) {
                 let told = catalog.remember(&format!("{SHARED_ERROR}{name}"), error.clone()).await;
                 shared = told.is_ok().then_some(error);
@@ -124,21 +127,22 @@ async fn run(engine: Engine, mut job: Box<dyn Job>) {
 
 impl Engine {
     pub fn jobs(&self) -> Vec<JobReport> {
-        let (view, board) = (self.0.pool.view(), &self.0.board);
-        let mut reports: Vec<_> = board.reports.lock().values().cloned().collect();
-        for report in &mut reports {
-            report.paused = self.is_paused(&report.name);
-            // Of a node that is away, status says just that.
-            let mut refusals = view.up().filter_map(|member| {
-                Some(format!("on node {}, {}", member.name(), board.setbacks.reason(&report.name, member)?))
-            });
-            report.error = report.error.take().or(refusals.next().filter(|_| !report.elsewhere));
-        }
-        reports
+        let reports: Vec<_> = self.0.board.reports.lock().values().cloned().collect();
+        reports.into_iter().map(|report| self.complete(report)).collect()
+    }
+
+    /// Adds what the job's own steps do not tell.
+    fn complete(&self, report: JobReport) -> JobReport {
+        let (view, setbacks) = (self.0.pool.view(), &self.0.board.setbacks);
+        // Of a node that is away, status says just that.
+        let refusal = view.up().filter(|_| !report.elsewhere).find_map(|member| {
+            Some(format!("on node {}, {}", member.name(), setbacks.reason(&report.name, member)?))
+        });
+        JobReport { paused: self.is_paused(&report.name), error: report.error.or(refusal), ..report }
     }
 
     /// As [`jobs`](Self::jobs), with the errors of those that run on another gateway.
-    pub(crate) async fn jobs_anywhere(&self) -> Result<Vec<JobReport>> {
+    pub async fn jobs_anywhere(&self) -> Result<Vec<JobReport>> {
         let mut reports = self.jobs();
         if reports.iter().any(|report| report.elsewhere) {
             for (name, error) in self.0.catalog.values::<Option<String>>(SHARED_ERROR).await? {

@@ -16,6 +16,8 @@ const UPKEEP: Duration = Duration::from_secs(5);
 
 pub(crate) struct Snapshots {
     due: Instant,
+    /// From when one may be taken that the commit log cannot do without.
+    rested: Instant,
     /// When the nodes' notes were last doubted.
     doubted: Instant,
     /// How long the last few took. Only the shortest counts as their cost: a stalled node can hold up any one.
@@ -26,6 +28,7 @@ impl Snapshots {
     pub fn new(engine: &Engine) -> Self {
         Self {
             due: Instant::now() + engine.0.tuning.snapshot_interval,
+            rested: Instant::now(),
             doubted: Instant::now(),
             took: Default::default(),
         }
@@ -44,11 +47,13 @@ impl Job for Snapshots {
 
     async fn step(&mut self, engine: &Engine, _: &Catalog) -> Result<Step> {
         let started = Instant::now();
-        if started >= self.due && engine.wants_snapshot().await? {
+        let is_urgent = started >= self.rested && engine.lacks_anchor().await?;
+        if is_urgent || (started >= self.due && engine.wants_snapshot().await?) {
             // Status tells of a failure.
             let _ = engine.snapshot_thriftily().await;
             self.took = [started.elapsed(), self.took[0], self.took[1]];
             let rest = self.took.into_iter().min().unwrap_or_default() * REST_FACTOR;
+            self.rested = Instant::now() + rest.max(UPKEEP);
             self.due = (Instant::now() + rest).max(started + engine.0.tuning.snapshot_interval);
         } else {
             if self.doubted.elapsed() >= engine.0.tuning.snapshot_interval {

@@ -79,6 +79,7 @@ impl Engine {
         let catch_up = async {
             let is_claimed = self.claim(member).await?;
             if !member.is_up() {
+                self.vet_log(member).await?;
                 self.look_for_rollback(member).await?;
             }
             if is_claimed || !member.is_up() {

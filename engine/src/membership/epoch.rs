@@ -22,9 +22,9 @@ pub(crate) const SUPERSEDED_REMEDY: &str = "Use the gateway that was restored, o
     To go on with this catalog, and give up what the other has stored, stop this gateway and run \
     `anabranch catalog take-over`.";
 
-/// The epochs that nodes have shown, each with the last snapshot that they know of it.
+/// The epochs that nodes have shown, each with the last snapshot and the last record that they know of it.
 #[derive(Clone, Default)]
-pub(crate) struct Seen(BTreeMap<u64, i64>);
+pub(crate) struct Seen(BTreeMap<u64, (i64, u64)>);
 
 impl Seen {
     pub fn epoch(&mut self, epoch: u64) {
@@ -32,19 +32,29 @@ impl Seen {
     }
 
     pub fn snapshot(&mut self, epoch: u64, id: i64) {
-        let last = self.0.entry(epoch).or_default();
+        let (last, _) = self.0.entry(epoch).or_default();
         *last = id.max(*last);
     }
 
-    /// Gives a catalog an epoch above all these, and has it continue or give up what they stored.
-    pub async fn surpass(self, catalog: &Catalog, random: u64) -> Result<()> {
+    pub fn record(&mut self, epoch: u64, sequence: u64) {
+        let (_, last) = self.0.entry(epoch).or_default();
+        *last = sequence.max(*last);
+    }
+
+    /// Gives a catalog an epoch above all these, and has it continue or give up what they stored. One that
+    /// `catches_up` also keeps the next epoch for itself, with which it shuts the old gateway out before it starts.
+    pub async fn surpass(self, catalog: &Catalog, random: u64, catches_up: bool) -> Result<()> {
         let raise = move |cluster: &mut Cluster| {
             let mut seen = self.clone();
             [cluster.epoch].into_iter().chain(cluster.superseded).for_each(|epoch| seen.epoch(epoch));
             cluster.lineage.iter().for_each(|(epoch, id)| seen.snapshot(*epoch, *id));
-            let count = seen.0.keys().max().map_or(0, |highest| highest / MARKS) + 1;
-            (cluster.epoch, cluster.lineage) =
-                (count.saturating_mul(MARKS).saturating_add(random % MARKS), seen.0);
+            cluster.log_lineage.iter().for_each(|(epoch, sequence)| seen.record(*epoch, *sequence));
+            let highest = seen.0.keys().max().map_or(0, |highest| highest.saturating_add(catches_up.into()));
+            seen.epoch(highest);
+            cluster.epoch = (highest / MARKS + 1).saturating_mul(MARKS).saturating_add(random % MARKS);
+            cluster.lineage = seen.0.iter().map(|(epoch, (id, _))| (*epoch, *id)).collect();
+            cluster.log_lineage = seen.0.iter().map(|(epoch, (_, sequence))| (*epoch, *sequence)).collect();
+            cluster.catches_up = catches_up;
         };
         Ok(catalog.take_over(raise).await?)
     }
@@ -70,7 +80,10 @@ impl Engine {
         seen.snapshot(view.cluster.epoch, own.unwrap_or(0));
         catalog.forget_unpublished(self.now()).await?;
         let random = self.0.rng.lock().random();
-        seen.surpass(catalog, random).await?;
+        // The other gateway may be logging still, so its log is given up however far it gets.
+        let epochs: Vec<_> = seen.0.keys().copied().chain(view.cluster.lineage.keys().copied()).collect();
+        epochs.into_iter().for_each(|epoch| seen.record(epoch, u64::MAX));
+        seen.surpass(catalog, random, false).await?;
         self.refresh().await.map(drop)
     }
 
@@ -98,7 +111,7 @@ impl Engine {
             SnapshotNote::Absent | SnapshotNote::Unreadable => true,
         };
         if is_continued && lineage.contains_key(&epoch) {
-            return Ok(true);
+            return Ok(self.vet_log(member).await?.is_some());
         }
         self.hold_deletes(format!("node {name} has newer state than this catalog was restored from")).await?;
         Ok(false)

@@ -85,7 +85,11 @@ impl Engine {
 
     /// Forgets a drained node.
     pub async fn remove_node(&self, name: &str) -> Result<()> {
-        self.change_node(self.node_named(name).await?.id, |node| {
+        let node = self.node_named(name).await?;
+        if node.state != NodeState::Active && node.usage.items == 0 {
+            self.secure_log().await?;
+        }
+        self.change_node(node.id, |node| {
             if !matches!(node.state, NodeState::Draining | NodeState::Drained) || node.usage.items > 0 {
                 return Err(CatalogError::Refused(format!(
                     "node {} is not drained; drain it, and wait until it is",

@@ -43,17 +43,28 @@ impl Engine {
     pub(crate) async fn exchange_progress(&self, member: &Arc<Member>) -> Result<Standing, StoreError> {
         let _alone = member.exchanging.lock().await;
         let stored = member.stored.load(Ordering::Relaxed);
-        let (standing, seen) = self.compare(member).await?;
+        let (standing, mut seen, has_lost_files) = self.compare(member).await?;
         member.is_ahead.store(standing == Standing::Outdated, Ordering::Relaxed);
         let (note, confirms) = match standing {
             Standing::Current => {
                 let advance =
                     self.0.catalog.advance_progress(member.id, seen.progress).await.map_err(away)?;
-                let shared = self.0.catalog.is_shared();
-                (
-                    Progress { progress: advance.progress, shared, branched: false, node: Some(member.id) },
-                    advance.is_alone,
-                )
+                if has_lost_files || (seen.progress == 0 && member.record().adopting) {
+                    member.has_rejoined_log.store(false, Ordering::Relaxed);
+                    self.0.log.is_in_doubt.store(true, Ordering::Relaxed);
+                    seen.lacks_log = true;
+                }
+                let log = self.0.catalog.log_state().await.map_err(away)?.filter(|log| !log.is_in_gap);
+                let note = Progress {
+                    progress: advance.progress,
+                    shared: self.0.catalog.is_shared(),
+                    branched: false,
+                    node: Some(member.id),
+                    logged: log.filter(|log| log.changed > log.root).map_or(0, |log| log.changed),
+                    epoch: member.epoch(),
+                    lacks_log: seen.lacks_log && !member.has_rejoined_log.load(Ordering::Relaxed),
+                };
+                (note, advance.is_alone)
             }
             // The current catalog must not take these replicas for orphans.
             Standing::Outdated if stored > 0 => (Progress { branched: true, ..seen }, false),
@@ -75,8 +86,10 @@ impl Engine {
     pub(crate) async fn look_at_progress(&self, member: &Arc<Member>) -> Result<(), StoreError> {
         let noted = member.record().noted;
         let seen = member.call(Progress::read(&*member.store()?)).await?.unwrap_or_default();
-        let is_in_order =
-            !seen.branched && (noted..=self.progress_of(member).await?.0).contains(&seen.progress);
+        let has_rejoined = seen.lacks_log && member.has_rejoined_log.load(Ordering::Relaxed);
+        let is_in_order = !seen.branched
+            && !has_rejoined
+            && (noted..=self.progress_of(member).await?.0).contains(&seen.progress);
         if is_in_order { Ok(()) } else { self.exchange_progress(member).await.map(drop) }
     }
 
@@ -113,17 +126,18 @@ impl Engine {
         Ok(())
     }
 
-    /// The catalog is read before the node and after it, since other gateways may be raising both.
-    async fn compare(&self, member: &Member) -> Result<(Standing, Progress), StoreError> {
+    /// The catalog is read before the node and after it, since other gateways may be raising both. Also says
+    /// whether the node was rolled back.
+    async fn compare(&self, member: &Member) -> Result<(Standing, Progress, bool), StoreError> {
         let (_, noted) = self.progress_of(member).await?;
         let note = member.call(Progress::read(&*member.store()?)).await?;
         let seen = note.unwrap_or_default();
         if member.epoch() != self.0.pool.view().cluster.epoch || self.is_outdated().await? {
-            return Ok((Standing::Outdated, seen));
+            return Ok((Standing::Outdated, seen, false));
         }
         if seen.progress > self.progress_of(member).await?.0 {
             self.hold_deletes(format!("the catalog is older than node {} remembers", member.name())).await?;
-            return Ok((Standing::Outdated, seen));
+            return Ok((Standing::Outdated, seen, false));
         }
         if seen.branched {
             self.0.catalog.distrust().await.map_err(away)?;
@@ -133,7 +147,7 @@ impl Engine {
         } else if seen.progress < noted {
             self.note_rollback(member).await?;
         }
-        Ok((Standing::Current, seen))
+        Ok((Standing::Current, seen, seen.progress < noted))
     }
 
     /// What the catalog has given a node, and what the node is known to have stored.

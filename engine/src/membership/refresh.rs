@@ -19,7 +19,9 @@ impl Engine {
     /// Reads the cluster and its nodes from the catalog again.
     pub(crate) async fn refresh(&self) -> Result<Arc<View>> {
         let _alone = self.0.pool.refreshing.lock().await;
-        let (cluster, records) = tokio::try_join!(Cluster::load(&self.0.catalog), self.0.catalog.nodes())?;
+        let catalog = &self.0.catalog;
+        let (cluster, records, safeguards) =
+            tokio::try_join!(Cluster::load(catalog), catalog.nodes(), catalog.safeguards())?;
         let known = self.0.pool.view();
         let (mut members, mut zones) = (BTreeMap::new(), BTreeMap::new());
         for record in records.into_iter().filter(|record| record.state != NodeState::Removed) {
@@ -33,7 +35,7 @@ impl Engine {
         if cluster.superseded.is_some() && !cluster.take_over {
             self.give_way();
         }
-        let view = Arc::new(View { cluster, members });
+        let view = Arc::new(View { cluster, is_outdated: safeguards.deletes_held.is_some(), members });
         *self.0.pool.view.write() = view.clone();
         Ok(view)
     }

@@ -59,6 +59,7 @@ impl Engine {
             member.call(take).await.map_err(refused)?;
         }
         self.contact(member).await;
+        self.0.board.nodes_changed();
         self.decided("operator", format!("Replaced the disk of node {name}"), ());
         self.request(Check::NAME, Some(id)).await
     }

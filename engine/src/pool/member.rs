@@ -37,6 +37,8 @@ pub(crate) struct Member {
     pub stored: AtomicU64,
     /// Whether the catalog was outdated when it was last held against this node.
     pub(crate) is_ahead: AtomicBool,
+    /// Whether the commit log has been seen to have its copies since the node came up, or last lost files.
+    pub(crate) has_rejoined_log: AtomicBool,
     pub(crate) exchanging: tokio::sync::Mutex<()>,
 }
 
@@ -98,6 +100,7 @@ impl Member {
             suspect: AtomicBool::new(false),
             stored: AtomicU64::new(0),
             is_ahead: AtomicBool::default(),
+            has_rejoined_log: AtomicBool::default(),
             exchanging: tokio::sync::Mutex::default(),
         }
     }
@@ -242,6 +245,7 @@ impl Member {
                 (state.away_since, state.trusted, state.returned, state.told) = (None, true, now, None)
             }
             other => {
+                self.has_rejoined_log.store(false, Ordering::Relaxed);
                 state.trusted &= !matches!(other, Presence::Foreign(_));
                 if state.presence == Presence::Up {
                     state.away_since = Some(Instant::now());

@@ -2,8 +2,9 @@
 
 use std::collections::BTreeMap;
 
-use anabranch_catalog::{BlockId, NodeId, Timestamp};
+use anabranch_catalog::{BlockId, Cluster, LogState, NodeId, Timestamp};
 use anabranch_nodes::{BlockStore, Identity, Note, StoreError};
+use anabranch_placement::log::Mark;
 use bytes::Bytes;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -21,6 +22,11 @@ pub(crate) struct Progress {
     pub branched: bool,
     /// Tells which node this is, should its identity be lost.
     pub node: Option<NodeId>,
+    /// The last record of the commit log that has more than upkeep, and its epoch. 0 while the log is off.
+    pub logged: u64,
+    pub epoch: u64,
+    /// Set from when the node is found to have lost files until the log has its copies again.
+    pub lacks_log: bool,
 }
 
 /// The content of [`Note::Snapshot`]. The fields that have a default came with format 2.
@@ -50,6 +56,11 @@ pub(crate) struct Manifest {
     /// of the last wide one.
     #[serde(default)]
     pub last_wide: Option<Timestamp>,
+    /// Its place in the commit log, and the bytes that had been logged by then.
+    #[serde(default)]
+    pub log: Option<Mark>,
+    #[serde(default)]
+    pub log_bytes: u64,
 }
 
 /// What a node's [`Note::Snapshot`] has turned out to be.
@@ -77,6 +88,22 @@ impl Manifest {
 
     pub fn is_in(&self, lineage: &BTreeMap<u64, i64>) -> bool {
         lineage.get(&self.epoch).is_some_and(|last| *last >= self.id)
+    }
+
+    /// Whether the commit log leads from this snapshot to a catalog in this `state`.
+    pub fn anchors(&self, state: &LogState, cluster: &Cluster) -> bool {
+        self.epoch == cluster.epoch
+            && !state.is_in_gap
+            && self.log.is_some_and(|mark| mark.sequence >= state.root)
+    }
+
+    /// Whether more than upkeep has been logged since.
+    pub fn lacks_changes(&self, state: &LogState) -> bool {
+        self.log.is_none_or(|mark| mark.sequence < state.changed)
+    }
+
+    pub fn size(&self) -> u64 {
+        self.blocks.iter().map(|(_, length)| length).sum()
     }
 
     /// This one and the one before it.

@@ -2,6 +2,7 @@
 
 pub mod decisions;
 pub mod explain;
+pub mod log;
 pub mod nodes;
 pub mod problems;
 pub mod status;

@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::decisions::amount;
+use super::log::{LogCondition, LogReport};
 use super::nodes::NodeReport;
 use super::problems::Severity::{Critical, Notice, Warning};
 use crate::membership::epoch::{SUPERSEDED, SUPERSEDED_REMEDY};
@@ -46,6 +47,7 @@ pub(crate) struct Facts<'a> {
     /// In the order of the view's members.
     pub nodes: &'a [NodeReport],
     pub safeguards: &'a Safeguards,
+    pub log: Option<&'a LogReport>,
     pub backlog: Backlog,
     /// Blocks with too few copies.
     pub short: u64,
@@ -69,7 +71,10 @@ impl Engine {
         }
         problems.of_catalog(facts, self.0.board.snapshot_failure.lock().clone());
         if let Err(error) = self.ready().await {
-            problems.of_writes(view, &error);
+            problems.of_writes(view, &error, facts.log.is_some_and(|log| log.state == LogCondition::Blocked));
+        }
+        if let Some(log) = facts.log.filter(|_| facts.safeguards.deletes_held.is_none()) {
+            problems.of_log(log, self.0.tuning.commit_log);
         }
         problems.of_copies(facts);
         for (member, node) in view.members.values().zip(facts.nodes) {
@@ -134,9 +139,17 @@ impl Problems {
             self.add(
                 Critical,
                 format!("The catalog is damaged, so it is not snapshotted and nothing is deleted: {damage}."),
-                "Copy out what was written since the last snapshot. Then stop the gateway, move catalog.db \
-                 away and run `anabranch restore`. To keep it as it is, run `anabranch admin deletes \
-                 resume`.",
+                match facts.log.is_some_and(|log| log.state == LogCondition::On) {
+                    true => {
+                        "Restart the gateway, which then rebuilds the catalog from the nodes. To keep it as \
+                         it is, run `anabranch admin deletes resume`."
+                    }
+                    false => {
+                        "Copy out what was written since the last snapshot. Then stop the gateway, move \
+                         catalog.db away and run `anabranch restore`. To keep it as it is, run `anabranch \
+                         admin deletes resume`."
+                    }
+                },
             );
         }
         if let Some(reason) = deletes_held {
@@ -180,14 +193,45 @@ impl Problems {
         }
     }
 
-    fn of_writes(&mut self, view: &View, error: &Error) {
+    fn of_writes(&mut self, view: &View, error: &Error, is_log_blocked: bool) {
         let mut remedy = "Bring nodes back, add a node, or free space.".to_owned();
         let up = view.writable(STANDARD_TIER).iter().filter(|member| member.is_up()).count();
-        if up > 0 && matches!(error, Error::Unavailable(_)) {
+        if up > 0 && (is_log_blocked || matches!(error, Error::Unavailable(_))) {
             remedy +=
                 &format!(" To go on with fewer copies meanwhile, run `anabranch admin min-copies {up}`.");
         }
         self.add(Critical, format!("Writes fail: {error}."), remedy);
+    }
+
+    fn of_log(&mut self, log: &LogReport, is_wanted: bool) {
+        const RISK: &str = "losing the gateway's disk would lose the changes since the last snapshot";
+        match (log.state, &log.reason) {
+            (LogCondition::Off, Some(reason)) => self.add(
+                if is_wanted { Warning } else { Notice },
+                format!("The commit log is off, so {RISK}: {reason}."),
+                match is_wanted {
+                    true => "Add or bring back a directory or a node server, or upgrade one.",
+                    false => "To close that gap, remove the setting and restart.",
+                },
+            ),
+            (LogCondition::AwaitingSnapshot, _) => self.add(
+                Warning,
+                format!("The commit log has no snapshot to continue yet, so {RISK}."),
+                "Wait for the snapshot job, which takes one as soon as it can.",
+            ),
+            (LogCondition::On, Some(reason)) => self.add(
+                Critical,
+                format!("The last commit failed, because too few nodes took its record: {reason}."),
+                "Check the nodes' disks, and free space on them.",
+            ),
+            (LogCondition::On, None) if log.short_of_copies => self.add(
+                Warning,
+                "Part of the commit log is short of copies.",
+                "The log job makes them by itself while enough nodes are up and have room.",
+            ),
+            // That writes fail is said already.
+            _ => {}
+        }
     }
 
     fn of_copies(&mut self, &Facts { backlog, short, .. }: &Facts<'_>) {
@@ -274,7 +318,7 @@ impl Problems {
                 add(Warning, &format!("is away: {reason}"), &format!("Check the node at {}.", node.location))
             }
         }
-        if record.rolled_back.is_some_and(|at| now.since(at).max(at.since(now)) < ROLLBACK_SHOWN) {
+        if record.rolled_back.is_some_and(|at| now.distance(at) < ROLLBACK_SHOWN) {
             let remedy = "What it lacks is rebuilt. Check that it is not an old copy of its disk.";
             add(if record.adopting { Warning } else { Notice }, "was rolled back, or has lost files", remedy);
         }

@@ -6,6 +6,7 @@ use anabranch_config::STANDARD_TIER;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
+use super::log::LogReport;
 use super::problems::{Facts, Problem, Severity};
 use crate::{Engine, Result};
 
@@ -51,6 +52,8 @@ pub struct Status {
     pub damaged_small_objects: u64,
     /// `None` if there is no snapshot, as with PostgreSQL.
     pub snapshot_age_seconds: Option<f64>,
+    /// `None` with PostgreSQL.
+    pub commit_log: Option<LogReport>,
     pub deletes_held: bool,
     pub quarantined_bytes: u64,
     pub memory_used_bytes: u64,
@@ -91,7 +94,9 @@ impl Engine {
         let (nodes, rooms) = (self.node_reports(&view).await?, view.rooms());
         let wanted = view.cluster.replicas_in(STANDARD_TIER).unwrap_or(1);
         let (short, damaged) = (backlog.by_copies.iter().take(wanted.min(3)).sum(), damaged.len() as u64);
+        let commit_log = self.log_report().await?;
         let facts = Facts {
+            log: commit_log.as_ref(),
             view: &view,
             nodes: &nodes,
             safeguards: &safeguards,
@@ -140,6 +145,7 @@ impl Engine {
             blocks_in_too_few_zones: backlog.crowded,
             damaged_small_objects: damaged,
             snapshot_age_seconds: snapshot.map(|snapshot| self.now().since(snapshot.taken).as_secs_f64()),
+            commit_log,
             deletes_held: safeguards.hold().is_some(),
             quarantined_bytes: quarantined.bytes,
             memory_used_bytes: self.0.memory.used(),

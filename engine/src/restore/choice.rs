@@ -35,7 +35,7 @@ pub(crate) fn candidates(found: &[Found], chosen: Option<i64>) -> Result<Vec<Man
 }
 
 /// A snapshot on these nodes that goes on from this one.
-pub(crate) fn newer_than<'a>(manifest: &Manifest, found: &'a [Found]) -> Option<&'a Manifest> {
+fn newer_than<'a>(manifest: &Manifest, found: &'a [Found]) -> Option<&'a Manifest> {
     found
         .iter()
         .flat_map(|node| &node.manifest)

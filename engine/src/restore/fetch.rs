@@ -7,6 +7,7 @@ use std::time::Duration;
 use anabranch_catalog::BlockId;
 use anabranch_config::{MasterKey, NodeSpec};
 use anabranch_nodes::block::Shape;
+use anabranch_nodes::log::{LogListing, Segment};
 use anabranch_nodes::{BlockStore, Connect, Identity, NODE_FORMAT, ReplicaName, StoreError, verified_frames};
 use futures::TryStreamExt;
 use ring::digest::{Context, SHA256};
@@ -17,7 +18,7 @@ use crate::pool::notes::{Manifest, Progress, SnapshotNote, in_the_way, read_iden
 use crate::pool::transfer::within;
 use crate::{Error, Key, Result};
 
-const PATIENCE: Duration = Duration::from_secs(10);
+pub(crate) const PATIENCE: Duration = Duration::from_secs(10);
 pub(crate) const BLOCK_PATIENCE: Duration = Duration::from_secs(120);
 
 /// A node that answered.
@@ -27,6 +28,14 @@ pub(crate) struct Found {
     pub identity: Identity,
     pub progress: Progress,
     pub manifest: Option<Manifest>,
+    /// `None` if it cannot hold the commit log.
+    pub log: Option<LogListing>,
+}
+
+impl Found {
+    pub fn segments(&self) -> &[Segment] {
+        self.log.as_ref().map_or(&[], |log| &log.segments)
+    }
 }
 
 /// Fails with [`Error::Unavailable`] for a node that a restore can do without.
@@ -43,10 +52,12 @@ pub(crate) async fn find(connector: &dyn Connect, spec: &NodeSpec) -> Result<Fou
             }
         };
         let store = connector.connect(spec, Some(&identity)).await?;
-        Ok((SnapshotNote::read(&*store).await?, Progress::read(&*store).await?, store, identity))
+        let (note, progress) = (SnapshotNote::read(&*store).await?, Progress::read(&*store).await?);
+        let log = if identity.format > NODE_FORMAT { None } else { store.list_log().await? };
+        Ok((note, progress, log, store, identity))
     };
     let answer = within(PATIENCE, ask).await;
-    let (note, progress, store, identity) =
+    let (note, progress, log, store, identity) =
         answer.map_err(|error| Error::Unavailable(format!("{}: {error}", spec.location)))?;
     let newer = |what: &str, format| {
         let at = &spec.location;
@@ -65,6 +76,7 @@ pub(crate) async fn find(connector: &dyn Connect, spec: &NodeSpec) -> Result<Fou
                 identity,
                 progress: progress.unwrap_or_default(),
                 manifest,
+                log,
             })
         }
     }
@@ -75,6 +87,7 @@ pub(crate) async fn download(
     manifest: &Manifest,
     master: &MasterKey,
     file: &Path,
+    progress: &(dyn Fn(u64) + Sync),
 ) -> Result<()> {
     let key = manifest.key.as_ref().map(|wrapped| Key::from(master.bytes).unwrap(wrapped)).transpose();
     let key = key.map_err(|_| {
@@ -83,8 +96,10 @@ pub(crate) async fn download(
         )
     })?;
     let mut file = fs::OpenOptions::new().write(true).create_new(true).mode(0o600).open(file).await?;
-    let mut digest = Context::new(&SHA256);
+    let (mut digest, mut done) = (Context::new(&SHA256), 0);
     for &(block, length) in &manifest.blocks {
+        progress(done);
+        done += length;
         let (shape, mut frames) = (Shape { length, encrypted: key.is_some() }, Vec::new());
         let mut failure = String::new();
         // Twice round, since a replica that is damaged early may be sound where the next one is not.

@@ -1,16 +1,17 @@
 //! Brings a downloaded snapshot in line with the nodes as they are now.
 
+use std::sync::atomic::{AtomicU64, Ordering};
+
 use anabranch_catalog::{
-    Block, Catalog, Extent, NewContent, Node, NodeState, Replica, ReplicaState, SizeReason, Timestamp,
+    Block, Catalog, Node, NodeState, Replica, ReplicaState, SizeReason, Snapshot, Timestamp,
 };
-use anabranch_config::{MasterKey, STANDARD_TIER};
+use anabranch_config::{MasterKey, STANDARD_TIER, counted};
 use futures::future::try_join_all;
 
 use super::fetch::{BLOCK_PATIENCE, Found};
 use crate::jobs::census::CENSUS;
 use crate::jobs::check::compare_page;
 use crate::membership::add::returning;
-use crate::membership::epoch::Seen;
 use crate::membership::record_of;
 use crate::pool::notes::Manifest;
 use crate::pool::transfer::within;
@@ -22,19 +23,16 @@ pub(crate) async fn revive<'a>(
     manifest: &Manifest,
     found: &'a [Found],
     master_key: &MasterKey,
-    random: u64,
+    progress: &(dyn Fn(u64) + Sync),
 ) -> Result<Vec<&'a Found>> {
-    let mut seen = Seen::default();
-    for node in found {
-        seen.epoch(node.identity.epoch);
-        node.manifest.iter().flat_map(Manifest::kept).for_each(|note| seen.snapshot(note.epoch, note.id));
-    }
-    seen.surpass(catalog, random).await?;
+    catalog.forget_damage().await?;
     catalog.forget_unpublished(Timestamp(i64::MAX)).await?;
     keep_only(catalog, manifest).await?;
     while catalog.collect(1000).await? > 0 {}
     relocate(catalog, found, &Key::from(master_key.bytes)).await?;
-    let listed = try_join_all(found.iter().map(|node| take_in(catalog, node))).await?;
+    let done = AtomicU64::new(0);
+    let count = |more| progress(done.fetch_add(more, Ordering::Relaxed) + more);
+    let listed = try_join_all(found.iter().map(|node| take_in(catalog, node, &count))).await?;
     catalog.remember(&format!("request/{CENSUS}/0"), ()).await?;
     Ok(found.iter().zip(listed).filter_map(|(node, is_listed)| is_listed.then_some(node)).collect())
 }
@@ -53,8 +51,9 @@ pub(crate) async fn rekey(
     }
     if objects > 0 && !abandon_encrypted {
         return Err(Error::Refused(format!(
-            "{objects} objects are encrypted under the master key; set ANABRANCH_MASTER_KEY, or pass \
-             --abandon-encrypted to restore the rest"
+            "{} encrypted under the master key; set ANABRANCH_MASTER_KEY, or pass --abandon-encrypted to \
+             restore the rest",
+            counted(objects, "object is", "objects are")
         )));
     }
     replace_master_key(catalog, master_key).await?;
@@ -64,13 +63,11 @@ pub(crate) async fn rekey(
 /// A snapshot is a copy from before its own blocks were written. They are recorded, so that it stays whole until
 /// two newer ones are on the nodes.
 async fn keep_only(catalog: &Catalog, manifest: &Manifest) -> Result<()> {
-    let extents = manifest.blocks.iter().map(|&(block, length)| Extent { block, skip: 0, length });
-    let fresh = manifest.blocks.iter().map(|&(id, length)| {
+    let own = manifest.blocks.iter().map(|&(id, length)| {
         let (encrypted, tier) = (manifest.key.is_some(), STANDARD_TIER.into());
         Block { id, length, encrypted, tier, formula: 0, bound: SizeReason::Floor, replicas: Vec::new() }
     });
-    let content = NewContent::Extents { extents: extents.collect(), fresh: fresh.collect() };
-    catalog.complete_snapshot(manifest.id, content).await?;
+    catalog.adopt_snapshot(Snapshot { id: manifest.id, taken: manifest.taken }, own.collect()).await?;
     catalog
         .announce_snapshot(manifest.id, &Manifest { previous: None, last_wide: None, ..manifest.clone() })
         .await?;
@@ -100,13 +97,16 @@ async fn relocate(catalog: &Catalog, found: &[Found], master: &Key) -> Result<()
 }
 
 /// Records what a node holds and lacks. Returns whether it could be listed to the end.
-async fn take_in(catalog: &Catalog, node: &Found) -> Result<bool> {
+async fn take_in(catalog: &Catalog, node: &Found, count: &(dyn Fn(u64) + Sync)) -> Result<bool> {
     let (id, mut after) = (node.identity.node, Some(Default::default()));
     if catalog.nodes().await?.iter().any(|node| node.id == id && node.state == NodeState::Removed) {
         return Ok(false);
     }
     while let Some(cursor) = after {
-        let list = |from, limit| within(BLOCK_PATIENCE, node.store.list(from, limit));
+        let list = async |from, limit| {
+            let page = within(BLOCK_PATIENCE, node.store.list(from, limit)).await;
+            page.inspect(|page| count(page.len() as u64))
+        };
         let Ok(page) = compare_page(catalog, id, cursor, list).await? else { return Ok(false) };
         for (name, _) in page.faults {
             let damaged =

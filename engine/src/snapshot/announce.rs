@@ -18,7 +18,7 @@ use crate::{Engine, Error, Result};
 const NOTE_PATIENCE: Duration = Duration::from_secs(10);
 /// However few replicas the objects have, all of them depend on the snapshot.
 const COPIES: usize = 3;
-/// The two snapshots that are kept, and the next. A bucket adds its own.
+/// The two snapshots that are kept, and the next. A bucket adds its own, and the commit log as much as one.
 const AT_ONE_TIME: u64 = 3;
 
 /// How many nodes have at least been told of an announced snapshot, in a pool of more than two.
@@ -118,9 +118,8 @@ impl Engine {
 
     /// Gives the snapshot's blocks spare copies where the replica count is low, and keeps room for the next ones.
     async fn spread_snapshot(&self, manifest: &Manifest) -> Result<()> {
-        let (view, size) =
-            (self.0.pool.view(), manifest.blocks.iter().map(|(_, length)| length).sum::<u64>());
-        let kept = AT_ONE_TIME + u64::from(self.has_standard_bucket());
+        let (view, size) = (self.0.pool.view(), manifest.size());
+        let kept = AT_ONE_TIME + u64::from(self.0.tuning.commit_log) + u64::from(self.has_standard_bucket());
         let share = size * COPIES as u64 / view.members.len().max(COPIES) as u64;
         view.members.values().for_each(|member| member.keep_for_snapshots(kept * share));
         if view.cluster.replicas_in(STANDARD_TIER) >= Some(COPIES) {

@@ -1,14 +1,16 @@
-//! What follows when the catalog has rotted. Small objects are mended from a snapshot, and any other damage keeps
-//! the catalog from replacing one.
+//! What follows when the catalog has rotted. Small objects are mended from a snapshot and the commit log, and any
+//! other damage keeps the catalog from replacing one.
 
 use std::path::Path;
 
 use anabranch_catalog::{Audit, ContentId};
 use futures::TryStreamExt;
+use futures::future::join_all;
 use serde_json::json;
 use tokio::fs;
 use tokio::io::AsyncWriteExt;
 
+use crate::log::read::{Shelf, replay};
 use crate::pool::notes::Manifest;
 use crate::{Engine, Error, Result};
 
@@ -52,6 +54,21 @@ impl Engine {
         Ok(mended > 0)
     }
 
+    /// Adds to a downloaded snapshot what the commit log has of the time since.
+    async fn replay_onto(&self, file: &Path, epoch: u64) -> Result<()> {
+        let view = self.0.pool.view();
+        let shelves = view.up().map(async |member| {
+            let store = member.store().ok()?;
+            let listing = member.call(store.list_log()).await.ok()??;
+            Some(Shelf::new(member.id, store, epoch, &listing.segments))
+        });
+        let shelves: Vec<_> = join_all(shelves).await.into_iter().flatten().collect();
+        match replay(file, &shelves, &self.0.master, &|_, _| {}).await? {
+            Some(replayed) => Ok(tokio::task::spawn_blocking(|| replayed.replay.commit()).await??),
+            None => Ok(()),
+        }
+    }
+
     /// Returns those that the snapshot does not have. It fails while the snapshot is only out of reach, and so keeps
     /// the next one from taking its place.
     async fn mend_from(
@@ -70,7 +87,10 @@ impl Engine {
             Ok(copy.flush().await?)
         };
         match download.await {
-            Ok(()) => Ok(self.0.catalog.mend(file.into(), damaged).await?),
+            Ok(()) => {
+                self.replay_onto(file, manifest.epoch).await?;
+                Ok(self.0.catalog.mend(file.into(), damaged).await?)
+            }
             Err(Error::Damaged(_) | Error::WrongKey) => Ok(damaged),
             Err(error) => Err(error),
         }

@@ -7,12 +7,15 @@ pub mod reach;
 use std::path::Path;
 
 use anabranch_catalog::{
-    Audit, Block, Content, Error as CatalogError, Extent, NewContent, ReplicaState, Snapshot, Timestamp,
+    Audit, Block, Catalog, Content, Error as CatalogError, Extent, NewContent, ReplicaState, Snapshot,
+    Timestamp,
 };
 use futures::{FutureExt, TryStreamExt};
 use ring::digest::{Context, SHA256};
 use tokio_util::io::ReaderStream;
 
+use crate::log::protection::Protection;
+use crate::log::read::mark_of;
 use crate::pool::class::Class;
 use crate::pool::notes::{MANIFEST_FORMAT, Manifest};
 use crate::state::board::SnapshotFailure;
@@ -57,35 +60,47 @@ impl Engine {
         outcome
     }
 
+    /// At a stop: takes one if the nodes lack anything without it.
     pub(crate) async fn snapshot_if_changed(&self) -> Result<()> {
         let last = self.0.catalog.announced_snapshot::<Manifest>().await?;
         let is_near = last.is_some_and(|last| last.last_wide.is_some());
-        if is_near || self.has_changed().await || self.has_lost_snapshot().await? {
+        let is_wanted = match self.protection().await? {
+            // Buckets get no log.
+            Some(Protection::Whole(last, state)) => {
+                self.has_standard_bucket() && (is_near || last.lacks_changes(&state))
+            }
+            _ => is_near || self.has_changed().await,
+        };
+        if is_wanted || self.has_lost_snapshot().await? {
             return self.snapshot().await;
         }
         self.doubt_notes(true);
         self.keep_up_snapshot().await
     }
 
-    /// Whether the catalog has changed, or the older of the two snapshots should go: it keeps deleted blocks from
-    /// being freed, is not encrypted though it could be, or cannot be read. Or the buckets are due for one.
+    /// Whether the catalog has changed enough, or the older of the two snapshots should go: it keeps deleted blocks
+    /// from being freed, is not encrypted though it could be, or cannot be read. Or the buckets are due for one.
     pub(crate) async fn wants_snapshot(&self) -> Result<bool> {
         let catalog = &self.0.catalog;
-        match catalog.announced_snapshot::<Manifest>().await? {
-            Some(last) if !self.has_changed().await => {
-                let is_bare =
-                    self.0.pool.view().cluster.key_held && last.kept().any(|kept| kept.key.is_none());
-                let is_near = last.last_wide.is_some();
-                if is_near && self.recent_wide_snapshot().await?.is_none() {
-                    return Ok(true);
-                }
-                // What the buckets' snapshot pins, only the next wide one can free.
-                let may_unpin = !(is_near && self.has_standard_bucket());
-                Ok(is_bare
-                    || (may_unpin && catalog.is_pinned_before(last.id).await?)
-                    || self.has_lost_snapshot().await?)
+        let (last, logged) = match self.protection().await? {
+            Some(Protection::Whole(last, state)) if !self.0.tuning.snapshots_by_time => {
+                (Some(*last), Some(state))
             }
-            _ => Ok(true),
+            _ if self.has_changed().await => return Ok(true),
+            _ => (catalog.announced_snapshot::<Manifest>().await?, None),
+        };
+        let Some(last) = last else { return Ok(true) };
+        let is_bare = self.0.pool.view().cluster.key_held && last.kept().any(|kept| kept.key.is_none());
+        let (is_near, has_bucket) = (last.last_wide.is_some(), self.has_standard_bucket());
+        let buckets_lag = is_near || (has_bucket && logged.as_ref().is_some_and(|it| last.lacks_changes(it)));
+        if is_bare || (buckets_lag && self.are_buckets_due(&last).await?) || self.has_lost_snapshot().await? {
+            return Ok(true);
+        }
+        // What the buckets' snapshot pins, only the next wide one can free.
+        let may_unpin = !(is_near && has_bucket);
+        match logged {
+            Some(state) => self.has_outgrown(&last, &state, may_unpin).await,
+            None => Ok(may_unpin && catalog.is_pinned_before(last.id).await?),
         }
     }
 
@@ -105,6 +120,7 @@ impl Engine {
         // Small objects that were mended since the first copy make a second one worth while.
         for may_retry in [true, false] {
             self.refuse_while_held().await?;
+            self.0.log.closing.notify_one();
             let (snapshot, file) = match catalog.begin_snapshot().await {
                 Err(CatalogError::Corrupt(damage)) => {
                     self.follow_audit(Audit { damage: Some(damage), inlines: Vec::new() }).await?;
@@ -151,6 +167,8 @@ impl Engine {
         let objects = catalog.bucket_usage().await?.values().map(|usage| usage.items).sum();
         // A key that exists only on the gateway's disk would be lost with it.
         let key = cluster.key_held.then(Key::generate);
+        let copy = file.to_owned();
+        let log = tokio::task::spawn_blocking(move || Catalog::log_state_of(&copy)).await??;
         let file = tokio::fs::File::open(file).await?;
         let options = WriteOptions {
             size: Some(file.metadata().await?.len()),
@@ -185,6 +203,8 @@ impl Engine {
             objects: Some(objects),
             previous: None,
             last_wide,
+            log: log.as_ref().map(mark_of),
+            log_bytes: log.map_or(0, |log| log.bytes),
         };
         let mut read = Context::new(&SHA256);
         self.read_snapshot(&manifest).await?.map_ok(|bytes| read.update(&bytes)).try_collect::<()>().await?;

@@ -40,9 +40,17 @@ impl Engine {
             && own.clone().count() >= needed
             && own.clone().any(|member| member.counts_for(STANDARD_TIER))
             && last.epoch == view.cluster.epoch
-            && now.since(taken).max(taken.since(now)) < self.0.tuning.bucket_snapshot_interval
+            && now.distance(taken) < self.0.tuning.bucket_snapshot_interval
             && !view.up().any(awaits_first);
         Ok(may_be_near.then_some(taken))
+    }
+
+    /// Whether it is time for a wide snapshot.
+    pub(crate) async fn are_buckets_due(&self, last: &Manifest) -> Result<bool> {
+        match last.last_wide {
+            Some(_) => Ok(self.recent_wide_snapshot().await?.is_none()),
+            None => Ok(self.now().distance(last.taken) >= self.0.tuning.bucket_snapshot_interval),
+        }
     }
 
     pub(crate) fn has_standard_bucket(&self) -> bool {

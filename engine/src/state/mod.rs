@@ -5,5 +5,6 @@ pub mod control;
 pub mod counts;
 pub mod hold;
 pub mod journal;
+pub mod log;
 pub mod memory;
 pub mod setbacks;

@@ -171,7 +171,7 @@ async fn without_the_master_key_only_secrets_and_encrypted_objects_are_lost() {
     rig.master_key = OTHER_KEY;
     assert!(rig.gateway().await.err().unwrap().to_string().contains("master key"));
     assert!(
-        matches!(lose_and_restore(&rig, identity).await, Err(Error::Refused(reason)) if reason.starts_with("1 objects"))
+        matches!(lose_and_restore(&rig, identity).await, Err(Error::Refused(reason)) if reason.starts_with("1 object is"))
     );
     assert_eq!(lose_and_restore(&rig, abandon_encrypted).await.unwrap().dropped_keys, Some(1));
     rig.assert_holds("plain", &data(1, MIB)).await;

@@ -101,7 +101,9 @@ impl From<CatalogError> for Failure {
             | Locked
             | QuotaExceeded
             | Refused(_) => Code::Refused,
-            BlocksExpired | LeaseLost | Full | Busy | Unavailable(_) | Halted(_) => Code::Unavailable,
+            BlocksExpired | LeaseLost | Full | NoRoomToLog | Busy | Unavailable(_) | Halted(_) => {
+                Code::Unavailable
+            }
             Corrupt(_) | NewerFormat { .. } => Code::Internal,
         };
         code.because(error)

@@ -11,6 +11,7 @@ mod node;
 mod parts;
 mod preflight;
 mod process;
+mod progress;
 mod restore;
 mod serve;
 

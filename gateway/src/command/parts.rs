@@ -1,11 +1,15 @@
 //! The parts of a gateway that its settings describe, for every command that needs one.
 
+use std::path::Path;
 use std::sync::Arc;
 
 use anabranch_catalog::{Catalog, Clock, Node, Options};
-use anabranch_config::{NodeSpec, Secret, Settings};
+use anabranch_config::{MasterKey, NodeSpec, Secret, Settings};
+use anabranch_engine::Restore;
 use anabranch_nodes::Connector;
 use anyhow::{Context, Result};
+
+use super::progress::Progress;
 
 pub const CATALOG_FILE: &str = "catalog.db";
 
@@ -23,6 +27,29 @@ pub fn default_node(settings: &Settings) -> Result<NodeSpec> {
 
 pub fn catalog_options(settings: &Settings) -> Options {
     Options { clock: Clock::system(), grace: settings.tuning.grace_period }
+}
+
+/// A restore into `directory` that overrides nothing, and shows its progress.
+pub fn restore_request(
+    settings: &Settings,
+    directory: &Path,
+    connector: Arc<Connector>,
+    master_key: MasterKey,
+) -> Restore {
+    let progress = Progress::default();
+    Restore {
+        catalog_file: directory.join(CATALOG_FILE),
+        options: catalog_options(settings),
+        connector,
+        nodes: settings.nodes.clone(),
+        master_key,
+        abandon_encrypted: false,
+        accept_lost_writes: false,
+        snapshot: None,
+        without_log: false,
+        progress: Arc::new(move |step, done, total| progress.show(step, done, total)),
+        seed: rand::random(),
+    }
 }
 
 pub async fn open_postgres(url: &Secret, settings: &Settings) -> Result<Catalog> {

@@ -53,7 +53,7 @@ pub fn check_catalog(settings: &Settings, source: &SecretSource) -> Result<()> {
         return Ok(());
     }
     let glimpse = Catalog::glimpse(&file).with_context(|| format!("cannot open {}", file.display()))?;
-    let Some(Glimpse { cluster, nodes }) = glimpse else { return pool(settings, &[]) };
+    let Some(Glimpse { cluster, nodes, .. }) = glimpse else { return pool(settings, &[]) };
     if let Some(master_key) = source.master_key()? {
         refuse_unusable_catalog(&cluster, &master_key)?;
     }

@@ -1,17 +1,16 @@
-//! `anabranch restore`: rebuilds a data directory from the snapshot on the nodes, or proves that it could.
+//! `anabranch restore`: rebuilds a data directory from the snapshot and the commit log on the nodes, or proves that it could.
 
 use std::fs::Permissions;
 use std::io::{self, Write};
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
-use std::time::{Duration, SystemTime};
+use std::time::SystemTime;
 
 use anabranch_config::{LogFormat, MasterKey, NodeKind, Secret, SecretName, SecretSource, Settings, counted};
 use anabranch_engine::{Restore, Restored, restore};
 use anyhow::{Context, Result, bail};
-use indicatif::ProgressBar;
 
-use super::parts::{CATALOG_FILE, catalog_options, connector, default_node};
+use super::parts::{self, CATALOG_FILE, connector, default_node};
 use super::serve::Storage;
 use super::{log, preflight, process};
 
@@ -31,12 +30,15 @@ struct Choices {
     /// Go on without the master key although objects are encrypted under it; those are lost
     #[arg(long)]
     abandon_encrypted: bool,
-    /// Go on although a newer snapshot exists, or may on nodes that do not answer; later writes are lost
+    /// Go on although later writes exist, or may on nodes that do not answer; they are lost
     #[arg(long)]
     accept_lost_writes: bool,
     /// The snapshot to restore [default: the newest]
     #[arg(long, value_name = "ID")]
     snapshot: Option<i64>,
+    /// Restore the snapshot as it is, without the commit log's later changes; needs --accept-lost-writes
+    #[arg(long, requires = "accept_lost_writes")]
+    without_log: bool,
 }
 
 pub async fn run(Arguments { storage, choices, dry_run }: Arguments) -> Result<()> {
@@ -130,29 +132,17 @@ async fn rebuild(
     directory: &Path,
     node_secret: &Secret,
     master_key: MasterKey,
-    &Choices { abandon_encrypted, accept_lost_writes, snapshot }: &Choices,
+    &Choices { abandon_encrypted, accept_lost_writes, snapshot, without_log }: &Choices,
 ) -> Result<Restored> {
-    let request = Restore {
-        catalog_file: directory.join(CATALOG_FILE),
-        options: catalog_options(settings),
-        connector: connector(settings, node_secret)?,
-        nodes: settings.nodes.clone(),
-        master_key,
-        abandon_encrypted,
-        accept_lost_writes,
-        snapshot,
-        seed: rand::random(),
-    };
-    let spinner = ProgressBar::new_spinner().with_message("Restoring");
-    spinner.enable_steady_tick(Duration::from_millis(120));
-    let restored = restore(request).await;
-    spinner.finish_and_clear();
-    Ok(restored?)
+    let plain = parts::restore_request(settings, directory, connector(settings, node_secret)?, master_key);
+    Ok(restore(Restore { abandon_encrypted, accept_lost_writes, snapshot, without_log, ..plain }).await?)
 }
 
 fn report(opening: &str, restored: &Restored) -> io::Result<()> {
     let Restored {
         taken,
+        replayed,
+        differs_from_lost,
         buckets,
         objects,
         quarantined,
@@ -166,6 +156,15 @@ fn report(opening: &str, restored: &Restored) -> io::Result<()> {
     let (mut out, taken) = (io::stdout(), humantime::format_rfc3339_seconds(SystemTime::from(*taken)));
     let (objects, buckets) = (counted(objects, "object", "objects"), counted(buckets, "bucket", "buckets"));
     writeln!(out, "{opening} {objects} in {buckets}, as they were at {taken}.")?;
+    if *replayed > 0 {
+        writeln!(out, "That includes {} of the commit log.", counted(replayed, "record", "records"))?;
+    }
+    if *differs_from_lost {
+        writeln!(
+            out,
+            "The lost catalog had rotted, and had changed a damaged row; check what was changed last."
+        )?;
+    }
     if let Some(doubt) = doubt {
         writeln!(out, "Later writes may be lost: {doubt}.")?;
     }
@@ -183,7 +182,7 @@ fn report(opening: &str, restored: &Restored) -> io::Result<()> {
         )?;
     }
     if *quarantined > 0 {
-        writeln!(out, "{quarantined} replicas that the snapshot does not know are quarantined.")?;
+        writeln!(out, "{quarantined} replicas that the catalog does not know are quarantined.")?;
     }
     if !unreachable.is_empty() {
         writeln!(

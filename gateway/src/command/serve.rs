@@ -7,9 +7,10 @@ use std::time::Duration;
 
 use anabranch_catalog::Catalog;
 use anabranch_config::{
-    LogFormat, Overrides, Secret, SecretName, SecretSource, Secrets, Settings, parse_address,
+    LogFormat, NodeSpec, Overrides, Secret, SecretName, SecretSource, Secrets, Settings, counted,
+    parse_address,
 };
-use anabranch_engine::{Engine, Setup, refuse_used_nodes};
+use anabranch_engine::{Engine, Recovered, Setup, recover, refuse_used_nodes};
 use anabranch_nodes::{ConnectionLimits, Listener};
 use anyhow::Result;
 use tokio_util::sync::CancellationToken;
@@ -108,6 +109,7 @@ impl Gateway {
         let admin_url = process::local_url(settings.admin_listen, settings.tls.as_ref());
         // A full disk must not keep the gateway from serving reads and deletes.
         let _ = tokio::fs::write(settings.data.join(ADMIN_URL_FILE), admin_url + "\n").await;
+        catch_up(&settings, source).await?;
         let (catalog, secrets) = open_catalog(&settings, source).await?;
         let setup = Setup {
             nodes: parts::nodes(&settings, &catalog.nodes().await?)?,
@@ -148,6 +150,33 @@ impl From<Storage> for Overrides {
     }
 }
 
+/// Brings a SQLite catalog that is behind the commit log, or damaged, up to date.
+async fn catch_up(settings: &Settings, source: &SecretSource) -> Result<()> {
+    let has_catalog = settings.catalog.is_none() && settings.data.join(CATALOG_FILE).try_exists()?;
+    let Some(master_key) = source.master_key()?.filter(|_| has_catalog && settings.tuning.commit_log) else {
+        return Ok(());
+    };
+    let connector = parts::connector(settings, &node_secret(source)?)?;
+    let mut request = parts::restore_request(settings, &settings.data, connector, master_key);
+    let default = parts::default_node(settings)?;
+    let is_named = |node: &NodeSpec| node.name == default.name || node.location == default.location;
+    if settings.data.join("node").exists() && !request.nodes.iter().any(is_named) {
+        request.nodes.push(default);
+    }
+    if let Some(Recovered { reason, kept, restored }) = recover(request).await? {
+        let (objects, kept) = (counted(restored.objects, "object", "objects"), kept.display());
+        tracing::warn!(
+            "{reason}, so it has been restored from the nodes, with {objects}; the old one is {kept}"
+        );
+    }
+    Ok(())
+}
+
+/// One that is made up serves for nodes that are directories.
+fn node_secret(source: &SecretSource) -> Result<Secret> {
+    Ok(source.find(SecretName::NodeSecret)?.unwrap_or_else(|| SecretName::NodeSecret.generate()))
+}
+
 /// A new master key is on disk before any catalog depends on it, and a refusal leaves no secret behind.
 async fn open_catalog(settings: &Settings, source: &SecretSource) -> Result<(Catalog, Secrets)> {
     let catalog = match &settings.catalog {
@@ -178,7 +207,7 @@ async fn open_catalog(settings: &Settings, source: &SecretSource) -> Result<(Cat
 
 /// Fails if the nodes belong to a cluster already.
 async fn refuse_new_cluster(settings: &Settings, source: &SecretSource) -> Result<()> {
-    let secret = source.find(SecretName::NodeSecret)?.unwrap_or_else(|| SecretName::NodeSecret.generate());
+    let secret = node_secret(source)?;
     let mut nodes = settings.nodes.clone();
     nodes.push(parts::default_node(settings)?);
     Ok(refuse_used_nodes(&*parts::connector(settings, &secret)?, &nodes).await?)

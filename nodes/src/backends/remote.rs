@@ -23,6 +23,7 @@ use rustls::ClientConfig;
 use serde::de::DeserializeOwned;
 
 use crate::format::identity::{FIRST_FORMAT, admit_change, succeed};
+use crate::log::{LOG, LogListing, Segment, SegmentName};
 use crate::wire::protocol::{CAPACITY, Call, MAX_BATCH, MAX_MESSAGE, NODE, OUTCOME, SUCCESS, decode_error};
 use crate::wire::signature::Signer;
 use crate::{BlockStore, ByteStream, FENCE, Identity, Listed, NodeStatus, Note, ReplicaName, StoreError};
@@ -189,6 +190,32 @@ impl BlockStore for RemoteStore {
             Note::Identity | Note::Probe => {}
         }
         self.send(Call::WriteNote(note), content).await.map(drop)
+    }
+
+    async fn append_log(
+        &self,
+        term: u64,
+        segment: SegmentName,
+        offset: u64,
+        content: Bytes,
+    ) -> Result<(), StoreError> {
+        self.send(Call::AppendLog { term, segment, offset }, content).await.map(drop)
+    }
+
+    async fn list_log(&self) -> Result<Option<LogListing>, StoreError> {
+        match self.fetch(Call::ListLog).await {
+            // A server of an earlier release does not know the call.
+            Err(_) if !self.status().await?.capabilities.contains(LOG) => Ok(None),
+            listing => listing,
+        }
+    }
+
+    async fn read_log(&self, segment: SegmentName, offset: u64) -> Result<Bytes, StoreError> {
+        collect(self.send(Call::ReadLog(segment, offset), Bytes::new()).await?).await
+    }
+
+    async fn trim_log(&self, segments: &[Segment]) -> Result<(), StoreError> {
+        self.send(Call::TrimLog, serde_json::to_vec(segments).map_err(unavailable)?.into()).await.map(drop)
     }
 
     async fn status(&self) -> Result<NodeStatus, StoreError> {

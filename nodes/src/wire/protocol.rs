@@ -4,6 +4,7 @@ use std::ops::Range;
 
 use http::{HeaderName, Method, StatusCode, Uri};
 
+use crate::log::SegmentName;
 use crate::{Note, ReplicaName, StoreError};
 
 /// The [`Identity`](crate::Identity), as JSON, of the node that the gateway means.
@@ -27,6 +28,10 @@ pub(crate) enum Call {
     List { after: Option<ReplicaName>, limit: usize },
     ReadNote(Note),
     WriteNote(Note),
+    AppendLog { term: u64, segment: SegmentName, offset: u64 },
+    ListLog,
+    ReadLog(SegmentName, u64),
+    TrimLog,
     Status,
 }
 
@@ -46,6 +51,12 @@ impl Call {
             }
             Self::ReadNote(note) => (Method::GET, format!("/v1/notes/{}", note.file_name())),
             Self::WriteNote(note) => (Method::PUT, format!("/v1/notes/{}", note.file_name())),
+            Self::AppendLog { term, segment, offset } => {
+                (Method::PUT, format!("/v1/log/{segment}?offset={offset}&term={term}"))
+            }
+            Self::ListLog => (Method::GET, "/v1/log".into()),
+            Self::ReadLog(segment, offset) => (Method::GET, format!("/v1/log/{segment}?offset={offset}")),
+            Self::TrimLog => (Method::POST, "/v1/log".into()),
             Self::Status => (Method::GET, "/v1/status".into()),
         }
     }
@@ -71,6 +82,14 @@ impl Call {
             ("POST", "blocks", _) => Self::Verify(name.parse().ok()?),
             ("GET", "notes", _) => Self::ReadNote(note(name)?),
             ("PUT", "notes", _) => Self::WriteNote(note(name)?),
+            ("GET", "log", "") => Self::ListLog,
+            ("POST", "log", "") => Self::TrimLog,
+            ("GET", "log", _) => Self::ReadLog(name.parse().ok()?, parameter("offset")?.parse().ok()?),
+            ("PUT", "log", _) => Self::AppendLog {
+                term: parameter("term")?.parse().ok()?,
+                segment: name.parse().ok()?,
+                offset: parameter("offset")?.parse().ok()?,
+            },
             _ => return None,
         })
     }

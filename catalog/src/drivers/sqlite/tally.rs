@@ -12,8 +12,8 @@ use rusqlite::types::ValueRef;
 use rusqlite::{Connection, Result};
 
 /// The other tables hold nothing that a restore should be made for.
-const TABLES: &str = "SELECT name FROM sqlite_master
-    WHERE type = 'table' AND name NOT IN ('migrations', 'last_id', 'decisions') AND name NOT LIKE 'sqlite%'";
+pub(super) const TABLES: &str = "SELECT name FROM sqlite_master WHERE type = 'table'
+    AND name NOT IN ('migrations', 'last_id', 'log_waiting', 'decisions') AND name NOT LIKE 'sqlite%'";
 /// A small object has a checksum of its own, and is mended by itself.
 const COLUMNS: &str = "SELECT name FROM pragma_table_info(?1) WHERE ?1 <> 'inlines' OR name = 'content'";
 
@@ -40,7 +40,7 @@ impl Tally {
         self.0.store(sum, Ordering::Relaxed);
     }
 
-    /// See [`Sql::start_tally`](crate::sql::Sql::start_tally).
+    /// See [`Sql::start_tally`](crate::drivers::sql::Sql::start_tally).
     pub fn start(&self, connection: &Connection, format: i64, afresh: bool) -> Result<()> {
         if !connection
             .prepare("SELECT 1 FROM pragma_table_info('last_id') WHERE name = 'tally'")?
@@ -81,6 +81,10 @@ impl Tally {
         }
     }
 
+    pub fn stored(&self, connection: &Connection) -> Result<i64> {
+        connection.prepare_cached("SELECT tally FROM last_id")?.query_row([], |row| row.get(0))
+    }
+
     /// Reads every row, and says whether they add up to the stored checksum.
     pub fn holds(&self, connection: &Connection) -> Result<bool> {
         connection.prepare("SELECT 1 FROM last_id WHERE tally = ?1")?.exists([self.count(connection)?])
@@ -102,7 +106,11 @@ fn call(connection: &Connection, table: &str, row: &str) -> Result<String> {
     Ok(format!("tally('{table}'{columns})"))
 }
 
-fn names(connection: &Connection, query: &str, parameters: impl rusqlite::Params) -> Result<Vec<String>> {
+pub(super) fn names(
+    connection: &Connection,
+    query: &str,
+    parameters: impl rusqlite::Params,
+) -> Result<Vec<String>> {
     connection.prepare(query)?.query_map(parameters, |row| row.get(0))?.collect()
 }
 

@@ -30,6 +30,10 @@ pub struct Cluster {
     pub epoch: u64,
     /// For each earlier epoch, the id of its last snapshot that this catalog continues or has given up.
     pub lineage: BTreeMap<u64, i64>,
+    /// The same for the commit log: the last sequence number of each earlier epoch.
+    pub log_lineage: BTreeMap<u64, u64>,
+    /// Set by a restore that was sure of itself: if the log has grown by the first start, it is restored again.
+    pub catches_up: bool,
     /// The higher epoch that a node has shown.
     pub superseded: Option<u64>,
     /// Set by the operator: the next start makes this catalog the current one.

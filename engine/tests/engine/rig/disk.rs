@@ -28,7 +28,8 @@ type File = Arc<Mutex<Content>>;
 #[derive(Clone)]
 struct Content {
     bytes: Bytes,
-    synced: bool,
+    /// How many of the bytes.
+    synced: usize,
 }
 
 struct Open(Mount, File);
@@ -45,10 +46,9 @@ impl Disk {
             |path: &Path| path.ancestors().all(|up| up == Path::new("") || synced.contains_key(up));
         self.synced_names.retain(|path, _| is_reachable(path));
         self.names = self.synced_names.clone();
-        for mut content in
-            self.names.values().flatten().map(|file| file.lock()).filter(|content| !content.synced)
-        {
-            content.bytes = content.bytes.slice(..content.bytes.len() / 2);
+        for mut content in self.names.values().flatten().map(|file| file.lock()) {
+            content.synced = content.synced.midpoint(content.bytes.len()).min(content.bytes.len());
+            content.bytes = content.bytes.slice(..content.synced);
         }
     }
 
@@ -81,9 +81,22 @@ impl Disk {
         }
     }
 
+    /// Flips a bit in each segment of the commit log, at this part of its length.
+    pub fn corrupt_log(&self, part: f64) {
+        let segments = self.names.iter().filter(|(path, _)| path.starts_with("commit-log"));
+        for mut content in segments.filter_map(|(_, file)| Some(file.as_ref()?.lock())) {
+            let mut bytes = content.bytes.to_vec();
+            let at = (bytes.len() as f64 * part) as usize;
+            bytes.get_mut(at).into_iter().for_each(|byte| *byte ^= 0x10);
+            content.bytes = bytes.into();
+        }
+    }
+
     pub fn holds(&self, needle: &[u8]) -> bool {
-        self.replica_files()
-            .any(|(_, file)| file.lock().bytes.windows(needle.len()).any(|window| window == needle))
+        self.names
+            .values()
+            .flatten()
+            .any(|file| file.lock().bytes.windows(needle.len()).any(|window| window == needle))
     }
 
     pub fn used(&self) -> u64 {
@@ -113,6 +126,10 @@ impl Mount {
             .ok_or_else(|| io::Error::other("the power is off"))
     }
 
+    fn file(&self, path: &Path) -> io::Result<File> {
+        Ok(self.disk()?.names.get(path).cloned().flatten().ok_or(ErrorKind::NotFound)?)
+    }
+
     fn for_sync(&self) -> io::Result<MutexGuard<'_, Disk>> {
         Some(self.disk()?).filter(|disk| !disk.failing_syncs).ok_or_else(|| io::Error::other("fsync failed"))
     }
@@ -124,14 +141,29 @@ impl Filesystem for Mount {
         if disk.used() + bytes.len() as u64 > disk.capacity {
             return Err(ErrorKind::StorageFull.into());
         }
-        let file = Arc::new(Mutex::new(Content { bytes, synced: false }));
+        let file = Arc::new(Mutex::new(Content { bytes, synced: 0 }));
         disk.insert(path, Some(file.clone()))?;
         Ok(Box::new(Open(self.clone(), file)))
     }
 
+    fn extend(&self, path: &Path, more: &[u8]) -> io::Result<Box<dyn OpenFile>> {
+        let (file, disk) = (self.file(path)?, self.disk()?);
+        if disk.used() + more.len() as u64 > disk.capacity {
+            return Err(ErrorKind::StorageFull.into());
+        }
+        let mut content = file.lock();
+        let mut bytes = Vec::from(std::mem::take(&mut content.bytes));
+        bytes.extend_from_slice(more);
+        content.bytes = bytes.into();
+        Ok(Box::new(Open(self.clone(), file.clone())))
+    }
+
+    fn truncate(&self, path: &Path, size: u64) -> io::Result<()> {
+        self.file(path).map(|file| file.lock().bytes.truncate(size as usize))
+    }
+
     fn open(&self, path: &Path) -> io::Result<Box<dyn OpenFile>> {
-        let file = self.disk()?.names.get(path).cloned().flatten().ok_or(ErrorKind::NotFound)?;
-        Ok(Box::new(Open(self.clone(), file)))
+        Ok(Box::new(Open(self.clone(), self.file(path)?)))
     }
 
     fn rename(&self, from: &Path, to: &Path) -> io::Result<()> {
@@ -189,7 +221,8 @@ impl OpenFile for Open {
 
     fn sync(&self) -> io::Result<()> {
         let _disk = self.0.for_sync()?;
-        self.1.lock().synced = true;
+        let mut content = self.1.lock();
+        content.synced = content.bytes.len();
         Ok(())
     }
 }

@@ -15,7 +15,7 @@ use anabranch_catalog::{
 };
 use anabranch_config::{MasterKey, NodeSpec, STANDARD_TIER, Tuning};
 use anabranch_engine::{
-    BoxError, Engine, ReadOptions, Restore, Result, Setup, Staged, VerifyCursor, WriteOptions,
+    BoxError, Engine, ReadOptions, Restore, Result, Setup, Staged, VerifyCursor, WriteOptions, recover,
 };
 use anabranch_nodes::{BlockStore, Note, ReplicaName};
 use bytes::Bytes;
@@ -53,6 +53,8 @@ pub struct Rig {
     pub bucket: BucketId,
     /// How many milliseconds the wall clock is ahead.
     pub clock_error: Arc<AtomicI64>,
+    /// How often a start has rebuilt the catalog.
+    pub recoveries: AtomicI64,
     clock: Clock,
     rng: Mutex<Pcg64Mcg>,
     engine: Mutex<Option<Engine>>,
@@ -99,6 +101,7 @@ impl Rig {
                 grace_period: GRACE,
                 replace_after: Duration::from_secs(20),
                 snapshot_interval: Duration::from_secs(10),
+                snapshots_by_time: true,
                 ..Tuning::default()
             },
             master_key: MasterKey { bytes: [7; 32], supplied: false },
@@ -111,6 +114,7 @@ impl Rig {
             })
             .with_uptime(move || origin.elapsed()),
             rng: Mutex::new(Pcg64Mcg::seed_from_u64(seed)),
+            recoveries: 0.into(),
             engine: Mutex::default(),
         };
         prepare(&mut rig);
@@ -138,6 +142,7 @@ impl Rig {
             clock_error: self.clock_error.clone(),
             clock: self.clock.clone(),
             rng: Mutex::new(Pcg64Mcg::seed_from_u64(self.rng.lock().random())),
+            recoveries: 0.into(),
             engine: Mutex::default(),
         }
     }
@@ -152,6 +157,8 @@ impl Rig {
             abandon_encrypted: false,
             accept_lost_writes: false,
             snapshot: None,
+            without_log: false,
+            progress: Arc::new(|_, _, _| {}),
             seed: self.rng.lock().random(),
         }
     }
@@ -174,6 +181,10 @@ impl Rig {
 
     /// Starts a gateway, which the rig's own operations do not use.
     pub async fn gateway(&self) -> Result<Engine> {
+        if self.postgres.is_none() && self.tuning.commit_log && self.catalog_file().exists() {
+            let recovered = recover(self.restore_request()).await?;
+            self.recoveries.fetch_add(recovered.is_some().into(), Ordering::Relaxed);
+        }
         let catalog = self.open_catalog().await?;
         let seed = self.rng.lock().random();
         let (connector, master_key) = (Arc::new(Network(self.nodes.clone())), self.master_key.clone());

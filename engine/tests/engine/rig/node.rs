@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use anabranch_config::NodeSpec;
+use anabranch_nodes::log::{LogListing, Segment, SegmentName};
 use anabranch_nodes::{
     BlockStore, ByteStream, Connect, DiskStore, Identity, Listed, NodeStatus, Note, ReplicaName, StoreError,
 };
@@ -46,6 +47,7 @@ pub enum Call {
     Put,
     Delete,
     WriteNote,
+    AppendLog,
     Other,
 }
 
@@ -187,6 +189,32 @@ impl BlockStore for Connection {
             store.write_note(note, content).await
         })
         .await
+    }
+
+    async fn append_log(
+        &self,
+        term: u64,
+        name: SegmentName,
+        offset: u64,
+        content: Bytes,
+    ) -> Result<(), StoreError> {
+        self.call(Call::AppendLog, content.len(), move |store| async move {
+            store.append_log(term, name, offset, content).await
+        })
+        .await
+    }
+
+    async fn list_log(&self) -> Result<Option<LogListing>, StoreError> {
+        self.call(Call::Other, 0, |store| async move { store.list_log().await }).await
+    }
+
+    async fn read_log(&self, name: SegmentName, offset: u64) -> Result<Bytes, StoreError> {
+        self.call(Call::Other, 0, move |store| async move { store.read_log(name, offset).await }).await
+    }
+
+    async fn trim_log(&self, segments: &[Segment]) -> Result<(), StoreError> {
+        let segments = segments.to_vec();
+        self.call(Call::WriteNote, 0, |store| async move { store.trim_log(&segments).await }).await
     }
 
     async fn status(&self) -> Result<NodeStatus, StoreError> {

@@ -128,6 +128,7 @@ impl From<CatalogError> for Error {
                 Self::custom("QuotaExceeded", StatusCode::FORBIDDEN, "The bucket's quota would be exceeded.")
             }
             Full => storage_full("The catalog's disk is full."),
+            NoRoomToLog => storage_full("Too few nodes have room for the data."),
             Busy => refusal!(SlowDown, "Please reduce your request rate."),
             BlocksExpired => {
                 refusal!(ServiceUnavailable, "The write outlasted its data. Try again.").caused_by(error)

@@ -52,7 +52,7 @@ impl Durable {
 
     /// Makes the top-level `directory` and the place for drafts, and removes stale drafts.
     pub(crate) fn prepare(&self, directory: &Path) -> io::Result<()> {
-        self.settled.lock().clear();
+        self.doubt_directories();
         self.settle(directory)?;
         self.settle(Path::new(DRAFTS))?;
         for name in self.files.list(Path::new(DRAFTS))? {
@@ -62,6 +62,10 @@ impl Durable {
             }
         }
         Ok(())
+    }
+
+    pub(crate) fn doubt_directories(&self) {
+        self.settled.lock().clear();
     }
 
     /// The first release named its drafts by a bare number, so those are told by their content.

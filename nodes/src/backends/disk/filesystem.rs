@@ -21,6 +21,16 @@ pub trait Filesystem: Send + Sync + 'static {
     /// Makes a new file with this content.
     fn create(&self, path: &Path, content: &[Bytes]) -> io::Result<Box<dyn OpenFile>>;
 
+    /// Adds to the end of a file.
+    fn extend(&self, path: &Path, content: &[u8]) -> io::Result<Box<dyn OpenFile>>;
+
+    fn truncate(&self, path: &Path, size: u64) -> io::Result<()>;
+
+    /// Makes a file that takes up room and holds nothing, where the file system can.
+    fn reserve(&self, _path: &Path, _size: u64) -> io::Result<()> {
+        Ok(())
+    }
+
     fn open(&self, path: &Path) -> io::Result<Box<dyn OpenFile>>;
 
     /// Opens a file if that needs no wait for the device.

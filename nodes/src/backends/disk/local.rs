@@ -11,7 +11,7 @@ use std::{fs, io};
 use bytes::Bytes;
 use parking_lot::Mutex;
 use rustix::buffer::spare_capacity;
-use rustix::fs::{CWD, Mode, OFlags, ResolveFlags, openat2};
+use rustix::fs::{CWD, FallocateFlags, Mode, OFlags, ResolveFlags, fallocate, openat2};
 use rustix::io::{ReadWriteFlags, preadv2, retry_on_intr};
 
 use super::filesystem::{Filesystem, Load, OpenFile, Space};
@@ -81,6 +81,22 @@ impl Filesystem for LocalFilesystem {
             }
         }
         Ok(Box::new(file))
+    }
+
+    fn extend(&self, path: &Path, content: &[u8]) -> io::Result<Box<dyn OpenFile>> {
+        let mut file = File::options().append(true).open(self.root.join(path))?;
+        file.write_all(content)?;
+        Ok(Box::new(file))
+    }
+
+    fn truncate(&self, path: &Path, size: u64) -> io::Result<()> {
+        File::options().write(true).open(self.root.join(path))?.set_len(size)
+    }
+
+    fn reserve(&self, path: &Path, size: u64) -> io::Result<()> {
+        let file =
+            File::options().write(true).create_new(true).mode(PRIVATE_FILE).open(self.root.join(path))?;
+        Ok(fallocate(&file, FallocateFlags::empty(), 0, size)?)
     }
 
     fn open(&self, path: &Path) -> io::Result<Box<dyn OpenFile>> {

@@ -5,6 +5,7 @@ pub mod filesystem;
 pub mod gauge;
 pub mod local;
 pub mod replicas;
+pub mod segments;
 pub mod volume;
 
 use std::fs::File;
@@ -16,12 +17,15 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use bytes::Bytes;
 use futures::{StreamExt, stream};
+use parking_lot::Mutex;
 use rustix::io::Errno;
 use tokio::sync::Semaphore;
+use tokio::time::Instant;
 
 use self::filesystem::{Filesystem, OpenFile};
 use self::replicas::Replicas;
 use self::volume::Volume;
+use crate::log::{LogListing, Segment, SegmentName};
 use crate::{
     BlockStore, ByteStream, Identity, Listed, NODE_FORMAT, NodeStatus, Note, ReplicaName, StoreError, admit,
 };
@@ -36,6 +40,8 @@ const READ_CHUNK: u64 = 257 << 10;
 pub struct DiskStore {
     volume: Arc<Volume>,
     threads: Arc<Semaphore>,
+    /// When a gateway last asked for the status.
+    asked: Arc<Mutex<Instant>>,
     expected: Option<Identity>,
     capacity: Option<u64>,
 }
@@ -43,13 +49,14 @@ pub struct DiskStore {
 impl DiskStore {
     /// Touches nothing yet. The store answers as whichever node it is, up to the size of its disk.
     pub fn new(files: Arc<dyn Filesystem>) -> Self {
-        let threads = Arc::new(Semaphore::new(THREADS));
-        Self { volume: Arc::new(Volume::new(files)), threads, expected: None, capacity: None }
+        let (threads, asked) = (Arc::new(Semaphore::new(THREADS)), Arc::new(Mutex::new(Instant::now())));
+        Self { volume: Arc::new(Volume::new(files)), threads, asked, expected: None, capacity: None }
     }
 
     /// The same store, for a caller who means one particular node and may have stated a capacity.
     pub fn as_node(&self, expected: Option<Identity>, capacity: Option<u64>) -> Self {
-        Self { volume: self.volume.clone(), threads: self.threads.clone(), expected, capacity }
+        let (volume, threads, asked) = (self.volume.clone(), self.threads.clone(), self.asked.clone());
+        Self { volume, threads, asked, expected, capacity }
     }
 
     /// Locks the directory and clears what a crash left, which the first write would do otherwise.
@@ -116,6 +123,12 @@ impl DiskStore {
     /// A replica's file and the part of `range` that it has, if the page cache holds that.
     pub(crate) fn cached(&self, replica: ReplicaName, range: Range<u64>) -> Option<(File, Range<u64>)> {
         self.is_admitted().then(|| self.volume.files.cached_range(&Replicas::path(replica), range))?
+    }
+
+    /// Whose log a call means: the caller's, or else that of the identity as last read.
+    fn owner(&self) -> Result<Identity, StoreError> {
+        let owner = self.expected.clone().or_else(|| self.volume.identity.lock().clone());
+        owner.ok_or_else(|| StoreError::WrongNode("it has no identity file".into()))
     }
 
     /// By the identity as last read.
@@ -194,7 +207,48 @@ impl BlockStore for DiskStore {
         self.blocking(move |store| store.volume.write_identity(&content)).await
     }
 
+    async fn append_log(
+        &self,
+        term: u64,
+        segment: SegmentName,
+        offset: u64,
+        content: Bytes,
+    ) -> Result<(), StoreError> {
+        let append =
+            move |store: &Self| store.volume.append_log((&store.owner()?, term), segment, offset, content);
+        self.changing(move |store| Ok(append(store))).await?
+    }
+
+    async fn list_log(&self) -> Result<Option<LogListing>, StoreError> {
+        let quiet_ms = self.asked.lock().elapsed().as_millis() as u64;
+        self.blocking(move |store| {
+            store.volume.check(store.expected.as_ref())?;
+            let segments = store.volume.segments.list(&store.owner()?);
+            // Checked again, so that an unmount in between cannot read as an empty log.
+            store.volume.check(store.expected.as_ref())?;
+            Ok(Some(LogListing { segments: segments?, quiet_ms }))
+        })
+        .await
+    }
+
+    async fn read_log(&self, segment: SegmentName, offset: u64) -> Result<Bytes, StoreError> {
+        self.blocking(move |store| {
+            store.volume.check(store.expected.as_ref())?;
+            store.volume.segments.read(&store.owner()?, segment, offset).map_err(unreadable)
+        })
+        .await
+    }
+
+    async fn trim_log(&self, segments: &[Segment]) -> Result<(), StoreError> {
+        let segments = segments.to_vec();
+        let trim = move |store: &Self| Ok(store.volume.segments.trim(&store.owner()?, &segments)?);
+        self.changing(move |store| Ok(trim(store))).await?
+    }
+
     async fn status(&self) -> Result<NodeStatus, StoreError> {
+        if self.expected.is_some() {
+            *self.asked.lock() = Instant::now();
+        }
         self.blocking(|store| store.volume.status(store.capacity)).await
     }
 }

@@ -12,13 +12,16 @@ use parking_lot::{Mutex, RwLock};
 use super::durable::{Durable, allow};
 use super::filesystem::{Filesystem, Space};
 use super::replicas::{BLOCKS, Replicas};
+use super::segments::Segments;
 use crate::format::identity::{admit_change, succeed};
+use crate::log::{LOG, SegmentName};
 use crate::wire::protocol::MAX_MESSAGE;
 use crate::{Device, FENCE, Identity, NODE_FORMAT, NodeStatus, Note, ReplicaName, StoreError, admit};
 
 pub(crate) struct Volume {
     pub(crate) files: Arc<dyn Filesystem>,
     pub(crate) replicas: Replicas,
+    pub(crate) segments: Segments,
     /// As last read from the disk.
     pub(crate) identity: Mutex<Option<Identity>>,
     /// Shared by changes, and held alone to write the identity: once an epoch is raised, no change of an
@@ -34,6 +37,7 @@ impl Volume {
     pub(crate) fn new(files: Arc<dyn Filesystem>) -> Self {
         Self {
             replicas: Replicas::new(files.clone()),
+            segments: Segments::new(files.clone()),
             durable: Durable::new(files.clone()),
             files,
             identity: Mutex::default(),
@@ -82,6 +86,19 @@ impl Volume {
         self.replicas.put(&self.durable, replica, content, capacity).inspect_err(|error| self.doubt(error))
     }
 
+    pub(crate) fn append_log(
+        &self,
+        writer: (&Identity, u64),
+        segment: SegmentName,
+        offset: u64,
+        content: Bytes,
+    ) -> Result<(), StoreError> {
+        self.prepare()?;
+        let appended = self.segments.append(&self.durable, writer, segment, offset, content);
+        // Someone may have removed the log's directory.
+        appended.inspect_err(|_| self.durable.doubt_directories())
+    }
+
     pub(crate) fn read_note(&self, note: Note) -> io::Result<Option<Bytes>> {
         let file = allow(ErrorKind::NotFound, self.files.open(Path::new(note.file_name())).map(Some))?;
         file.map(|file| file.read_at(0, file.size()?.min(MAX_MESSAGE) as usize)).transpose()
@@ -108,7 +125,7 @@ impl Volume {
         let load = self.files.load();
         Ok(NodeStatus {
             format: NODE_FORMAT,
-            capabilities: [FENCE.into()].into(),
+            capabilities: [FENCE.into(), LOG.into()].into(),
             device,
             identity,
             capacity: Some(capacity),
