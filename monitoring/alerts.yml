@@ -66,11 +66,16 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "The {{ $labels.name }} job fails. `anabranch admin job list` says why."
+      - alert: AnabranchCommitLogFailing
+        expr: increase(anabranch_commit_log_failures_total[10m]) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: "Too few nodes took a record of the commit log, so writes failed. `anabranch admin status` says why."
       - alert: AnabranchSnapshotStale
         expr: >-
           anabranch_snapshot_age_seconds > 1800 and on (instance) sum by (instance)
           (increase(anabranch_s3_requests_total{operation=~"PutObject|CompleteMultipartUpload",
-          status="200"}[15m] offset 10m)) > 0
+          status="200"}[15m] offset 10m)) > 0 unless on (instance) anabranch_commit_log_on == 1
         for: 5m
         labels: { severity: warning }
         annotations:

@@ -43,6 +43,8 @@ enum Benchmark {
     Sla,
     /// Latency and idle cost as the catalog grows, its size, and a placement among 1,000 nodes
     Scale(scenarios::scale::Options),
+    /// What the commit log of a large catalog sends to the nodes, and how long a restore takes
+    Log(scenarios::log::Options),
     /// The published rebalancing experiment, in virtual time
     Simulate,
     /// The forecast beside simpler ones, on generated series
@@ -81,6 +83,7 @@ async fn run(benchmark: Benchmark) -> Result<()> {
         Benchmark::Fill => scenarios::unequal_sizes::fill().await,
         Benchmark::Sla => scenarios::sla::run().await,
         Benchmark::Scale(options) => scenarios::scale::run(options).await,
+        Benchmark::Log(options) => scenarios::log::run(options).await,
         Benchmark::Simulate => simulation::sites::run(),
         Benchmark::Backtest => simulation::backtest::run(),
         Benchmark::Compare(options) => compare::run(options).await,

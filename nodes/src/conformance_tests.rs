@@ -66,7 +66,7 @@ impl Site {
         Self { directory, spec, connector: Connector::new(Secret::new("secret")), bucket: None }
     }
 
-    fn server() -> Self {
+    pub(crate) fn server() -> Self {
         let mut site = Self::disk();
         let listener = Listener::bind(([127, 0, 0, 1], 0).into()).unwrap();
         site.spec.location = format!("http://{}", listener.address().unwrap());

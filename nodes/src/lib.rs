@@ -26,3 +26,5 @@ pub use store::{BlockStore, ByteStream, Connect, Device, FENCE, Listed, NodeStat
 
 #[cfg(test)]
 mod conformance_tests;
+#[cfg(test)]
+mod log_tests;

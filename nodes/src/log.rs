@@ -84,9 +84,15 @@ impl Entry {
     }
 }
 
-/// The entries of a segment, up to the first that is torn, damaged or out of place.
+/// The sound entries of a segment, in order. One that is damaged is passed over, as long as its length is not.
 pub fn entries(first: u64, mut stored: Bytes) -> impl Iterator<Item = Entry> {
-    (first..u64::MAX).map_while(move |next| Entry::decode(&mut stored).filter(|entry| entry.sequence == next))
+    let each = (first..u64::MAX).map_while(move |sequence| {
+        let length = stored.first_chunk::<4>()?;
+        let end = (u32::from_be_bytes(*length) as usize).checked_add(HEAD + TAIL)?;
+        (stored.get(end - TAIL..end)?[..4] == *length).then_some(())?;
+        Some(Entry::decode(&mut stored.split_to(end)).filter(|entry| entry.sequence == sequence))
+    });
+    each.flatten()
 }
 
 impl fmt::Display for SegmentName {

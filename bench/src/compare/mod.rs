@@ -28,6 +28,9 @@ pub struct Options {
     /// A Garage binary
     #[arg(long, value_name = "PATH")]
     garage: Option<PathBuf>,
+    /// Adds Anabranch with its commit log off, as a peer
+    #[arg(long)]
+    without_log: bool,
     #[arg(long, value_delimiter = ',', default_value = "even,unequal,limping")]
     scenarios: Vec<Scenario>,
     #[command(flatten)]
@@ -75,6 +78,7 @@ enum Scenario {
 
 enum System {
     Anabranch,
+    WithoutLog,
     Seaweed(PathBuf),
     Garage(PathBuf),
 }
@@ -85,6 +89,7 @@ pub async fn run(options: Options) -> Result<()> {
     let mut systems = vec![System::Anabranch];
     systems.extend(options.seaweedfs.map(locate).transpose()?.map(System::Seaweed));
     systems.extend(options.garage.map(locate).transpose()?.map(System::Garage));
+    systems.extend(options.without_log.then_some(System::WithoutLog));
     let mut columns = vec!["Work", "Anabranch"];
     columns.extend(systems[1..].iter().flat_map(|peer| [peer.name(), "Ratio"]));
     head(&format!("Medians of {} runs; a ratio is Anabranch over the peer", options.effort.runs), &columns);
@@ -144,6 +149,7 @@ impl System {
     fn name(&self) -> &'static str {
         match self {
             Self::Anabranch => "Anabranch",
+            Self::WithoutLog => "Without the log",
             Self::Seaweed(_) => "SeaweedFS",
             Self::Garage(_) => "Garage",
         }
@@ -154,8 +160,9 @@ impl System {
         block_in_place(rustix::fs::sync);
         let links = vec![link; 3];
         match self {
-            Self::Anabranch => {
-                Anabranch { links, ..Anabranch::default() }.start().await.map(|cluster| cluster.rig)
+            Self::Anabranch | Self::WithoutLog => {
+                let config = format!("commit_log = {}\n", matches!(self, Self::Anabranch));
+                Anabranch { links, config, ..Anabranch::default() }.start().await.map(|cluster| cluster.rig)
             }
             Self::Seaweed(binary) => seaweed(binary, &links).await,
             Self::Garage(binary) => garage(binary, &links).await,

@@ -86,6 +86,15 @@ impl Cluster {
         self.rig.dir.path().join("gateway/catalog.db")
     }
 
+    /// Restores into a new directory, and returns what the command prints.
+    pub async fn restore(&self, flags: &[&str]) -> Result<String> {
+        let mut restore = isolated(&binary()?, self.rig.dir.path());
+        let data = tempfile::tempdir_in(self.rig.dir.path())?.keep();
+        restore.args(["restore", "--config", "gateway.toml", "--data"]).arg(data).args(flags);
+        restore.env("ANABRANCH_NODE_SECRET", NODE_SECRET);
+        output(restore).await
+    }
+
     /// The gateway's own client for each node, over the same links.
     pub async fn stores(&self) -> Result<Vec<Arc<dyn BlockStore>>> {
         let (connector, mut stores) = (Connector::new(Secret::new(NODE_SECRET)), Vec::new());

@@ -34,6 +34,10 @@ impl Process {
         Ok(kill_process(Pid::from_child(&self.child), Signal::STOP)?)
     }
 
+    pub fn kill(&self) -> Result<()> {
+        Ok(kill_process(Pid::from_child(&self.child), Signal::KILL)?)
+    }
+
     pub fn thaw(&self) -> Result<()> {
         Ok(kill_process(Pid::from_child(&self.child), Signal::CONT)?)
     }

@@ -26,6 +26,8 @@ pub enum Fault {
 pub enum Traffic {
     Get,
     Put,
+    /// Objects that live in the catalog, so that only the commit log reaches the nodes.
+    SmallPut,
     /// A baseline's reads of these blocks, each sent to so many replicas at once.
     FixedDoc(usize, Arc<Direct>, Vec<Stored>),
 }
@@ -62,6 +64,7 @@ impl Traffic {
         match self {
             Self::Get => "GET".into(),
             Self::Put => "PUT".into(),
+            Self::SmallPut => "PUT of 4 KiB".into(),
             Self::FixedDoc(doc, ..) => format!("Read at a fixed DOC of {doc}"),
         }
     }
@@ -69,9 +72,12 @@ impl Traffic {
     fn start(&self, rig: &Rig, label: &'static str, duration: Duration) -> Load {
         match self {
             Self::Get => Load::reading(&rig.endpoint, CLIENTS, duration, &objects()),
-            Self::Put => Load::start(&rig.endpoint, CLIENTS, duration, move |index| {
-                Some(Request::Put(Object::new(format!("{label}/{index}"), OBJECT_BYTES)))
-            }),
+            Self::Put | Self::SmallPut => {
+                let size = if matches!(self, Self::Put) { OBJECT_BYTES } else { 4 << 10 };
+                Load::start(&rig.endpoint, CLIENTS, duration, move |index| {
+                    Some(Request::Put(Object::new(format!("{label}/{size}/{index}"), size)))
+                })
+            }
             Self::FixedDoc(doc, direct, blocks) => {
                 let (doc, direct, blocks) = (*doc, direct.clone(), blocks.clone());
                 Load::start(&rig.endpoint, CLIENTS, duration, move |index| {
@@ -82,10 +88,13 @@ impl Traffic {
         }
     }
 
+    fn writes(&self) -> bool {
+        matches!(self, Self::Put | Self::SmallPut)
+    }
+
     /// The bytes that each node's link has carried in this traffic's direction since `before`.
     fn carried(&self, rig: &Rig, before: &[u64]) -> Vec<u64> {
-        let total =
-            |node: &Node| if matches!(self, Self::Put) { node.link.written() } else { node.link.read() };
+        let total = |node: &Node| if self.writes() { node.link.written() } else { node.link.read() };
         rig.nodes
             .iter()
             .enumerate()
@@ -119,9 +128,9 @@ pub async fn run() -> Result<()> {
         prepare(rig).await?;
         let blocks = Stored::of(&cluster, &objects()).await?;
         let fixed = |doc| Traffic::FixedDoc(doc, direct.clone(), blocks.clone());
-        for traffic in [fixed(1), fixed(3), Traffic::Get, Traffic::Put] {
+        for traffic in [fixed(1), fixed(3), Traffic::Get, Traffic::Put, Traffic::SmallPut] {
             let episode = episode(rig, &traffic, fault, PHASE).await?;
-            let copies = if matches!(traffic, Traffic::Put) { 3 } else { 1 };
+            let copies = if traffic.writes() { 3 } else { 1 };
             let extra = episode.carried as f64 / (copies * episode.healthy.bytes()) as f64 - 1.0;
             let recovery = match traffic {
                 Traffic::FixedDoc(..) => String::new(),

@@ -4,6 +4,7 @@ pub mod block_size;
 pub mod coallocation;
 pub mod limping;
 pub mod links;
+pub mod log;
 pub mod memory;
 pub mod placement;
 pub mod rebalance;

@@ -17,7 +17,7 @@ use crate::client::{Load, Object, Request};
 use crate::report::{figure, head, median, quantile, row};
 use crate::rig::{Anabranch, Cluster, Rig};
 
-const OBJECT_BYTES: u64 = 16 << 10;
+pub const OBJECT_BYTES: u64 = 16 << 10;
 const PAGE_KEYS: u64 = 1_000;
 /// Objects in one transaction, during which the gateway cannot write.
 const BATCH: u64 = 50_000;
@@ -109,7 +109,7 @@ async fn catalog_bytes(cluster: &Cluster, catalog: &Connection) -> Result<()> {
 }
 
 /// Adds numbered copies of the template. As after CopyObject, they share its block.
-fn load(catalog: &Connection, numbers: Range<u64>) -> Result<()> {
+pub fn load(catalog: &Connection, numbers: Range<u64>) -> Result<()> {
     for first in numbers.clone().step_by(BATCH as usize) {
         let end = numbers.end.min(first + BATCH);
         let each = format!(

@@ -66,8 +66,9 @@ pub(crate) async fn read_some(shelves: &[Shelf], Stretch { term, records }: &Str
     copies.sort_by_key(|(_, segment)| std::cmp::Reverse(segment.end));
     for (shelf, Segment { name, size, .. }) in copies {
         if let Ok(stored) = read_segment(&*shelf.store, *name, *size).await {
-            let sound = entries(name.first, stored.into()).filter(|entry| records.contains(&entry.sequence));
-            let sound: Vec<_> = sound.collect();
+            let sound = entries(name.first, stored.into()).skip_while(|entry| entry.sequence < records.start);
+            let run = sound.zip(records.clone()).take_while(|(entry, sequence)| entry.sequence == *sequence);
+            let sound: Vec<_> = run.map(|(entry, _)| entry).collect();
             if !sound.is_empty() {
                 return sound;
             }

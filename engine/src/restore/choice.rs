@@ -3,7 +3,7 @@
 use std::time::SystemTime;
 
 use anabranch_catalog::{Node, NodeState, Timestamp};
-use anabranch_config::NodeSpec;
+use anabranch_config::{NodeSpec, counted};
 
 use super::fetch::Found;
 use crate::pool::notes::Manifest;
@@ -70,7 +70,10 @@ pub(crate) fn doubt(found: &[Found], silent: &[NodeSpec], pool: &[Node], replica
 
 pub(crate) fn describe(manifest: &Manifest) -> String {
     let taken = humantime::format_rfc3339_seconds(SystemTime::from(manifest.taken.min(LATEST_DATE)));
-    let objects = manifest.objects.map(|objects| format!(", with {objects} objects")).unwrap_or_default();
+    let objects = manifest
+        .objects
+        .map(|objects| format!(", with {}", counted(objects, "object", "objects")))
+        .unwrap_or_default();
     format!("snapshot {} of {taken}{objects}", manifest.id)
 }
 

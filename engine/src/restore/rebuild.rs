@@ -113,8 +113,9 @@ async fn finish(
             records => format!(" and {} of the commit log", counted(records, "record", "records")),
         };
         return Err(Error::Refused(format!(
-            "{doubt}. Bring back any nodes that are away, and name those that have moved. To restore the \
+            "{doubt}{}. Bring back any nodes that are away, and name those that have moved. To restore the \
              {}{with_log} all the same, and lose whatever was written after that, pass --accept-lost-writes",
+            survey.reasons,
             describe(manifest)
         )));
     }

@@ -27,12 +27,16 @@ pub(crate) async fn revive<'a>(
 ) -> Result<Vec<&'a Found>> {
     catalog.forget_damage().await?;
     catalog.forget_unpublished(Timestamp(i64::MAX)).await?;
-    keep_only(catalog, manifest).await?;
-    while catalog.collect(1000).await? > 0 {}
+    adopt(catalog, manifest).await?;
     relocate(catalog, found, &Key::from(master_key.bytes)).await?;
     let done = AtomicU64::new(0);
     let count = |more| progress(done.fetch_add(more, Ordering::Relaxed) + more);
     let listed = try_join_all(found.iter().map(|node| take_in(catalog, node, &count))).await?;
+    // Only now, so that the blocks of earlier snapshots and deleted objects were not taken for lost writes.
+    let alone = Manifest { previous: None, last_wide: None, ..manifest.clone() };
+    catalog.announce_snapshot(manifest.id, &alone).await?;
+    catalog.drop_snapshots(0..manifest.id).await?;
+    while catalog.collect(1000).await? > 0 {}
     catalog.remember(&format!("request/{CENSUS}/0"), ()).await?;
     Ok(found.iter().zip(listed).filter_map(|(node, is_listed)| is_listed.then_some(node)).collect())
 }
@@ -62,16 +66,12 @@ pub(crate) async fn rekey(
 
 /// A snapshot is a copy from before its own blocks were written. They are recorded, so that it stays whole until
 /// two newer ones are on the nodes.
-async fn keep_only(catalog: &Catalog, manifest: &Manifest) -> Result<()> {
+async fn adopt(catalog: &Catalog, manifest: &Manifest) -> Result<()> {
     let own = manifest.blocks.iter().map(|&(id, length)| {
         let (encrypted, tier) = (manifest.key.is_some(), STANDARD_TIER.into());
         Block { id, length, encrypted, tier, formula: 0, bound: SizeReason::Floor, replicas: Vec::new() }
     });
-    catalog.adopt_snapshot(Snapshot { id: manifest.id, taken: manifest.taken }, own.collect()).await?;
-    catalog
-        .announce_snapshot(manifest.id, &Manifest { previous: None, last_wide: None, ..manifest.clone() })
-        .await?;
-    Ok(catalog.drop_snapshots(0..manifest.id).await?)
+    Ok(catalog.adopt_snapshot(Snapshot { id: manifest.id, taken: manifest.taken }, own.collect()).await?)
 }
 
 async fn relocate(catalog: &Catalog, found: &[Found], master: &Key) -> Result<()> {

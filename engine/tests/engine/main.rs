@@ -5,6 +5,7 @@ mod clocks;
 #[path = "../../../catalog/tests/catalog/database.rs"]
 mod database;
 mod faults;
+mod log;
 mod membership;
 mod races;
 mod recovery;

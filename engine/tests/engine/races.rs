@@ -80,7 +80,9 @@ async fn a_copy_keeps_the_blocks_of_a_deleted_source_or_is_refused() {
 
 #[tokio::test(start_paused = true)]
 async fn a_move_that_lands_after_a_delete_leaves_nothing() {
-    let rig = Rig::start_with(2, 0, |rig| rig.tuning.replicas = Some(1)).await;
+    // The log's first snapshot would keep the block, and no later one can be stored while puts are parked.
+    let rig =
+        Rig::start_with(2, 0, |rig| (rig.tuning.replicas, rig.tuning.commit_log) = (Some(1), false)).await;
     rig.put("key", &data(1, MIB)).await.unwrap();
     let content = rig.content("key").await;
     let from = rig.holders(&content)[0][0];
@@ -154,7 +156,9 @@ async fn of_two_completions_of_one_upload_one_decides() {
 
 #[tokio::test(start_paused = true)]
 async fn an_outdated_catalog_deletes_nothing_until_told() {
-    let (rig, newer) = (Rig::on_sqlite(3).await, data(2, MIB));
+    // With the log, the old catalog would take no delete while the nodes are away.
+    let rig = Rig::start_with(3, 0, |rig| (rig.postgres, rig.tuning.commit_log) = (None, false)).await;
+    let newer = data(2, MIB);
     let (current, copy) = (rig.directory.path().join("current.db"), rig.directory.path().join("copy.db"));
     rig.put("old", &data(1, MIB)).await.unwrap();
     rig.engine().shutdown().await.unwrap();
@@ -220,7 +224,8 @@ async fn a_write_follows_a_replica_count_that_changed_before_its_commit() {
 
 #[tokio::test(start_paused = true)]
 async fn a_node_that_is_given_up_while_a_copy_goes_to_it_gets_no_second() {
-    let rig = Rig::start_with(2, 0, |rig| rig.tuning.replicas = Some(1)).await;
+    let rig =
+        Rig::start_with(2, 0, |rig| (rig.tuning.replicas, rig.tuning.commit_log) = (Some(1), false)).await;
     let engine = rig.engine();
     // Only SQLite takes snapshots, whose blocks would be copied too.
     if rig.postgres.is_none() {

@@ -49,9 +49,14 @@ async fn a_restore_brings_back_the_snapshot_wherever_its_blocks_have_gone() {
 
     rig.nodes[1].set(|link| link.down = true);
     let nodes = (0..4).map(spec).collect();
-    let restored = lose_and_restore(&rig, |request| Restore { nodes, accept_lost_writes: true, ..request })
-        .await
-        .unwrap();
+    let restored = lose_and_restore(&rig, |request| Restore {
+        nodes,
+        accept_lost_writes: true,
+        without_log: true,
+        ..request
+    })
+    .await
+    .unwrap();
     assert_eq!((restored.objects, restored.quarantined, restored.dropped_keys), (3, 2, None));
     assert_eq!(restored.unreachable, ["n1"]);
     for (key, data) in &objects {

@@ -34,7 +34,8 @@ impl Times {
 /// Nodes behind links of so many megabytes a second.
 async fn behind(rates: &[f64], prepare: impl FnOnce(&mut Rig)) -> Rig {
     let prepare = |rig: &mut Rig| {
-        rig.tuning.snapshot_interval = 3_600 * SECOND;
+        // No snapshot takes up links or room, not even the one that the log would start with.
+        (rig.tuning.snapshot_interval, rig.tuning.commit_log) = (3_600 * SECOND, false);
         set_rates(rig, rates);
         prepare(rig);
     };

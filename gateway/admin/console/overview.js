@@ -67,11 +67,14 @@ function problem({ severity, message, remedy }) {
   return h("div.problem", badge(severity, TONES[severity]), h("p", message, " ", h("span.muted", parts)));
 }
 
+const LOG_STATES = { on: "On", awaiting_snapshot: "Awaits a snapshot", blocked: "Blocked", off: "Off" };
+
 function tiles(status) {
   const tile = (name, value, ...note) =>
     h("section.card.tile", h("h2", name), h("strong", value), h("div.muted", note));
   const copies = format.plural(status.replicas.STANDARD ?? 1, "replica");
   const age = status.snapshot_age_seconds;
+  const log = status.commit_log;
   return [
     tile(
       "Stored",
@@ -91,9 +94,10 @@ function tiles(status) {
     ),
     status.catalog === "sqlite"
       ? tile(
-          "Catalog snapshot",
-          age == null ? "None yet" : `${format.span(age)} old`,
-          "Renewed after changes",
+          "Commit log",
+          LOG_STATES[log.state],
+          log.holders.length > 0 && `Held by ${log.holders.join(", ")}. `,
+          age == null ? "No snapshot yet" : `The snapshot is ${format.span(age)} old`,
         )
       : tile("Catalog", "PostgreSQL", `Shared by ${format.plural(status.gateways, "gateway")}`),
   ];

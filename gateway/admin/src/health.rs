@@ -38,8 +38,15 @@ async fn ready(admin: State) -> Result<&'static str, Failure> {
 #[utoipa::path(get, path = "/metrics", security(()), responses((status = OK, body = str)))]
 async fn metrics(admin: State) -> Result<impl IntoResponse, Failure> {
     let engine = &admin.engine;
-    let asked = timeout(PATIENCE, async { tokio::try_join!(engine.status(), engine.nodes()) }).await;
-    let samples = samples::collect(asked.ok().and_then(Result::ok), &engine.jobs(), &engine.profiles());
+    let asked = timeout(PATIENCE, async {
+        tokio::try_join!(engine.status(), engine.nodes(), engine.jobs_anywhere())
+    })
+    .await;
+    let (stored, jobs) = match asked {
+        Ok(Ok((status, nodes, jobs))) => (Some((status, nodes)), jobs),
+        _ => (None, engine.jobs()),
+    };
+    let samples = samples::collect(stored, &jobs, &engine.profiles());
     let text = engine.metrics().render(samples).map_err(|error| Code::Internal.because(error))?;
     Ok(([(CONTENT_TYPE, PROMETHEUS_TEXT)], text))
 }

@@ -34,7 +34,8 @@ pub(crate) fn routes() -> Routes {
 /// The background jobs and the controllers.
 #[utoipa::path(get, path = "/jobs", responses((status = OK, body = [JobReport])))]
 async fn list_jobs(admin: State) -> Json<Vec<JobReport>> {
-    Json(admin.engine.jobs())
+    // What this gateway knows is still worth showing while the catalog is away.
+    Json(admin.engine.jobs_anywhere().await.unwrap_or_else(|_| admin.engine.jobs()))
 }
 
 /// Pauses a job or controller, on every gateway and across restarts.

@@ -1,7 +1,7 @@
 //! The engine's reports as metrics. Labels name only nodes, jobs, profiles and fixed sets.
 
 use anabranch_engine::{
-    Attainment, JobReport, Measured, NodeReport, PoolReport, ProfileReport, Severity, Status,
+    Attainment, JobReport, LogCondition, Measured, NodeReport, PoolReport, ProfileReport, Severity, Status,
 };
 use anabranch_metrics::Kind::{Counter, Gauge};
 use anabranch_metrics::{Kind, Sample};
@@ -25,6 +25,11 @@ const CLUSTER: &[Row<Status>] = &[
     (Gauge, "halted", "Whether this gateway has stopped serving", |s| flag(s.halted.is_some())),
     (Gauge, "min_copies", "The fewest copies of a write, if that is set", |s| s.min_copies.map(|least| least as f64)),
     (Gauge, "snapshot_age_seconds", "Age of the newest catalog snapshot", |s| s.snapshot_age_seconds),
+    (Gauge, "commit_log_on", "Whether a restore would have every acknowledged write", |s| flag(s.commit_log.as_ref()?.state == LogCondition::On)),
+    (Gauge, "commit_log_holders", "Nodes that get each record of the commit log", |s| Some(s.commit_log.as_ref()?.holders.len() as f64)),
+    (Gauge, "commit_log_bytes", "Bytes of the commit log since the newest snapshot", |s| count(s.commit_log.as_ref()?.bytes_since_snapshot)),
+    (Gauge, "commit_log_sequence", "The number of the commit log's last record", |s| count(s.commit_log.as_ref()?.sequence)),
+    (Counter, "commit_log_failures", "Records of the commit log that too few nodes took", |s| count(s.commit_log.as_ref()?.failures)),
     (Gauge, "deletes_held", "Whether deletes wait for an operator", |s| flag(s.deletes_held)),
     (Gauge, "quarantined_bytes", "Bytes on the nodes that the catalog has lost", |s| count(s.quarantined_bytes)),
     (Gauge, "memory_used_bytes", "Memory that transfers hold", |s| count(s.memory_used_bytes)),

@@ -1,6 +1,7 @@
 //! What a gateway tells the person who started it.
 
 use std::io::{self, Write};
+use std::net::SocketAddr;
 
 use anabranch_config::{SecretName, SecretSource, Secrets, Settings};
 
@@ -11,8 +12,9 @@ pub fn print(settings: &Settings, secrets: &Secrets, source: &SecretSource) -> i
     let (mut out, endpoint) = (io::stdout().lock(), local_url(settings.listen, settings.tls.as_ref()));
     let is_new = |name| secrets.generated.contains(&name);
     writeln!(out, "Anabranch {} is running.\n", env!("CARGO_PKG_VERSION"))?;
-    writeln!(out, "  S3 endpoint  {endpoint}")?;
-    writeln!(out, "  Console      {}", local_url(settings.admin_listen, settings.tls.as_ref()))?;
+    writeln!(out, "  S3 endpoint  {endpoint}{}", reach(settings.listen))?;
+    let console = local_url(settings.admin_listen, settings.tls.as_ref());
+    writeln!(out, "  Console      {console}{}", reach(settings.admin_listen))?;
     writeln!(out, "  Data         {}", settings.data.display())?;
     let (access_key, secret_key) = (&secrets.root.access_key, secrets.root.secret_key.expose());
     writeln!(out, "  Access key   {access_key}")?;
@@ -40,4 +42,9 @@ pub fn print(settings: &Settings, secrets: &Secrets, source: &SecretSource) -> i
         writeln!(out, "\nThe generated secrets are in {}. Keep a copy elsewhere.", directory.display())?;
     }
     writeln!(out)
+}
+
+/// The URL of a port that is open on every address names only loopback.
+fn reach(address: SocketAddr) -> &'static str {
+    if address.ip().is_unspecified() { "  (and every other address of this machine)" } else { "" }
 }

@@ -182,7 +182,11 @@ fn report(opening: &str, restored: &Restored) -> io::Result<()> {
         )?;
     }
     if *quarantined > 0 {
-        writeln!(out, "{quarantined} replicas that the catalog does not know are quarantined.")?;
+        writeln!(
+            out,
+            "The quarantine keeps {} that the catalog does not know.",
+            counted(quarantined, "replica", "replicas")
+        )?;
     }
     if !unreachable.is_empty() {
         writeln!(
@@ -194,7 +198,8 @@ fn report(opening: &str, restored: &Restored) -> io::Result<()> {
     if let Some(keys) = dropped_keys {
         writeln!(
             out,
-            "The master key is new, so {keys} access keys are dropped; those in the settings come back."
+            "The master key is new, so {} dropped; those in the settings come back.",
+            counted(keys, "access key is", "access keys are")
         )?;
     }
     Ok(())

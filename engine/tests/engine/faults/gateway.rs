@@ -14,6 +14,8 @@ pub struct Gateway {
     pub history: RefCell<History>,
     /// The values that its catalog has or may have had.
     pub had: RefCell<BTreeSet<u64>>,
+    /// The values that a client has had it delete or overwrite, or has asked it to with no answer.
+    pub given_up: RefCell<BTreeSet<u64>>,
 }
 
 impl Gateway {
@@ -21,7 +23,7 @@ impl Gateway {
     pub async fn new(rig: Rig) -> Rc<Self> {
         let objects = objects(rig.engine().catalog(), rig.bucket).await.unwrap();
         let had = RefCell::new(objects.values().copied().collect());
-        Rc::new(Self { rig, history: RefCell::new(History::from(objects)), had })
+        Rc::new(Self { rig, history: RefCell::new(History::from(objects)), had, given_up: RefCell::default() })
     }
 
     /// Whether it runs, and takes itself to be the current one.

@@ -51,6 +51,11 @@ impl History {
         self.of(key).iter_mut().find(|write| write.invoked == invoked).unwrap().outcome = outcome;
     }
 
+    /// The values that a write which was `invoked` then may have replaced.
+    pub fn values_before(&mut self, key: &str, invoked: u64) -> Vec<u64> {
+        self.of(key).iter().filter(|write| write.invoked != invoked).filter_map(|write| write.value).collect()
+    }
+
     /// A read that `started` then must see a write that no acknowledged write had replaced by that time.
     pub fn check(&mut self, key: &str, seen: Value, started: u64) {
         let writes = self.of(key);

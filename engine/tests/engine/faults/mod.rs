@@ -10,6 +10,7 @@ mod clients;
 mod ending;
 mod gateway;
 mod history;
+mod loss;
 mod operator;
 mod rule;
 mod storm;
@@ -45,6 +46,7 @@ struct Run {
     /// Any node may fail in any way that keeps synced data. Only this one also destroys data, since a write is
     /// acknowledged at two copies.
     rotten: usize,
+    has_rolled_back: Cell<bool>,
     values: Cell<u64>,
     /// The values that a client has deleted or overwritten, through a gateway that had the right to.
     released: RefCell<BTreeSet<u64>>,
@@ -80,14 +82,15 @@ async fn run(seed: u64) -> Counts {
     let rng = |stream: u64| Pcg64Mcg::seed_from_u64(seed * 100 + stream);
     let rig = Rig::start_with(NODES, seed, |rig| {
         rig.tuning.replace_after = Duration::from_secs(8);
+        (rig.tuning.commit_log, rig.tuning.snapshots_by_time) = (seed % 8 != 4, seed % 3 == 0);
         for (index, spec) in rig.specs.iter_mut().enumerate().filter(|_| seed % 2 == 1) {
             spec.zone = Some(format!("z{}", index % ZONES));
         }
     });
     let gateways = RefCell::new(vec![Gateway::new(rig.await).await]);
-    let (values, released, counts) = Default::default();
+    let (has_rolled_back, values, released, counts) = Default::default();
     let (rotten, ends) = (rng(49).random_range(0..NODES), Instant::now() + STORM);
-    let run = Run { gateways, rotten, values, released, counts, ends };
+    let run = Run { gateways, rotten, has_rolled_back, values, released, counts, ends };
     tokio::join!(
         join_all((0..CLIENTS).map(|client| run.client(rng(client)))),
         run.dawdler(rng(50)),

@@ -24,7 +24,6 @@ struct Desk {
     /// With the values that its catalog may have had.
     old_catalog: Option<(Rig, BTreeSet<u64>)>,
     has_clone: bool,
-    has_rolled_back: bool,
     /// The value of the mark in the last snapshot that was reported as taken.
     snapshotted: Option<u64>,
 }
@@ -36,7 +35,7 @@ impl Run {
             let (at, index) = (self.current(), rng.random_range(0..NODES));
             let (engine, name) = (at.rig.engine(), spec(index).name);
             let may_fork = at.rig.postgres.is_none() && self.all().len() < MOST_GATEWAYS;
-            match rng.random_range(0..24) {
+            match rng.random_range(0..28) {
                 0..2 => {
                     engine.halt().await.unwrap();
                     // A gateway that has been superseded does not start again.
@@ -51,6 +50,11 @@ impl Run {
                 13..16 if may_fork => self.restore_beside(&at, &mut desk, &mut rng).await,
                 16..19 if may_fork => self.use_old_catalog(&at, &mut desk).await,
                 19..21 if !at.is_confident().await => self.follow_advice(&at, &mut desk, &mut rng).await,
+                24.. if may_fork => {
+                    if let Some(rig) = self.lose_the_gateway(&at, &mut rng).await {
+                        self.start(rig, BTreeSet::new(), &mut desk, "restores started").await;
+                    }
+                }
                 _ => {
                     for gateway in self.all() {
                         let _ = gateway.rig.engine().run_now("check").await;
@@ -79,7 +83,7 @@ impl Run {
             desk.has_clone = !clone.disk.lock().replicas().is_empty();
         } else if rolls_back {
             original.reboot(|disk| disk.copy_from(&clone.disk.lock()));
-            desk.has_rolled_back = true;
+            self.has_rolled_back.set(true);
             self.tell("nodes rolled back");
         } else if let (Ok(pool), Some(copied)) = (engine.catalog().nodes().await, clone.identity().await)
             // The original may have been removed, wiped and added as a new node since.
@@ -106,7 +110,7 @@ impl Run {
             return self.tell("restores refused");
         };
         // Of the two nodes that a snapshot is promised on, one may have been rolled back and the other be away.
-        if restored.doubt.is_none() && (restored.unreachable.is_empty() || !desk.has_rolled_back) {
+        if restored.doubt.is_none() && (restored.unreachable.is_empty() || !self.has_rolled_back.get()) {
             let catalog = rig.open_catalog().await.unwrap();
             let mark = catalog.object(rig.bucket, MARK.into(), None, Selection::All, false).await;
             let mark = mark.ok().map(|found| found.object.etag.parse().unwrap());
@@ -136,6 +140,8 @@ impl Run {
         if rig.try_boot().await.is_ok() {
             let gateway = Gateway::new(rig).await;
             gateway.had.borrow_mut().extend(had);
+            // The log brings along what clients did at other gateways, even where their catalogs never got it.
+            self.all().iter().for_each(|other| gateway.had.borrow_mut().extend(other.given_up.borrow().iter()));
             self.gateways.borrow_mut().push(gateway);
             desk.snapshotted = None;
             self.tell(what);

@@ -77,7 +77,7 @@ pub async fn sound_blocks(node: &Node) -> BTreeSet<BlockId> {
     sound
 }
 
-async fn highest_epoch(gateway: &Gateway) -> u64 {
+pub async fn highest_epoch(gateway: &Gateway) -> u64 {
     let mut highest = 0;
     for node in &gateway.rig.nodes[..NODES] {
         highest = node.identity().await.map_or(0, |found| found.epoch).max(highest);

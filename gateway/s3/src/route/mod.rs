@@ -26,11 +26,9 @@ pub fn route(head: &Head) -> Result<&'static Route> {
         let is_read_here = || rows().any(|route| route.action.is_some() && route.sub_resource() == name);
         value.is_empty() || !head.method.is_safe() || name == "uploadId" || is_read_here()
     };
-    let named = || {
-        let known = head.query.iter().filter(|(name, _)| SUB_RESOURCES.contains(name.as_str()));
-        known.filter(|(name, value)| is_meant(name, value)).map(|(name, _)| name.as_str())
-    };
-    let named: HashSet<_> = named().collect();
+    let known = head.query.iter().filter(|(name, _)| SUB_RESOURCES.contains(name.as_str()));
+    let named: HashSet<_> =
+        known.filter(|(name, value)| is_meant(name, value)).map(|(name, _)| name.as_str()).collect();
     let fits = |route: &&Route| {
         route.selectors().all(|name| head.parameter(name).is_some())
             && (route.sub_resource().is_empty() || named.contains(route.sub_resource()))

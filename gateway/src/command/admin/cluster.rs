@@ -5,7 +5,9 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anabranch_config::{STANDARD_TIER, Secret, counted};
-use anabranch_engine::{Fault, Finding, Recovery, Severity, Status, VerifyCursor, VerifyPage};
+use anabranch_engine::{
+    Fault, Finding, LogCondition, LogReport, Recovery, Severity, Status, VerifyCursor, VerifyPage,
+};
 use anyhow::{Context, Result};
 use http::Method;
 use serde::Serialize;
@@ -148,7 +150,9 @@ pub async fn run(command: Command, api: &Api, terminal: Terminal) -> Result<Exit
             let former = ExportedKey { master_key: Secret::new(key) };
             let recovery: Recovery = api.post(&["master-key", "recover"], former).await?;
             terminal.show(&recovery, |Recovery { recovered, still_locked_out }| {
-                format!("{recovered} objects can be read again, and {still_locked_out} need another key.")
+                let (recovered, rest) =
+                    (counted(recovered, "object", "objects"), counted(still_locked_out, "needs", "need"));
+                format!("{recovered} can be read again, and {rest} another key.")
             })?;
         }
         Command::Deletes(Deletes::Resume) => {
@@ -190,6 +194,7 @@ fn describe(status: &Status) -> String {
         ("Short of copies", counted(status.blocks_short_of_copies, "block", "blocks")),
         ("Catalog", status.catalog.clone()),
         ("Epoch", status.epoch.to_string()),
+        ("Commit log", known(status.commit_log.as_ref(), describe_log)),
         ("Snapshot age", known(status.snapshot_age_seconds, span)),
     ]);
     let problems = status
@@ -197,6 +202,17 @@ fn describe(status: &Status) -> String {
         .iter()
         .map(|problem| format!("{:?}: {}\n    {}\n", problem.severity, problem.message, problem.remedy));
     format!("{}\n\n{figures}\n\n{}", status.summary, problems.collect::<String>())
+}
+
+fn describe_log(log: &LogReport) -> String {
+    match log.state {
+        LogCondition::On => {
+            format!("on {}; {} since the snapshot", log.holders.join(", "), size(log.bytes_since_snapshot))
+        }
+        LogCondition::AwaitingSnapshot => "awaits a snapshot".into(),
+        LogCondition::Blocked => "blocked".into(),
+        LogCondition::Off => "off".into(),
+    }
 }
 
 async fn verify(api: &Api) -> Result<Verified> {

@@ -73,7 +73,8 @@ impl Segments {
         let mut segments = Vec::new();
         for (_, name) in self.names()?.into_iter().filter(|(tag, _)| *tag == cluster_tag(owner)) {
             if let Some(file) = allow(ErrorKind::NotFound, self.files.open(&path(owner, name)).map(Some))? {
-                let size = file.size()?;
+                // Half of an append could pass for a whole entry, since clients choose some of its bytes.
+                let size = (self.lock(name).lock(), file.size()).1?;
                 // One that the disk cannot read holds nothing, and must not hide the others.
                 segments.push(Segment { name, size, end: end(&*file, name, size).unwrap_or(name.first) });
             }

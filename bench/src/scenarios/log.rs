@@ -1,0 +1,101 @@
+//! What the commit log and its snapshots send to the nodes of a large catalog, and how long a restore takes.
+
+use std::time::{Duration, Instant};
+
+use anabranch_engine::{LogCondition, Status};
+use anyhow::{Context, Result, ensure};
+use rusqlite::Connection;
+use serde_json::json;
+use tokio::task::block_in_place;
+use tokio::time::{interval, sleep};
+
+use super::scale::{OBJECT_BYTES, load};
+use crate::client::{Load, Object, Request};
+use crate::report::{figure, head, row};
+use crate::rig::{Anabranch, Cluster, Shape};
+
+const WRITES_A_SECOND: u32 = 10;
+const STEADY: Duration = Duration::from_secs(60);
+const BURST: Duration = Duration::from_secs(10);
+
+#[derive(clap::Args)]
+pub struct Options {
+    /// The size of the catalog
+    #[arg(long, default_value_t = 5_000_000)]
+    objects: u64,
+}
+
+pub async fn run(Options { objects }: Options) -> Result<()> {
+    let cluster = Anabranch::behind([Shape::UNSHAPED; 3]).start().await?;
+    let (snapshot_bytes, snapshot_time) = fill(&cluster, objects).await?;
+    head(
+        &format!("{objects} objects, and {WRITES_A_SECOND} writes a second for a minute"),
+        &[
+            "Sent to the busiest node beside the objects, MB",
+            "One snapshot, MB",
+            "Ratio",
+            "A snapshot takes, s",
+        ],
+    );
+    let (before, age) = (most_sent(&cluster), status(&cluster).await?.snapshot_age_seconds);
+    let (mut connection, mut ticks) =
+        (cluster.rig.endpoint.connection(), interval(Duration::from_secs(1) / WRITES_A_SECOND));
+    let writes = STEADY.as_secs() * u64::from(WRITES_A_SECOND);
+    for number in 0..writes {
+        ticks.tick().await;
+        connection.put(&Object::new(format!("steady/{number}"), OBJECT_BYTES)).await?;
+    }
+    let upkeep = (most_sent(&cluster) - before).saturating_sub(writes * OBJECT_BYTES) as f64;
+    ensure!(status(&cluster).await?.snapshot_age_seconds > age, "a snapshot was taken meanwhile");
+    let sizes = [upkeep / 1e6, snapshot_bytes / 1e6, upkeep / snapshot_bytes, snapshot_time.as_secs_f64()];
+    row(&sizes.map(figure));
+
+    let small = |index| Some(Request::Put(Object::new(format!("burst/{index}"), 4 << 10)));
+    Load::start(&cluster.rig.endpoint, 16, BURST, small).finish().await.flawless()?;
+    let Status { objects: counted, commit_log, .. } = status(&cluster).await?;
+    let logged = commit_log.context("there is no commit log")?.bytes_since_snapshot;
+    head(
+        "Restores after a burst of small writes, without the gateway's directory and one node",
+        &["Log, MB", "With the log, s", "The snapshot alone, s", "Ratio"],
+    );
+    cluster.rig.gateway.kill()?;
+    cluster.rig.nodes[0].process.kill()?;
+    let mut times = Vec::new();
+    for flags in [&[][..], &["--without-log", "--accept-lost-writes"]] {
+        let started = Instant::now();
+        let report = cluster.restore(flags).await?;
+        times.push(started.elapsed().as_secs_f64());
+        let is_whole = report.contains(&format!("Restored {counted} objects"));
+        ensure!(is_whole == flags.is_empty(), "of {counted} objects: {report}");
+    }
+    row(&[logged as f64 / 1e6, times[0], times[1], times[0] / times[1]].map(figure));
+    Ok(())
+}
+
+/// Writes rows past the gateway, has it accept them, and returns the bytes and the time of a snapshot.
+async fn fill(cluster: &Cluster, objects: u64) -> Result<(f64, Duration)> {
+    cluster.rig.endpoint.connection().put(&Object::new("template", OBJECT_BYTES)).await?;
+    cluster.admin.post("/jobs/snapshot/pause", json!({})).await?;
+    let catalog = Connection::open(cluster.catalog_file())?;
+    catalog.execute_batch("PRAGMA busy_timeout = 10000; PRAGMA synchronous = OFF")?;
+    block_in_place(|| load(&catalog, 0..objects))?;
+    cluster.admin.post("/jobs/audit/run", json!({})).await?;
+    cluster.admin.post("/deletes/resume", json!({})).await?;
+    let (before, started) = (most_sent(cluster), Instant::now());
+    cluster.admin.post("/jobs/snapshot/run", json!({})).await?;
+    let took = started.elapsed();
+    cluster.admin.post("/jobs/snapshot/resume", json!({})).await?;
+    cluster.admin.await_repairs().await?;
+    sleep(Duration::from_secs(5)).await;
+    let is_on = status(cluster).await?.commit_log.is_some_and(|log| log.state == LogCondition::On);
+    ensure!(is_on, "the commit log is not on");
+    Ok(((most_sent(cluster) - before) as f64, took))
+}
+
+async fn status(cluster: &Cluster) -> Result<Status> {
+    cluster.admin.get("/status").await
+}
+
+fn most_sent(cluster: &Cluster) -> u64 {
+    cluster.rig.nodes.iter().map(|node| node.link.written()).max().unwrap_or(0)
+}
