@@ -2,8 +2,9 @@
 
 import hashlib
 import json
+import sqlite3
 import time
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 
 from cluster import Cluster, anabranch, wait_until
 from s3_wire import keys, noise, signed
@@ -11,6 +12,8 @@ from s3_wire import keys, noise, signed
 BUCKET = "bucket"
 # Too large to live in the catalog, and small enough for one block.
 SIZE = 20_000
+# For the safeguards that stand in where the commit log does not put a catalog right.
+NO_LOG = "commit_log = false\n"
 
 
 def objects(name, count):
@@ -61,6 +64,16 @@ def flip_a_bit(file):
     data = bytearray(file.read_bytes())
     data[len(data) // 2] ^= 1
     file.write_bytes(data)
+
+
+def rot_catalog(gateway, text):
+    """Flips the last bit of `text`, wherever the catalog of a stopped gateway has it."""
+    path = gateway.data / "catalog.db"
+    with closing(sqlite3.connect(path)) as catalog:
+        catalog.execute("PRAGMA wal_checkpoint(TRUNCATE)")
+    sound = path.read_bytes()
+    assert text in sound
+    path.write_bytes(sound.replace(text, text[:-1] + bytes([text[-1] ^ 1])))
 
 
 def files(*directories):

@@ -123,7 +123,7 @@ def test_with_no_room_for_a_snapshot_the_last_one_keeps_its_blocks(new_cluster):
     gateway.command("job", "run", "snapshot", code=1)
     await_deletes(gateway, after=2)
     gateway.kill()
-    assert lost(restored(cluster).start(), stored) == {}
+    assert lost(restored(cluster, "--without-log", "--accept-lost-writes").start(), stored) == {}
 
 
 def test_replace_keeps_the_blocks_that_it_finds_on_a_disk(new_cluster, tmp_path):

@@ -13,6 +13,7 @@ from authority import authority
 from cluster import MASTER_KEY, NODE_SECRET, ROOT, SECRETS, Node, anabranch, free_port, wait_until
 from mistakes import (
     BUCKET,
+    NO_LOG,
     await_health,
     await_whole,
     block_of,
@@ -163,7 +164,7 @@ def test_a_drain_that_meets_an_unreadable_block_ends_and_names_the_way_on(new_cl
 
 
 def test_an_old_catalog_takes_in_a_node_that_joined_later(new_cluster, started):
-    cluster = new_cluster(nodes=2, postgres=None, tls=False, config='grace_period = "1s"\n')
+    cluster = new_cluster(nodes=2, postgres=None, tls=False, config=NO_LOG + 'grace_period = "1s"\n')
     gateway, backup = cluster.gateway, cluster.dir / "backup"
     stored = fill(gateway)
     assert gateway.stop() == 0

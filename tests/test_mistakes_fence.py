@@ -7,6 +7,7 @@ import pytest
 from cluster import anabranch, wait_until
 from mistakes import (
     BUCKET,
+    NO_LOG,
     await_health,
     await_whole,
     comes_true,
@@ -240,11 +241,12 @@ def test_a_dry_run_beside_a_live_gateway_changes_nothing(snapshotted, tmp_path, 
     assert lost(live, stored) == {} and not status(live)["deletes_held"]
 
 
-def test_the_previous_snapshot_stands_in_for_a_destroyed_one(snapshotted):
-    cluster, stored = snapshotted()
+@pytest.mark.parametrize("config", ["", NO_LOG], ids=["with the log", "without"])
+def test_the_previous_snapshot_stands_in_for_a_destroyed_one(snapshotted, config):
+    cluster, stored = snapshotted(config=config)
     gateway, node = cluster.gateway, cluster.nodes[0]
     previous = snapshot_note(node)
-    put(gateway, objects("newer", 5))
+    newer = put(gateway, objects("newer", 5))
     snapshot(gateway)
     gateway.kill()
     newest = snapshot_note(node)
@@ -255,8 +257,11 @@ def test_the_previous_snapshot_stands_in_for_a_destroyed_one(snapshotted):
                 file.unlink()
         node.start()
 
-    done = restore(cluster.add_gateway())
-    assert done.returncode == 1 and "--accept-lost-writes" in done.stderr
     assert newest["previous"]["blocks"] == previous["blocks"]
-    gateway = restored(cluster, "--accept-lost-writes").start()
+    if config == NO_LOG:
+        done = restore(cluster.add_gateway())
+        assert done.returncode == 1 and "--accept-lost-writes" in done.stderr
+        gateway = restored(cluster, "--accept-lost-writes").start()
+    else:
+        gateway, stored = restored(cluster).start(), stored | newer
     assert listed(gateway) == sorted(stored) and lost(gateway, stored) == {}

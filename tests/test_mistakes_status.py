@@ -2,9 +2,7 @@
 
 import hashlib
 import shutil
-import sqlite3
 import tempfile
-from contextlib import closing
 from pathlib import Path
 
 import pytest
@@ -29,6 +27,7 @@ from mistakes import (
     replica_files,
     restore,
     restored,
+    rot_catalog,
     snapshot,
     snapshot_note,
     status,
@@ -38,16 +37,6 @@ from mistakes import (
 from s3_wire import etag, noise
 
 SMALL = {"small": noise(200, "small")}
-
-
-def rot_catalog(gateway, text):
-    """Flips the last bit of `text`, wherever the catalog of a stopped gateway has it."""
-    path = gateway.data / "catalog.db"
-    with closing(sqlite3.connect(path)) as catalog:
-        catalog.execute("PRAGMA wal_checkpoint(TRUNCATE)")
-    sound = path.read_bytes()
-    assert text in sound
-    path.write_bytes(sound.replace(text, text[:-1] + bytes([text[-1] ^ 1])))
 
 
 def findings(gateway):

@@ -162,8 +162,11 @@ def test_restore_after_the_data_directory_is_lost(filled):
     assert "ANABRANCH_NODE_SECRET" in anabranch(*restore).stderr
     assert "ANABRANCH_MASTER_KEY" in anabranch(*restore, env={"ANABRANCH_NODE_SECRET": NODE_SECRET}).stderr
     assert not any(gateway.data.glob("secrets/*"))
-    done = anabranch(*restore, env=SECRETS)
-    assert "Restored 4 objects in 1 bucket," in done.stdout and "quarantined" in done.stdout, done.stderr
+    assert "would bring back 5 objects" in anabranch(*restore, "--dry-run", env=SECRETS).stdout
+    done = anabranch(*restore, "--without-log", "--accept-lost-writes", env=SECRETS)
+    assert "Restored 4 objects in 1 bucket," in done.stdout and "The quarantine keeps" in done.stdout, (
+        done.stderr
+    )
     assert contents(gateway.start()) == OBJECTS
     gateway.command("verify")
 
@@ -202,7 +205,7 @@ def test_restore_without_the_key_of_encrypted_objects(filled):
 
 
 def test_accept_an_outdated_catalog(filled):
-    cluster = filled()
+    cluster = filled("commit_log = false\n")
     gateway, copy = cluster.gateway, cluster.dir / "copy"
     assert gateway.stop() == 0
     shutil.copytree(gateway.data, copy)

@@ -125,6 +125,19 @@ def test_a_snapshot_restores(release, started, tmp_path):
     check_pool(started(gateway), facts)
 
 
+def test_an_upgraded_pool_loses_nothing_with_its_gateway(release, started, tmp_path):
+    facts = unpack(release / "sqlite.tar.xz", tmp_path)
+    gateway = started(gateway_of(tmp_path, master_key=facts["master_key"]))
+    gateway.client().put_object(Bucket="settings", Key="last", Body=b"words")
+    answers = observe(gateway, facts)
+    gateway.kill()
+    shutil.rmtree(gateway.data)
+    done = anabranch("restore", "--data", gateway.data, "--config", gateway.config_path, env=gateway.env)
+    assert done.returncode == 0, done.stderr
+    check_reads(gateway.start(), facts, answers)
+    assert read(gateway.client(), "settings", "last") == b"words"
+
+
 def test_no_name_is_gone(release, tmp_path):
     then, now = json.loads((release / "interface.json").read_text()), interface(BINARY, tmp_path)
     gone = [f"{kind}: {name}" for kind, names in then.items() for name in names if name not in now[kind]]

@@ -81,10 +81,6 @@ impl Engine {
         }
         // The look may have shown that the catalog is outdated, and then nothing is due any more.
         let due = catalog.due_removals(member.id, BATCH).await?;
-        // A restore must not bring back a catalog that still counts on them.
-        if catalog.flush_log().await.is_err() {
-            return Ok(0);
-        }
         let fates = self.fates(catalog, member, &due).await?;
         let [doomed, spared] = [Fate::Deleted, Fate::Spared].map(|wanted| {
             due.iter()
@@ -105,7 +101,11 @@ impl Engine {
         if names.is_empty() && fates.contains(&Fate::Undecided) {
             setbacks.note(COLLECT, member, Err::<(), _>("replicas cannot be read before they are deleted"));
         }
-        if names.is_empty() || setbacks.note(COLLECT, member, within(PATIENCE, delete).await).is_none() {
+        // A restore must not bring back a catalog that still counts on them.
+        if names.is_empty() || catalog.flush_log().await.is_err() {
+            return Ok(kept);
+        }
+        if setbacks.note(COLLECT, member, within(PATIENCE, delete).await).is_none() {
             return Ok(kept);
         }
         catalog.finish_removals(member.id, doomed).await?;

@@ -141,7 +141,7 @@ impl Problems {
                 format!("The catalog is damaged, so it is not snapshotted and nothing is deleted: {damage}."),
                 match facts.log.is_some_and(|log| log.state == LogCondition::On) {
                     true => {
-                        "Restart the gateway, which then rebuilds the catalog from the nodes. To keep it as \
+                        "Restart the gateway, which then restores the catalog from the nodes. To keep it as \
                          it is, run `anabranch admin deletes resume`."
                     }
                     false => {

@@ -5,7 +5,7 @@ use std::io::{self, Write};
 use std::path::PathBuf;
 
 use anabranch_catalog::Catalog;
-use anabranch_config::{Overrides, Secret, SecretName, Settings};
+use anabranch_config::{Overrides, Secret, SecretName, Settings, counted};
 use anabranch_engine::{KeyLoss, replace_master_key, take_over_at_next_start};
 use anyhow::{Result, bail};
 
@@ -116,8 +116,9 @@ async fn new_master_key(catalog: &Catalog, settings: &Settings, yes: bool) -> Re
         bail!("the master key is not lost: the one that is set is this catalog's own, so start the gateway");
     };
     let mut cost = format!(
-        "Without the old key, {objects} encrypted objects cannot be read, and {access_keys} access keys \
-         are dropped; those in the settings come back."
+        "Without the old key, {} cannot be read, and {} dropped; those in the settings come back.",
+        counted(objects, "encrypted object", "encrypted objects"),
+        counted(access_keys, "access key is", "access keys are")
     );
     if objects > 0 {
         cost += " Should the old key turn up, `anabranch admin master-key recover` brings the objects back.";

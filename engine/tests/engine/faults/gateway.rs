@@ -23,7 +23,12 @@ impl Gateway {
     pub async fn new(rig: Rig) -> Rc<Self> {
         let objects = objects(rig.engine().catalog(), rig.bucket).await.unwrap();
         let had = RefCell::new(objects.values().copied().collect());
-        Rc::new(Self { rig, history: RefCell::new(History::from(objects)), had, given_up: RefCell::default() })
+        Rc::new(Self {
+            rig,
+            history: RefCell::new(History::from(objects)),
+            had,
+            given_up: RefCell::default(),
+        })
     }
 
     /// Whether it runs, and takes itself to be the current one.

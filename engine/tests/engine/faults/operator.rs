@@ -141,7 +141,9 @@ impl Run {
             let gateway = Gateway::new(rig).await;
             gateway.had.borrow_mut().extend(had);
             // The log brings along what clients did at other gateways, even where their catalogs never got it.
-            self.all().iter().for_each(|other| gateway.had.borrow_mut().extend(other.given_up.borrow().iter()));
+            self.all()
+                .iter()
+                .for_each(|other| gateway.had.borrow_mut().extend(other.given_up.borrow().iter()));
             self.gateways.borrow_mut().push(gateway);
             desk.snapshotted = None;
             self.tell(what);
