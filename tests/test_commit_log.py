@@ -60,7 +60,7 @@ class Guard:
             with refused(403, "AccessDenied"):
                 self.s3.delete_object(**name)
         for key in self.revoked[revoked:]:
-            account = Account("root", "", "", key["access_key"], key["secret_key"])
+            account = Account("root", key["access_key"], key["secret_key"])
             with refused(403, "InvalidAccessKeyId"):
                 self.gateway.client(account).list_buckets()
 
