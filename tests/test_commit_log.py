@@ -157,7 +157,7 @@ def test_a_gateway_on_a_damaged_catalog_recovers_by_itself(new_cluster, damage):
     rot_catalog(gateway, b"the-only-ledger" if damage == "a row" else b"SQLite format 3")
     if damage == "a row":
         assert not try_job(gateway.start(), "snapshot") and problems(gateway, "damaged", "Restart")
-        stored |= put(gateway, objects("while damaged", 2))
+        stored |= put(gateway, objects("meanwhile", 2))
         assert gateway.stop() == 0
 
     gateway.start()
