@@ -4,10 +4,12 @@ import itertools
 import os
 import random
 import shutil
+import tempfile
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, datetime, timedelta
 from http.client import HTTPException
+from pathlib import Path
 
 import pytest
 from botocore.exceptions import BotoCoreError, ClientError
@@ -18,6 +20,7 @@ from mistakes import (
     fill,
     listed,
     lost,
+    node_entry,
     objects,
     pool,
     problems,
@@ -149,12 +152,14 @@ def test_a_gateway_on_an_old_copy_recovers_by_itself(new_cluster, tmp_path, kind
     assert not status(gateway)["deletes_held"] and list(gateway.data.glob("catalog.db.replaced-*"))
 
 
-@pytest.mark.parametrize("damage", ["a row", "the header"])
+@pytest.mark.parametrize("damage", ["a row", "the header", "everything"])
 def test_a_gateway_on_a_damaged_catalog_recovers_by_itself(new_cluster, damage):
     gateway = new_cluster(postgres=None, tls=False).gateway
     stored = fill(gateway) | put(gateway, {"the-only-ledger": b"small"})
     assert gateway.stop() == 0
     rot_catalog(gateway, b"the-only-ledger" if damage == "a row" else b"SQLite format 3")
+    if damage == "everything":
+        (gateway.data / "catalog.db").write_bytes(b"")
     if damage == "a row":
         assert not try_job(gateway.start(), "snapshot") and problems(gateway, "damaged", "Restart")
         stored |= put(gateway, objects("meanwhile", 2))
@@ -191,3 +196,47 @@ def test_with_the_log_off_status_says_what_is_at_risk(new_cluster):
     assert problems(gateway, "commit log is off", "since the last snapshot")
     assert "anabranch_commit_log_on 0" in gateway.admin("/metrics")[1]
     assert not any((node.dir / "commit-log").exists() for node in cluster.nodes)
+
+
+def test_a_damaged_row_that_was_logged_is_not_restored_in_silence(new_cluster):
+    gateway = new_cluster(postgres=None, tls=False).gateway
+    fill(gateway)
+    put(gateway, {"key": b"small"}, Metadata={"kind": "the-only-ledger"})
+    assert gateway.stop() == 0
+    rot_catalog(gateway, b"the-only-ledger")
+    tags = {"TagSet": [{"Key": "a", "Value": "b"}]}
+    gateway.start().client().put_object_tagging(Bucket=BUCKET, Key="key", Tagging=tags)
+    assert not try_job(gateway, "snapshot")
+    assert problems(gateway.restart(), "damaged") and "has a damaged row too" in gateway.log()
+
+    gateway.kill()
+    shutil.rmtree(gateway.data)
+    assert "had rotted" in restore(gateway).stdout
+    assert status(gateway.start())["deletes_held"]
+
+
+def test_a_restore_says_that_the_log_was_off(new_cluster):
+    gateway = new_cluster(postgres=None, tls=False).gateway
+    fill(gateway)
+    assert gateway.stop() == 0
+    gateway.config_path.write_text("commit_log = false\n" + gateway.config_path.read_text())
+    put(gateway.start(), objects("unlogged", 1))
+    wait_until(lambda: "it was off" in restore(gateway, "--dry-run").stdout, "the nodes to hear of it")
+
+
+def test_status_says_so_when_one_node_alone_has_the_log(new_cluster):
+    cluster = new_cluster(nodes=2, postgres=None, tls=False, config="min_copies = 1\n")
+    fill(cluster.gateway)
+    cluster.nodes[0].kill()
+    wait_until(lambda: problems(cluster.gateway, "commit log is only on node node2"), "the warning")
+
+
+def test_a_node_on_the_gateways_disk_holds_no_log_while_three_others_can(new_cluster, tmp_path):
+    other = "/tmp" if os.stat("/dev/shm").st_dev == tmp_path.stat().st_dev else "/dev/shm"
+    with tempfile.TemporaryDirectory(dir=other) as apart:
+        # Nodes that share a file system count as one zone, so that the lone one would be chosen first.
+        config = node_entry("home", tmp_path / "home") + pool("directories", Path(apart))["config"]
+        gateway = new_cluster(nodes=0, postgres=None, tls=False, config=config).gateway
+        fill(gateway)
+        assert sorted(status(gateway)["commit_log"]["holders"]) == ["node1", "node2", "node3"]
+        gateway.kill()

@@ -30,7 +30,7 @@ pub use read::{ReadOptions, Reading};
 pub use report::explain::{BlockReport, ObjectReport, ReplicaReport, TracedFetch};
 pub use report::log::{LogCondition, LogReport};
 pub use report::nodes::{Attainment, Forecast, Measured, NodeReport, PoolReport, ProfileReport, Terms};
-pub use report::problems::{Problem, Severity};
+pub use report::problem::{Problem, Severity};
 pub use report::status::{Activity, Status};
 pub use report::verify::{Fault, Finding, VerifyCursor, VerifyPage};
 pub use restore::recover::{Recovered, recover};

@@ -6,7 +6,7 @@ use std::time::Duration;
 use anabranch_catalog::{Catalog, Cluster, Error as CatalogError};
 use anabranch_config::{AccountSpec, LOST_MASTER_KEY, MasterKey, NodeSpec, Tuning};
 use anabranch_metrics::Metrics;
-use anabranch_nodes::Connect;
+use anabranch_nodes::{Connect, Filesystem, LocalFilesystem};
 use anabranch_placement::Orderings;
 use parking_lot::Mutex;
 use rand::{RngExt, SeedableRng};
@@ -120,11 +120,16 @@ impl Engine {
         engine.meet_nodes().await;
         engine.refuse_if_superseded()?;
         engine.settle_pool(new).await?;
+        engine.introduce_nodes().await?;
         Ok(engine)
     }
 
     /// Logs what the start has changed, and takes the snapshot that the log continues, if there is none.
     async fn start_log(&self) {
+        let file = self.0.catalog.file().map(LocalFilesystem::new);
+        if let Ok(Some(device)) = tokio::task::spawn_blocking(move || file?.device()).await {
+            self.0.log.home_device.get_or_init(|| device);
+        }
         self.attach_log();
         let (engine, (done, finished)) = (self.clone(), oneshot::channel());
         let work = self.0.stopping.clone().run_until_cancelled_owned(async move {

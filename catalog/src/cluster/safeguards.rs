@@ -28,14 +28,18 @@ impl Catalog {
         self.write(Effect::Upkeep, quarantine_until_now).await
     }
 
-    /// Holds deletes, because the nodes have seen a newer catalog. Returns whether they were not held for that before.
-    pub async fn hold_deletes(&self, reason: String) -> Result<bool> {
+    /// Holds deletes, because the nodes have seen a newer catalog. Returns whether that is news.
+    pub async fn hold_deletes(&self, reason: String, is_old_copy: bool) -> Result<bool> {
         self.write(Effect::Upkeep, move |tx| {
             let before = get(tx)?;
-            if before.deletes_held.is_some() {
+            if before.deletes_held.is_some() && (before.is_old_copy || !is_old_copy) {
                 return Ok(false);
             }
-            meta::set(tx, SAFEGUARDS, &Safeguards { deletes_held: Some(reason.clone()), ..before })?;
+            meta::set(
+                tx,
+                SAFEGUARDS,
+                &Safeguards { deletes_held: Some(reason.clone()), is_old_copy, ..before },
+            )?;
             distrust(tx).map(|()| true)
         })
         .await
@@ -77,7 +81,7 @@ impl Catalog {
             let mut cluster: Cluster = meta::get(tx, settings::NAME)?.unwrap_or_default();
             raise(&mut cluster);
             meta::set(tx, settings::NAME, &Cluster { superseded: None, take_over: false, ..cluster })?;
-            let safeguards = Safeguards { deletes_held: None, ..get(tx)? };
+            let safeguards = Safeguards { deletes_held: None, is_old_copy: false, ..get(tx)? };
             meta::set(tx, SAFEGUARDS, &safeguards)?;
             distrust(tx)
         })

@@ -5,7 +5,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use parking_lot::Mutex;
+use parking_lot::{Condvar, Mutex};
 use tokio::sync::oneshot;
 
 use super::log::{Need, Shortfall};
@@ -15,6 +15,9 @@ use crate::{Error, Result};
 const QUEUE_LIMIT: usize = 8192;
 /// An operation that has waited this long is refused. Else a queue would outlast a stall by minutes.
 const WAIT_LIMIT: Duration = Duration::from_secs(10);
+/// The longest that a batch waits for one more operation, and for all that it expects.
+const LONGEST_PAUSE: Duration = Duration::from_millis(1);
+const LONGEST_GATHERING: Duration = Duration::from_millis(4);
 
 /// One transaction's worth of work.
 pub(crate) trait Operation: Send {
@@ -34,11 +37,13 @@ pub(crate) trait Operation: Send {
 }
 
 pub(crate) trait Connection: Send {
-    fn run(&mut self, batch: &mut [Box<dyn Operation>]) -> Turn;
+    fn run(&mut self, batch: &mut Batch) -> Turn;
     /// Goes on with a batch that has waited.
-    fn resume(&mut self, batch: &mut [Box<dyn Operation>], _verdict: Result<(), Shortfall>) -> Turn {
+    fn resume(&mut self, batch: &mut Batch, _verdict: Result<(), Shortfall>) -> Turn {
         self.run(batch)
     }
+    /// Does what the callers of the last batch need not have waited for.
+    fn tidy(&mut self) {}
 }
 
 /// Whether the commit log has taken a record.
@@ -51,8 +56,15 @@ pub(crate) enum Turn {
     Waits(Verdict),
 }
 
+pub(crate) struct Batch {
+    pub operations: Vec<Box<dyn Operation>>,
+    lane: Arc<Lane>,
+    began: Instant,
+}
+
 pub(crate) struct Lane {
     state: Mutex<State>,
+    arrived: Condvar,
     batch_limit: usize,
     /// A further connection is put to work once the busy ones have taken nothing for this long.
     patience: Duration,
@@ -64,13 +76,34 @@ struct State {
     busy: usize,
     last_taken: Instant,
     closed: bool,
+    /// How many callers the last batch that waited has answered or held up, and how long it waited.
+    callers: usize,
+    waited: Duration,
+}
+
+impl Batch {
+    /// Adds operations to a batch that is going to wait for the commit log, and returns whether there were any.
+    ///
+    /// Clients that were just answered come back one by one. Without this, the first of them would be committed alone,
+    /// and keep all the others waiting for its record. A single client is never held up.
+    pub fn gather(&mut self) -> bool {
+        let (lane, mut state) = (&self.lane, self.lane.state.lock());
+        let until = self.began + state.waited.min(LONGEST_GATHERING);
+        let pause = until.min(Instant::now() + (state.waited / 2).min(LONGEST_PAUSE));
+        if state.queue.is_empty() && self.operations.len() < state.callers.min(lane.batch_limit) {
+            lane.arrived.wait_until(&mut state, pause);
+        }
+        let count = state.queue.len().min(lane.batch_limit.saturating_sub(self.operations.len()));
+        self.operations.extend(state.queue.drain(..count).map(|(_, operation)| operation));
+        count > 0
+    }
 }
 
 impl Lane {
     pub fn new(idle: Vec<Box<dyn Connection>>, batch_limit: usize, patience: Duration) -> Arc<Self> {
-        let state =
-            State { queue: VecDeque::new(), idle, busy: 0, last_taken: Instant::now(), closed: false };
-        Arc::new(Self { state: Mutex::new(state), batch_limit, patience })
+        let (queue, busy, closed, callers, waited) = Default::default();
+        let state = State { queue, idle, busy, last_taken: Instant::now(), closed, callers, waited };
+        Arc::new(Self { state: Mutex::new(state), arrived: Condvar::new(), batch_limit, patience })
     }
 
     pub fn submit(self: &Arc<Self>, operation: Box<dyn Operation>) -> Result<()> {
@@ -82,6 +115,7 @@ impl Lane {
             return Err(Error::Busy);
         }
         state.queue.push_back((Instant::now(), operation));
+        self.arrived.notify_one();
         if (state.busy == 0 || state.last_taken.elapsed() >= self.patience)
             && let Some(connection) = state.idle.pop()
         {
@@ -117,10 +151,11 @@ impl Lane {
             let now = Instant::now();
             let stale = state.queue.partition_point(|(queued, _)| now - *queued > WAIT_LIMIT);
             let count = state.queue.len().min(stale + self.batch_limit);
-            let mut batch: Vec<_> = state.queue.drain(..count).map(|(_, operation)| operation).collect();
+            let mut operations: Vec<_> = state.queue.drain(..count).map(|(_, operation)| operation).collect();
             state.last_taken = now;
             drop(state);
-            batch.drain(..stale).for_each(|operation| operation.finish(Err(Error::Busy)));
+            operations.drain(..stale).for_each(|operation| operation.finish(Err(Error::Busy)));
+            let mut batch = Batch { operations, lane: self.clone(), began: now };
             let turn = connection.run(&mut batch);
             match self.conclude(connection, batch, turn) {
                 Some(free) => connection = free,
@@ -133,22 +168,27 @@ impl Lane {
     fn conclude(
         self: &Arc<Self>,
         mut connection: Box<dyn Connection>,
-        mut batch: Vec<Box<dyn Operation>>,
+        mut batch: Batch,
         turn: Turn,
     ) -> Option<Box<dyn Connection>> {
         let verdict = match turn {
             Turn::Waits(verdict) => verdict,
             Turn::Done(outcomes) => {
-                batch.into_iter().zip(outcomes).for_each(|(operation, outcome)| operation.finish(outcome));
+                let answers = batch.operations.into_iter().zip(outcomes);
+                answers.for_each(|(operation, outcome)| operation.finish(outcome));
+                connection.tidy();
                 return Some(connection);
             }
         };
-        let lane = self.clone();
+        let (lane, sent) = (self.clone(), Instant::now());
         tokio::spawn(async move {
             let verdict =
                 verdict.await.unwrap_or_else(|_| Err(Shortfall::Blocked("it is shutting down".into())));
             tokio::task::spawn_blocking(move || {
                 let turn = connection.resume(&mut batch, verdict);
+                let mut state = lane.state.lock();
+                (state.callers, state.waited) = (batch.operations.len() + state.queue.len(), sent.elapsed());
+                drop(state);
                 if let Some(connection) = lane.conclude(connection, batch, turn) {
                     lane.drain(connection);
                 }

@@ -5,8 +5,8 @@ struct Willing;
 struct Asked(oneshot::Sender<Result<()>>);
 
 impl Connection for Willing {
-    fn run(&mut self, batch: &mut [Box<dyn Operation>]) -> Turn {
-        Turn::Done(vec![Ok(()); batch.len()])
+    fn run(&mut self, batch: &mut Batch) -> Turn {
+        Turn::Done(vec![Ok(()); batch.operations.len()])
     }
 }
 

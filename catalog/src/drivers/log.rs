@@ -38,6 +38,8 @@ pub enum Shortfall {
     Off(String),
     /// Changes to users' data are refused.
     Blocked(String),
+    /// The same, because the nodes' disks are full.
+    Full,
 }
 
 /// What an operation needs of the log.

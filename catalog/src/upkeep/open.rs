@@ -15,7 +15,7 @@ use crate::rows::cluster::{nodes, safeguards, settings};
 use crate::rows::meta;
 use crate::storage::snapshots;
 use crate::time::belief::Time;
-use crate::{Catalog, Clock, Cluster, CommitLog, LogState, Node, Result, Safeguards};
+use crate::{Catalog, Clock, Cluster, CommitLog, Error, LogState, Node, Result, Safeguards};
 
 #[derive(Clone)]
 pub struct Options {
@@ -46,6 +46,9 @@ impl Catalog {
 
     /// Reads a SQLite catalog that may be in use, and changes nothing. `None` if it has no cluster yet. It blocks.
     pub fn glimpse(file: &Path) -> Result<Option<Glimpse>> {
+        if std::fs::metadata(file)?.len() == 0 {
+            return Err(Error::Corrupt("its file is empty".into()));
+        }
         let (mut session, time) = (Session::read_only(file)?, Time::new(Clock::system()));
         let (format, now) = (format::format(&mut session)?, time.wall());
         let mut tx = Tx { sql: &mut session, now, settled: now, time: &time, grace: Duration::ZERO };

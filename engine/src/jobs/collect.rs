@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anabranch_catalog::{Block, Catalog, Removal, ReplicaState};
+use anabranch_catalog::{Block, Catalog, Error as CatalogError, Removal, ReplicaState};
 use anabranch_nodes::{ReplicaName, StoreError};
 use async_trait::async_trait;
 use futures::future::try_join_all;
@@ -101,8 +101,9 @@ impl Engine {
         if names.is_empty() && fates.contains(&Fate::Undecided) {
             setbacks.note(COLLECT, member, Err::<(), _>("replicas cannot be read before they are deleted"));
         }
-        // A restore must not bring back a catalog that still counts on them.
-        if names.is_empty() || catalog.flush_log().await.is_err() {
+        // A restore must not bring back a catalog that still counts on them. But on disks too full for the log,
+        // only deleting makes room, and the changes that wait then are upkeep, which a restore does without.
+        if names.is_empty() || !matches!(catalog.flush_log().await, Ok(()) | Err(CatalogError::NoRoomToLog)) {
             return Ok(kept);
         }
         if setbacks.note(COLLECT, member, within(PATIENCE, delete).await).is_none() {

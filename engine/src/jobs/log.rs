@@ -39,13 +39,15 @@ impl Job for KeepLog {
     }
 
     async fn step(&mut self, engine: &Engine, catalog: &Catalog) -> Result<Step> {
+        engine.introduce_nodes().await?;
         let (started, board, view) = (Instant::now(), &engine.0.log, engine.0.pool.view());
         let Some(settled) = std::mem::replace(&mut self.settled, catalog.log_state().await?) else {
             return Ok(Step::idle(POLL));
         };
         let nodes = view.members.values().map(|member| {
             let is_foreign = matches!(member.presence(), Presence::Foreign(_));
-            (member.id, member.returned(), member.counts_for(&member.record().tier) && !is_foreign)
+            let is_known = !is_foreign && !view.cluster.strangers.contains(&member.id);
+            (member.id, member.returned(), member.counts_for(&member.record().tier) && is_known)
         });
         let now = (catalog.snapshot().await?.map(|snapshot| snapshot.id), nodes.collect());
         let is_due = self.done.as_ref().is_none_or(|(at, sequence, before)| {

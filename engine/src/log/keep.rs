@@ -33,7 +33,7 @@ impl Engine {
         let mut listings = board.listings.lock().await;
         let manifest = catalog.announced_snapshot::<Manifest>().await?;
         let listed = self.list_logs(&view, &mut listings).await;
-        let Some(manifest) = manifest.filter(|_| !self.0.pool.view().is_outdated) else { return Ok(false) };
+        let Some(manifest) = manifest.filter(|_| !self.0.pool.view().is_old_copy) else { return Ok(false) };
         if catalog.safeguards().await?.hold().is_none() {
             join_all(listed.iter().map(|member| self.trim(member, &manifest, &view, &listings[&member.id])))
                 .await;

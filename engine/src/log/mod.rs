@@ -3,6 +3,7 @@
 //! `placement::log` makes the decisions. `restore` replays the log.
 
 pub mod audience;
+pub mod introduce;
 pub mod keep;
 pub mod protection;
 pub mod read;

@@ -45,7 +45,9 @@ struct Shipper {
     series: (u64, LogTerm),
     reply: Option<Reply>,
     calls: FuturesUnordered<BoxFuture<'static, (NodeId, Result<(), StoreError>)>>,
+    /// The last failure since the open record came, and whether any was for lack of room.
     last_error: Option<String>,
+    lacks_room: bool,
 }
 
 impl Engine {
@@ -53,7 +55,7 @@ impl Engine {
     pub(crate) fn attach_log(&self) {
         // The catalog waits for each record's verdict before it sends the next.
         let (records, received) = mpsc::channel(1);
-        let (shipping, series, reply, calls, last_error) = Default::default();
+        let (shipping, series, reply, calls, last_error, lacks_room) = Default::default();
         let shipper = Shipper {
             engine: self.clone(),
             shipping,
@@ -62,6 +64,7 @@ impl Engine {
             reply,
             calls,
             last_error,
+            lacks_room,
         };
         tokio::spawn(self.0.stopped.clone().run_until_cancelled_owned(shipper.run(received)));
         self.0.catalog.attach_log(Arc::new(Inlet { core: Arc::downgrade(&self.0), records }));
@@ -123,7 +126,7 @@ impl Shipper {
             self.shipping.begin_term();
         }
         self.shipping.open(sequence, stored);
-        (self.reply, self.last_error) = (Some(reply), None);
+        (self.reply, self.last_error, self.lacks_room) = (Some(reply), None, false);
     }
 
     fn answered(&mut self, node: NodeId, outcome: Result<(), StoreError>) {
@@ -131,6 +134,7 @@ impl Shipper {
         if let Err(error) = outcome {
             let core = &self.engine.0;
             self.last_error = Some(format!("on node {}, {error}", core.pool.view().name_of(node)));
+            self.lacks_room |= error == StoreError::Full;
             if error == StoreError::Superseded {
                 core.log.is_in_doubt.store(true, Ordering::Relaxed);
             }
@@ -150,7 +154,9 @@ impl Shipper {
         let verdict =
             self.shipping.verdict(&audience.offers, audience.least, now).map(|verdict| match verdict {
                 Verdict::Counts => Ok(()),
-                Verdict::Fails(taking) => Err(barred.unwrap_or_else(|| audience.shortfall(taking))),
+                Verdict::Fails(taking) => {
+                    Err(barred.unwrap_or_else(|| audience.shortfall(taking, self.lacks_room)))
+                }
             });
         let (epoch, LogTerm { number: term, parent, base }) = self.series;
         for Shipment { node, first, serial, offset, records } in
@@ -164,7 +170,10 @@ impl Shipper {
         }
         let look = self.shipping.next_look(now);
         board.lags.send_if_modified(|lags| std::mem::replace(lags, look.is_some()) != look.is_some());
-        self.shipping.holders().clone_into(&mut board.holders.lock());
+        // There are none for a moment after all have failed.
+        if !self.shipping.holders().is_empty() {
+            self.shipping.holders().clone_into(&mut board.holders.lock());
+        }
         if let Some((verdict, reply)) = verdict.and_then(|verdict| Some((verdict, self.reply.take()?))) {
             board.failures.fetch_add(verdict.is_err().into(), Ordering::Relaxed);
             *board.failure.lock() = self.last_error.take().filter(|_| verdict.is_err());
@@ -188,6 +197,7 @@ impl Member {
         for piece in stored.chunks(MOST_AT_ONCE) {
             self.call(store.append_log(term, name, offset, stored.slice_ref(piece))).await?;
             offset += piece.len() as u64;
+            self.state.lock().written += piece.len() as u64;
         }
         Ok(())
     }

@@ -81,6 +81,7 @@ impl Engine {
                 return refused(reason);
             }
         }
+        self.introduce_nodes().await?;
         self.note_devices().await?;
         self.follow_pool().await?;
         self.score_nodes();

@@ -78,8 +78,10 @@ impl Engine {
         self.ask(member).await?;
         let catch_up = async {
             let is_claimed = self.claim(member).await?;
-            if !member.is_up() {
+            if is_claimed || !member.is_up() {
                 self.vet_log(member).await?;
+            }
+            if !member.is_up() {
                 self.look_for_rollback(member).await?;
             }
             if is_claimed || !member.is_up() {
@@ -146,6 +148,11 @@ impl Engine {
         // Whoever stored them may still want them.
         if !store.list(None, 1).await?.is_empty() {
             self.0.catalog.inherit(id, 0).await.map_err(away)?;
+        }
+        if !self.0.catalog.is_shared() {
+            let count =
+                self.change_cluster(move |cluster| cluster.joins += u64::from(cluster.strangers.insert(id)));
+            count.await.map_err(away)?;
         }
         let activate = self.0.catalog.change_nodes(move |nodes| {
             let joining = nodes.iter_mut().filter(|node| node.id == id && node.state == NodeState::Joining);

@@ -1,14 +1,15 @@
 //! Which catalog is the current one. A node takes changes only from the highest epoch that it has been given.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use anabranch_catalog::{Catalog, Cluster};
+use anabranch_catalog::{Catalog, Cluster, NodeId};
 use anabranch_nodes::{Note, StoreError};
 use futures::future::join_all;
 use rand::RngExt;
 
 use super::contact::GREETING_PATIENCE;
+use super::lag::Lag;
 use crate::pool::member::Member;
 use crate::pool::notes;
 use crate::pool::notes::{Manifest, Progress, SnapshotNote};
@@ -24,20 +25,24 @@ pub(crate) const SUPERSEDED_REMEDY: &str = "Use the gateway that was restored, o
 
 /// The epochs that nodes have shown, each with the last snapshot and the last record that they know of it.
 #[derive(Clone, Default)]
-pub(crate) struct Seen(BTreeMap<u64, (i64, u64)>);
+pub(crate) struct Seen {
+    epochs: BTreeMap<u64, (i64, u64)>,
+    /// The nodes whose logs that includes.
+    pub listed: BTreeSet<NodeId>,
+}
 
 impl Seen {
     pub fn epoch(&mut self, epoch: u64) {
-        self.0.entry(epoch).or_default();
+        self.epochs.entry(epoch).or_default();
     }
 
     pub fn snapshot(&mut self, epoch: u64, id: i64) {
-        let (last, _) = self.0.entry(epoch).or_default();
+        let (last, _) = self.epochs.entry(epoch).or_default();
         *last = id.max(*last);
     }
 
     pub fn record(&mut self, epoch: u64, sequence: u64) {
-        let (_, last) = self.0.entry(epoch).or_default();
+        let (_, last) = self.epochs.entry(epoch).or_default();
         *last = sequence.max(*last);
     }
 
@@ -49,12 +54,14 @@ impl Seen {
             [cluster.epoch].into_iter().chain(cluster.superseded).for_each(|epoch| seen.epoch(epoch));
             cluster.lineage.iter().for_each(|(epoch, id)| seen.snapshot(*epoch, *id));
             cluster.log_lineage.iter().for_each(|(epoch, sequence)| seen.record(*epoch, *sequence));
-            let highest = seen.0.keys().max().map_or(0, |highest| highest.saturating_add(catches_up.into()));
+            let highest =
+                seen.epochs.keys().max().map_or(0, |highest| highest.saturating_add(catches_up.into()));
             seen.epoch(highest);
             cluster.epoch = (highest / MARKS + 1).saturating_mul(MARKS).saturating_add(random % MARKS);
-            cluster.lineage = seen.0.iter().map(|(epoch, (id, _))| (*epoch, *id)).collect();
-            cluster.log_lineage = seen.0.iter().map(|(epoch, (_, sequence))| (*epoch, *sequence)).collect();
-            cluster.catches_up = catches_up;
+            cluster.lineage = seen.epochs.iter().map(|(epoch, (id, _))| (*epoch, *id)).collect();
+            cluster.log_lineage =
+                seen.epochs.iter().map(|(epoch, (_, sequence))| (*epoch, *sequence)).collect();
+            (cluster.catches_up, cluster.log_listed) = (catches_up, seen.listed);
         };
         Ok(catalog.take_over(raise).await?)
     }
@@ -81,7 +88,8 @@ impl Engine {
         catalog.forget_unpublished(self.now()).await?;
         let random = self.0.rng.lock().random();
         // The other gateway may be logging still, so its log is given up however far it gets.
-        let epochs: Vec<_> = seen.0.keys().copied().chain(view.cluster.lineage.keys().copied()).collect();
+        let epochs: Vec<_> =
+            seen.epochs.keys().copied().chain(view.cluster.lineage.keys().copied()).collect();
         epochs.into_iter().for_each(|epoch| seen.record(epoch, u64::MAX));
         seen.surpass(catalog, random, false).await?;
         self.refresh().await.map(drop)
@@ -106,14 +114,14 @@ impl Engine {
             return Ok(false);
         }
         let is_continued = match SnapshotNote::read(&*member.store()?).await? {
-            SnapshotNote::Known(note) => note.epoch == *ours || note.is_in(lineage),
+            SnapshotNote::Known(note) => note.epoch == *ours || note.is_continued_by(&view.cluster),
             SnapshotNote::Newer(_) => false,
             SnapshotNote::Absent | SnapshotNote::Unreadable => true,
         };
         if is_continued && lineage.contains_key(&epoch) {
             return Ok(self.vet_log(member).await?.is_some());
         }
-        self.hold_deletes(format!("node {name} has newer state than this catalog was restored from")).await?;
+        self.hold_deletes(Lag::RestoredWithout, &name).await?;
         Ok(false)
     }
 

@@ -5,6 +5,7 @@ pub mod configure;
 pub mod contact;
 pub mod devices;
 pub mod epoch;
+pub mod lag;
 pub mod progress;
 pub mod refresh;
 pub mod replace;

@@ -6,6 +6,7 @@ use std::sync::atomic::Ordering;
 use anabranch_nodes::{Note, ReplicaName, StoreError};
 use serde_json::json;
 
+use super::lag::Lag;
 use crate::Engine;
 use crate::pool::member::Member;
 use crate::pool::notes;
@@ -54,13 +55,15 @@ impl Engine {
                     self.0.log.is_in_doubt.store(true, Ordering::Relaxed);
                     seen.lacks_log = true;
                 }
-                let log = self.0.catalog.log_state().await.map_err(away)?.filter(|log| !log.is_in_gap);
+                let log = self.0.catalog.log_state().await.map_err(away)?.unwrap_or_default();
                 let note = Progress {
                     progress: advance.progress,
                     shared: self.0.catalog.is_shared(),
                     branched: false,
                     node: Some(member.id),
-                    logged: log.filter(|log| log.changed > log.root).map_or(0, |log| log.changed),
+                    logged: if !log.is_in_gap && log.changed > log.root { log.changed } else { 0 },
+                    unlogged: log.unlogged,
+                    joins: self.0.pool.view().cluster.joins,
                     epoch: member.epoch(),
                     lacks_log: seen.lacks_log && !member.has_rejoined_log.load(Ordering::Relaxed),
                 };
@@ -75,6 +78,7 @@ impl Engine {
             Err(StoreError::Full) => return Ok(standing),
             outcome => outcome?,
         }
+        member.told_joins.store(note.joins, Ordering::Relaxed);
         member.stored.fetch_sub(stored, Ordering::Relaxed);
         if confirms {
             self.0.catalog.note_progress(member.id, note.progress).await.map_err(away)?;
@@ -115,17 +119,6 @@ impl Engine {
         Ok(self.0.catalog.safeguards().await.map_err(away)?.deletes_held.is_some())
     }
 
-    pub(crate) async fn hold_deletes(&self, reason: String) -> Result<(), StoreError> {
-        if self.0.catalog.hold_deletes(reason.clone()).await.map_err(away)? {
-            tracing::error!("{reason}; nothing is deleted until an operator says so");
-            self.decided("probe", format!("Deletes are held: {reason}"), ());
-            let view = self.refresh().await.map_err(away)?;
-            view.members.values().for_each(|member| member.is_ahead.store(true, Ordering::Relaxed));
-            self.0.board.nodes_changed();
-        }
-        Ok(())
-    }
-
     /// The catalog is read before the node and after it, since other gateways may be raising both. Also says
     /// whether the node was rolled back.
     async fn compare(&self, member: &Member) -> Result<(Standing, Progress, bool), StoreError> {
@@ -136,7 +129,7 @@ impl Engine {
             return Ok((Standing::Outdated, seen, false));
         }
         if seen.progress > self.progress_of(member).await?.0 {
-            self.hold_deletes(format!("the catalog is older than node {} remembers", member.name())).await?;
+            self.hold_deletes(Lag::Older, &member.name()).await?;
             return Ok((Standing::Outdated, seen, false));
         }
         if seen.branched {

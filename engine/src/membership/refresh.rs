@@ -35,7 +35,7 @@ impl Engine {
         if cluster.superseded.is_some() && !cluster.take_over {
             self.give_way();
         }
-        let view = Arc::new(View { cluster, is_outdated: safeguards.deletes_held.is_some(), members });
+        let view = Arc::new(View { cluster, is_old_copy: safeguards.is_old_copy, members });
         *self.0.pool.view.write() = view.clone();
         Ok(view)
     }

@@ -95,7 +95,7 @@ async fn inspect(store: &dyn BlockStore, identity: &Identity, view: &View) -> Re
     let unknown = |note: Note| Found::Anothers(format!("its file {} would be overwritten", note.file_name()));
     match SnapshotNote::read(store).await? {
         SnapshotNote::Known(note) if note.cluster != identity.cluster => return Ok(another_cluster()),
-        SnapshotNote::Known(note) if note.epoch == identity.epoch || note.is_in(&view.cluster.lineage) => {}
+        SnapshotNote::Known(note) if note.epoch == identity.epoch || note.is_continued_by(&view.cluster) => {}
         SnapshotNote::Known(_) | SnapshotNote::Newer(_) => return Err(newer()),
         SnapshotNote::Unreadable => return Ok(unknown(Note::Snapshot)),
         SnapshotNote::Absent => {}

@@ -39,6 +39,8 @@ pub(crate) struct Member {
     pub(crate) is_ahead: AtomicBool,
     /// Whether the commit log has been seen to have its copies since the node came up, or last lost files.
     pub(crate) has_rejoined_log: AtomicBool,
+    /// How many nodes had joined when it was last told.
+    pub(crate) told_joins: AtomicU64,
     pub(crate) exchanging: tokio::sync::Mutex<()>,
 }
 
@@ -101,6 +103,7 @@ impl Member {
             stored: AtomicU64::new(0),
             is_ahead: AtomicBool::default(),
             has_rejoined_log: AtomicBool::default(),
+            told_joins: AtomicU64::default(),
             exchanging: tokio::sync::Mutex::default(),
         }
     }

@@ -22,8 +22,13 @@ pub(crate) struct Progress {
     pub branched: bool,
     /// Tells which node this is, should its identity be lost.
     pub node: Option<NodeId>,
-    /// The last record of the commit log that has more than upkeep, and its epoch. 0 while the log is off.
+    /// The last record of the commit log that has more than upkeep. 0 while the log is off.
     pub logged: u64,
+    /// The last gap in it in which a change was acknowledged.
+    pub unlogged: u64,
+    /// How many nodes have joined.
+    pub joins: u64,
+    /// That of these three numbers.
     pub epoch: u64,
     /// Set from when the node is found to have lost files until the log has its copies again.
     pub lacks_log: bool,
@@ -61,6 +66,11 @@ pub(crate) struct Manifest {
     pub log: Option<Mark>,
     #[serde(default)]
     pub log_bytes: u64,
+    /// Whether the log had all its changes, and so was not in a gap.
+    #[serde(default)]
+    pub is_logged: bool,
+    #[serde(default)]
+    pub log_lineage: BTreeMap<u64, u64>,
 }
 
 /// What a node's [`Note::Snapshot`] has turned out to be.
@@ -83,11 +93,23 @@ impl Progress {
 impl Manifest {
     /// Whether this snapshot is the other, or its catalog went on from the other or gave it up on purpose.
     pub fn covers(&self, other: &Self) -> bool {
-        if self.epoch == other.epoch { self.id >= other.id } else { other.is_in(&self.lineage) }
+        if self.epoch == other.epoch {
+            self.id >= other.id
+        } else {
+            other.is_in(&self.lineage, &self.log_lineage)
+        }
     }
 
-    pub fn is_in(&self, lineage: &BTreeMap<u64, i64>) -> bool {
+    pub fn is_continued_by(&self, cluster: &Cluster) -> bool {
+        self.is_in(&cluster.lineage, &cluster.log_lineage)
+    }
+
+    /// A restore that never saw this snapshot has all of it if it replayed the log that far. A log that was given up
+    /// whole counts as endless.
+    fn is_in(&self, lineage: &BTreeMap<u64, i64>, log_lineage: &BTreeMap<u64, u64>) -> bool {
+        let replayed = log_lineage.get(&self.epoch).filter(|last| self.is_logged && **last < u64::MAX);
         lineage.get(&self.epoch).is_some_and(|last| *last >= self.id)
+            || self.log.zip(replayed).is_some_and(|(mark, last)| mark.sequence <= *last)
     }
 
     /// Whether the commit log leads from this snapshot to a catalog in this `state`.

@@ -22,15 +22,15 @@ pub(crate) struct Pool {
 /// The pool at one moment. Removed nodes are left out.
 pub(crate) struct View {
     pub cluster: Cluster,
-    /// Whether the nodes have seen a newer catalog.
-    pub is_outdated: bool,
+    /// Whether the nodes have seen a newer copy of the catalog.
+    pub is_old_copy: bool,
     pub members: BTreeMap<NodeId, Arc<Member>>,
 }
 
 impl Pool {
     pub fn new(cluster: Cluster) -> Self {
         Self {
-            view: RwLock::new(Arc::new(View { cluster, is_outdated: false, members: BTreeMap::new() })),
+            view: RwLock::new(Arc::new(View { cluster, is_old_copy: false, members: BTreeMap::new() })),
             weights: Mutex::default(),
             refreshing: tokio::sync::Mutex::default(),
             joining: tokio::sync::Mutex::default(),

@@ -6,8 +6,14 @@ use anabranch_catalog::Shortfall;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
+use super::problem::Problem;
+use super::problem::Severity::{Critical, Notice, Warning};
 use crate::log::protection::Protection;
+use crate::pool::view::View;
 use crate::{Engine, Result};
+
+const RISK: &str = "losing the gateway's disk would lose the changes since the last snapshot";
+const ADD_HOLDER: &str = "Add or bring back a directory or a node server, or upgrade one.";
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct LogReport {
@@ -54,6 +60,7 @@ impl Engine {
             }
             Protection::Unanchored => (LogCondition::AwaitingSnapshot, failure, 0),
             Protection::Short(Shortfall::Blocked(reason)) => (LogCondition::Blocked, Some(reason), 0),
+            Protection::Short(Shortfall::Full) => (LogCondition::Blocked, failure, 0),
             Protection::Short(Shortfall::Off(reason)) => (LogCondition::Off, Some(reason), 0),
         };
         let mut holders = board.holders.lock().clone();
@@ -67,5 +74,42 @@ impl Engine {
             short_of_copies: board.is_thin.load(Ordering::Relaxed),
             failures: board.failures.load(Ordering::Relaxed),
         }))
+    }
+}
+
+impl LogReport {
+    /// That a blocked log fails writes is said elsewhere. `is_wanted` is the setting.
+    pub(crate) fn problem(&self, is_wanted: bool, view: &View) -> Option<Problem> {
+        let own = view.members.values().filter(|member| !member.is_metered()).count();
+        let (severity, message, remedy) = match (self.state, &self.reason, &self.holders[..]) {
+            (LogCondition::Off, Some(reason), _) => (
+                if is_wanted { Warning } else { Notice },
+                format!("The commit log is off, so {RISK}: {reason}."),
+                if is_wanted { ADD_HOLDER } else { "To close that gap, remove the setting and restart." },
+            ),
+            (LogCondition::AwaitingSnapshot, ..) => (
+                Warning,
+                format!("The commit log has no snapshot to continue yet, so {RISK}."),
+                "Wait for the snapshot job, which takes one as soon as it can.",
+            ),
+            (LogCondition::On, Some(reason), _) => (
+                Critical,
+                format!("The last commit failed, because too few nodes took its record: {reason}."),
+                "Check the nodes' disks, and free space on them. If deletes are refused too, and nothing \
+                 else can go, set `commit_log = false` until there is room.",
+            ),
+            (LogCondition::On, ..) if self.short_of_copies => (
+                Warning,
+                "Part of the commit log is short of copies.".into(),
+                "The log job makes them by itself while enough nodes are up and have room.",
+            ),
+            (LogCondition::On, _, [only]) if view.members.len() > 1 => (
+                if own > 1 { Warning } else { Notice },
+                format!("The commit log is only on node {only}; without that node, {RISK}."),
+                ADD_HOLDER,
+            ),
+            _ => return None,
+        };
+        Some(Problem { severity, message, remedy: remedy.into() })
     }
 }

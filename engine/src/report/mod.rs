@@ -4,6 +4,7 @@ pub mod decisions;
 pub mod explain;
 pub mod log;
 pub mod nodes;
+pub mod problem;
 pub mod problems;
 pub mod status;
 pub mod verify;

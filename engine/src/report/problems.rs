@@ -6,13 +6,13 @@ use std::time::Duration;
 use anabranch_catalog::{Backlog, Safeguards, Timestamp, Usage};
 use anabranch_config::{NodeKind, STANDARD_TIER, counted};
 use anabranch_nodes::FENCE;
-use serde::{Deserialize, Serialize};
-use utoipa::ToSchema;
+use anabranch_placement::log::QUORUM;
 
 use super::decisions::amount;
 use super::log::{LogCondition, LogReport};
 use super::nodes::NodeReport;
-use super::problems::Severity::{Critical, Notice, Warning};
+use super::problem::Severity::{Critical, Notice, Warning};
+use super::problem::{Problem, Severity};
 use crate::membership::epoch::{SUPERSEDED, SUPERSEDED_REMEDY};
 use crate::pool::member::Member;
 use crate::pool::view::View;
@@ -22,24 +22,6 @@ use crate::{Engine, Error, Result};
 /// A pool with less than this part free is nearly full.
 const NEARLY_FULL: f64 = 0.1;
 const ROLLBACK_SHOWN: Duration = Duration::from_hours(24);
-
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
-pub struct Problem {
-    pub severity: Severity,
-    pub message: String,
-    pub remedy: String,
-}
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, ToSchema)]
-#[serde(rename_all = "snake_case")]
-pub enum Severity {
-    /// Data is lost, or requests fail.
-    Critical,
-    /// Data is less safe than it should be.
-    Warning,
-    /// Worth doing, but nothing is at risk today.
-    Notice,
-}
 
 /// What has been read from the catalog already.
 pub(crate) struct Facts<'a> {
@@ -71,10 +53,14 @@ impl Engine {
         }
         problems.of_catalog(facts, self.0.board.snapshot_failure.lock().clone());
         if let Err(error) = self.ready().await {
-            problems.of_writes(view, &error, facts.log.is_some_and(|log| log.state == LogCondition::Blocked));
+            problems.of_writes(
+                view,
+                &error,
+                !view.is_old_copy && facts.log.is_some_and(|log| log.state == LogCondition::Blocked),
+            );
         }
         if let Some(log) = facts.log.filter(|_| facts.safeguards.deletes_held.is_none()) {
-            problems.of_log(log, self.0.tuning.commit_log);
+            problems.0.extend(log.problem(self.0.tuning.commit_log, view));
         }
         problems.of_copies(facts);
         for (member, node) in view.members.values().zip(facts.nodes) {
@@ -141,8 +127,8 @@ impl Problems {
                 format!("The catalog is damaged, so it is not snapshotted and nothing is deleted: {damage}."),
                 match facts.log.is_some_and(|log| log.state == LogCondition::On) {
                     true => {
-                        "Restart the gateway, which then restores the catalog from the nodes. To keep it as \
-                         it is, run `anabranch admin deletes resume`."
+                        "Restart the gateway, which then restores the catalog from the nodes, or logs why it \
+                         cannot. To keep it as it is, run `anabranch admin deletes resume`."
                     }
                     false => {
                         "Copy out what was written since the last snapshot. Then stop the gateway, move \
@@ -196,42 +182,13 @@ impl Problems {
     fn of_writes(&mut self, view: &View, error: &Error, is_log_blocked: bool) {
         let mut remedy = "Bring nodes back, add a node, or free space.".to_owned();
         let up = view.writable(STANDARD_TIER).iter().filter(|member| member.is_up()).count();
-        if up > 0 && (is_log_blocked || matches!(error, Error::Unavailable(_))) {
+        let majority = view.cluster.replicas_in(STANDARD_TIER).unwrap_or(1) / 2 + 1;
+        let needed = view.cluster.min_copies.unwrap_or(majority).max(if is_log_blocked { QUORUM } else { 0 });
+        if (1..needed).contains(&up) && (is_log_blocked || matches!(error, Error::Unavailable(_))) {
             remedy +=
                 &format!(" To go on with fewer copies meanwhile, run `anabranch admin min-copies {up}`.");
         }
         self.add(Critical, format!("Writes fail: {error}."), remedy);
-    }
-
-    fn of_log(&mut self, log: &LogReport, is_wanted: bool) {
-        const RISK: &str = "losing the gateway's disk would lose the changes since the last snapshot";
-        match (log.state, &log.reason) {
-            (LogCondition::Off, Some(reason)) => self.add(
-                if is_wanted { Warning } else { Notice },
-                format!("The commit log is off, so {RISK}: {reason}."),
-                match is_wanted {
-                    true => "Add or bring back a directory or a node server, or upgrade one.",
-                    false => "To close that gap, remove the setting and restart.",
-                },
-            ),
-            (LogCondition::AwaitingSnapshot, _) => self.add(
-                Warning,
-                format!("The commit log has no snapshot to continue yet, so {RISK}."),
-                "Wait for the snapshot job, which takes one as soon as it can.",
-            ),
-            (LogCondition::On, Some(reason)) => self.add(
-                Critical,
-                format!("The last commit failed, because too few nodes took its record: {reason}."),
-                "Check the nodes' disks, and free space on them.",
-            ),
-            (LogCondition::On, None) if log.short_of_copies => self.add(
-                Warning,
-                "Part of the commit log is short of copies.",
-                "The log job makes them by itself while enough nodes are up and have room.",
-            ),
-            // That writes fail is said already.
-            _ => {}
-        }
     }
 
     fn of_copies(&mut self, &Facts { backlog, short, .. }: &Facts<'_>) {

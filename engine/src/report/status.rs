@@ -7,7 +7,8 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::log::LogReport;
-use super::problems::{Facts, Problem, Severity};
+use super::problem::{Problem, Severity};
+use super::problems::Facts;
 use crate::{Engine, Result};
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]

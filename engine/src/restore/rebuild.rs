@@ -13,6 +13,7 @@ use super::replay::{Caught, catch_up, unheard};
 use super::request::{Restore, RestoreStep, Restored};
 use super::revive::{rekey, revive};
 use crate::log::read::last_in;
+use crate::log::vet::beyond_lineage;
 use crate::membership::epoch::Seen;
 use crate::membership::refresh::spec_of;
 use crate::operator::master::count_locked_out;
@@ -106,6 +107,22 @@ async fn finish(
         .map(|newer| passed_over.unwrap_or_else(|| format!("the {} is newer", describe(newer))))
         .or_else(|| doubt(found, &survey.silent, &pool, cluster.replicas_in(STANDARD_TIER).unwrap_or(1)))
         .or_else(|| caught.shortfall(found, manifest))
+        .or_else(|| {
+            let mut noted =
+                found.iter().filter(|node| caught.was_on && node.progress.epoch == manifest.epoch);
+            let has_more = noted.any(|node| node.progress.joins > cluster.joins);
+            has_more.then(|| "nodes have joined that were not found; name them with --node".into())
+        })
+        .or_else(|| {
+            let node = found
+                .iter()
+                .find(|node| beyond_lineage(node.segments(), &cluster, node.identity.node) > 0)?;
+            Some(format!(
+                "{} has commits of an earlier catalog, which this one was restored without; to get those \
+                 instead, choose a snapshot of that catalog with --snapshot",
+                node.spec.location
+            ))
+        })
         .or_else(|| unheard.as_ref().filter(|it| it.is_grave).map(|it| it.reason.clone()));
     if let Some(doubt) = doubt.as_ref().filter(|_| !restore.accept_lost_writes) {
         let with_log = match caught.records {
@@ -130,6 +147,7 @@ async fn finish(
     let random = (restore.seed ^ (restore.seed >> 64)) as u64;
     let mut seen = Seen::default();
     seen.record(manifest.epoch, caught.sequence);
+    seen.listed = found.iter().map(|node| node.identity.node).collect();
     for node in found {
         seen.epoch(node.identity.epoch);
         node.manifest.iter().flat_map(Manifest::kept).for_each(|note| seen.snapshot(note.epoch, note.id));
@@ -139,6 +157,11 @@ async fn finish(
     let total = pool.iter().map(|node| node.usage.items).sum();
     let listing = |done: u64| (restore.progress)(RestoreStep::Listing, done.min(total), total);
     let listed = revive(catalog, manifest, found, &restore.master_key, &listing).await?;
+    if caught.differs {
+        catalog
+            .record_damage("a row that had rotted was changed, and so was restored as it was".into())
+            .await?;
+    }
     let listed: Vec<_> = listed.iter().map(|node| node.identity.node).collect();
     let mut unreachable = catalog.nodes().await?;
     unreachable.retain(|node| node.state != NodeState::Removed && !listed.contains(&node.id));
@@ -146,6 +169,7 @@ async fn finish(
     Ok(Restored {
         taken: caught.time.unwrap_or(manifest.taken),
         replayed: caught.records,
+        log_was_off: caught.was_off(found, manifest),
         differs_from_lost: caught.differs,
         buckets: catalog.buckets(None).await?.len(),
         objects: catalog.bucket_usage().await?.values().map(|usage| usage.items).sum(),

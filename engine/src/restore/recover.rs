@@ -68,12 +68,13 @@ pub async fn recover(mut request: Restore) -> Result<Option<Recovered>> {
     else {
         return Ok(None);
     };
-    if epoch < cluster.epoch {
-        let has_own_changes = state.is_in_gap && state.unlogged == state.last.sequence;
-        let may_catch_up = cluster.catches_up && !has_own_changes;
-        return if may_catch_up { catch_up_restore(&request, &found, &cluster).await } else { Ok(None) };
-    }
     let snapshot: Option<Manifest> = snapshot.and_then(|note| serde_json::from_str(&note).ok());
+    if epoch < cluster.epoch {
+        let has_own_changes = !state.is_in_gap || state.unlogged == state.last.sequence;
+        let is_fresh =
+            cluster.catches_up && !has_own_changes && snapshot.is_some_and(|it| it.epoch < cluster.epoch);
+        return if is_fresh { catch_up_restore(&request, &found, &cluster).await } else { Ok(None) };
+    }
     if snapshot.and_then(|last| last.log).is_none_or(|mark| mark.sequence <= state.unlogged) {
         // It has acknowledged changes that the nodes lack.
         return take_last_record(&request, &found, &cluster, &state).await.map(|_| None);
@@ -148,7 +149,7 @@ async fn catch_up_restore(
     if found.iter().any(|node| !cluster.lineage.contains_key(&node.identity.epoch)) {
         return Ok(None);
     }
-    if found.iter().flat_map(|node| &node.manifest).any(|note| !note.is_in(&cluster.lineage)) {
+    if found.iter().flat_map(|node| &node.manifest).any(|note| !note.is_continued_by(cluster)) {
         return replace_if_unused(request, found, REASON.into()).await;
     }
     let Some(&epoch) = cluster.lineage.keys().max() else { return Ok(None) };
@@ -156,11 +157,12 @@ async fn catch_up_restore(
         within(PATIENCE, async {
             let identity = Identity { epoch, ..node.identity.clone() };
             node.store.write_note(Note::Identity, notes::encode(&identity)?).await?;
-            node.store.list_log().await
+            let segments = node.store.list_log().await?.unwrap_or_default().segments;
+            Ok(beyond_lineage(&segments, cluster, identity.node))
         })
     });
-    let listings = join_all(fenced).await.into_iter().flatten().flatten();
-    if listings.into_iter().all(|listing| beyond_lineage(&listing.segments, cluster) == 0) {
+    // A node that does not answer now is held against the catalog when the gateway meets it.
+    if join_all(fenced).await.into_iter().flatten().all(|beyond| beyond == 0) {
         return Ok(None);
     }
     replace(request, REASON.into()).await.map(Some).map_err(|error| {
@@ -173,7 +175,11 @@ async fn catch_up_restore(
 }
 
 async fn replace_if_unused(request: &Restore, found: &[Found], reason: String) -> Result<Option<Recovered>> {
-    if found.is_empty() || is_in_use(request, found).await {
+    if found.is_empty() {
+        return Ok(None);
+    }
+    if is_in_use(request, found).await {
+        tracing::error!("{reason}; it is left as it is, because another gateway is using the nodes");
         return Ok(None);
     }
     tracing::warn!("{reason}; it is being restored from the nodes");
@@ -203,11 +209,17 @@ async fn replace(request: &Restore, reason: String) -> Result<Recovered> {
     let (target, draft) = (&request.catalog_file, request.catalog_file.with_extension("restoring"));
     let replaced = async {
         let restored = rebuild(request, &draft).await?;
-        if let Some(doubt) = restored.doubt {
-            return Err(Error::Refused(doubt));
-        }
-        if restored.dropped_keys.is_some() {
-            return Err(Error::Refused("the master key is not the cluster's".into()));
+        let objections = [
+            (restored.log_was_off, "the commit log was off, so the nodes lack some changes"),
+            (
+                restored.differs_from_lost,
+                "the commit log has a damaged row too; `anabranch restore` takes it as it is",
+            ),
+            (restored.dropped_keys.is_some(), "the master key is not the cluster's"),
+        ];
+        let objection = objections.into_iter().find_map(|(holds, why)| holds.then(|| why.to_owned()));
+        if let Some(objection) = restored.doubt.clone().or(objection) {
+            return Err(Error::Refused(objection));
         }
         let kept = set_aside(target).await?;
         install(&draft, target).await.map(|()| Recovered { reason, kept, restored })

@@ -5,14 +5,14 @@ use std::path::Path;
 use anabranch_catalog::{Cluster, Node, NodeState, Timestamp};
 use anabranch_config::{STANDARD_TIER, counted};
 use anabranch_nodes::Connect;
-use anabranch_placement::log::{QUORUM, least_copies};
+use anabranch_placement::log::{Mark, QUORUM, least_copies};
 use futures::future::join_all;
 use tokio::task::spawn_blocking;
 
 use super::fetch::{Found, PATIENCE};
 use crate::log::read::{Replayed, Shelf, last_in, replay};
 use crate::membership::refresh::spec_of;
-use crate::pool::notes::Manifest;
+use crate::pool::notes::{Manifest, Progress};
 use crate::pool::transfer::within;
 use crate::{Key, Result};
 
@@ -20,8 +20,9 @@ use crate::{Key, Result};
 #[derive(Default)]
 pub(crate) struct Caught {
     pub records: u64,
-    /// The sequence number and the time that the catalog has reached.
+    /// The sequence number, the term and the time that the catalog has reached.
     pub sequence: u64,
+    term: u64,
     pub time: Option<Timestamp>,
     /// Whether the log was on when the snapshot was taken.
     pub was_on: bool,
@@ -59,7 +60,7 @@ pub(crate) async fn catch_up(
         let (state, time, differs) = (replay.state().clone(), replay.time(), !replay.is_faithful()?);
         replay.commit()?;
         let (sequence, was_on) = (state.last.sequence, !state.is_in_gap);
-        Ok(Caught { records, sequence, time, was_on, lacks_key, is_forked, differs })
+        Ok(Caught { records, sequence, term: state.term.number, time, was_on, lacks_key, is_forked, differs })
     };
     spawn_blocking(commit).await?
 }
@@ -67,7 +68,8 @@ pub(crate) async fn catch_up(
 impl Caught {
     /// Of a snapshot that is restored as it is.
     pub fn nothing(manifest: &Manifest) -> Self {
-        Self { sequence: manifest.log.map_or(0, |mark| mark.sequence), ..Self::default() }
+        let Mark { sequence, current, .. } = manifest.log.unwrap_or_default();
+        Self { sequence, term: current, ..Self::default() }
     }
 
     /// Whether the catalog now has all that another snapshot has.
@@ -77,21 +79,30 @@ impl Caught {
             && other.log.is_some_and(|it| it.sequence <= self.sequence)
     }
 
+    /// Whether changes were acknowledged without the log after the moment that the catalog has reached.
+    pub fn was_off(&self, found: &[Found], manifest: &Manifest) -> bool {
+        let mut noted = found.iter().filter(|node| node.progress.epoch >= manifest.epoch);
+        !self.was_on || noted.any(|node| node.progress.unlogged > self.sequence)
+    }
+
     /// What the nodes that answered show of later commits.
     pub fn shortfall(&self, found: &[Found], manifest: &Manifest) -> Option<String> {
         let current = manifest.log.map_or(0, |mark| mark.current);
         let segments = || found.iter().flat_map(Found::segments);
         let ours = segments().filter(|it| it.name.epoch == manifest.epoch && it.name.term >= current);
         let noted = found.iter().filter(|node| node.progress.epoch == manifest.epoch);
+        // The last record that was replayed may be one that failed, and that a higher term has replaced.
+        let is_replaced = last_in(ours.clone().filter(|it| it.name.term > self.term)) > 0;
         let known = noted.map(|node| node.progress.logged).fold(last_in(ours), u64::max);
         if last_in(segments().filter(|segment| segment.name.epoch > manifest.epoch)) > 0 {
             Some("a catalog that took over later has logged commits, but has stored no snapshot".into())
         } else if self.is_forked {
             Some("two gateways have written the commit log, each with a copy of the catalog".into())
         } else if self.lacks_key {
-            Some("the commit log is encrypted; set ANABRANCH_MASTER_KEY to the cluster's master key".into())
+            Some("the commit log is encrypted under another key; set ANABRANCH_MASTER_KEY to the cluster's master key".into())
         } else {
-            let lost = known.checked_sub(self.sequence).filter(|lost| *lost > 0)?;
+            let lost =
+                Some(known.saturating_sub(self.sequence).max(is_replaced.into())).filter(|lost| *lost > 0)?;
             Some(format!("{} of the commit log would not be replayed", counted(lost, "record", "records")))
         }
     }
@@ -113,8 +124,12 @@ pub(crate) async fn unheard(
             (None, Err(_)) => false,
         };
         // A node that was wiped or rolled back answers, but may have lost records that counted with it.
-        if can_hold && answer.is_none_or(|answer| answer.progress.lacks_log || answer.progress.progress == 0)
-        {
+        let progress = match answer {
+            // Read anew, since a running gateway may have raised it.
+            Some(answer) => within(PATIENCE, Progress::read(&*answer.store)).await.ok().flatten(),
+            None => None,
+        };
+        if can_hold && progress.is_none_or(|note| note.lacks_log || note.progress < node.noted) {
             missing.push(node.location.as_str());
         }
         able += usize::from(can_hold && node.state == NodeState::Active);

@@ -48,7 +48,10 @@ pub struct Restored {
     pub taken: Timestamp,
     /// Records of the commit log that were applied to the snapshot.
     pub replayed: u64,
-    /// Whether the rows differ from those of the catalog that wrote the log, as they do if that had rotted.
+    /// Whether the commit log was off at some time after `taken`, or was left out.
+    pub log_was_off: bool,
+    /// Whether the rows differ from those of the catalog that wrote the log, as they do if that had rotted. The new
+    /// one then counts as damaged.
     pub differs_from_lost: bool,
     pub buckets: usize,
     pub objects: u64,

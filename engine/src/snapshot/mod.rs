@@ -204,6 +204,8 @@ impl Engine {
             previous: None,
             last_wide,
             log: log.as_ref().map(mark_of),
+            is_logged: log.as_ref().is_some_and(|log| !log.is_in_gap),
+            log_lineage: cluster.log_lineage,
             log_bytes: log.map_or(0, |log| log.bytes),
         };
         let mut read = Context::new(&SHA256);

@@ -1,6 +1,7 @@
 //! What the parts of the commit log share.
 
 use std::collections::BTreeMap;
+use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use anabranch_catalog::NodeId;
@@ -10,6 +11,8 @@ use tokio::sync::{Notify, watch};
 
 #[derive(Default)]
 pub(crate) struct LogBoard {
+    /// The file system that the catalog is on, as nodes name theirs.
+    pub home_device: OnceLock<String>,
     /// The nodes that get each record, the fastest first.
     pub holders: Mutex<Vec<NodeId>>,
     /// Whether a holder has yet to get a record.

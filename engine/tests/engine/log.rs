@@ -5,11 +5,12 @@ use std::time::Duration;
 
 use anabranch_catalog::Error as CatalogError;
 use anabranch_engine::{Error, LogCondition, LogReport, Restore, Restored, Result, restore};
-use anabranch_nodes::BlockStore;
+use anabranch_nodes::{BlockStore, Note};
+use futures::future::join_all;
 use tokio::time::{Instant, sleep, timeout};
 
 use crate::rig::disk::Disk;
-use crate::rig::node::Call;
+use crate::rig::node::{Call, Node};
 use crate::rig::{GRACE, MIB, Rig, data, spec};
 
 const SECOND: Duration = Duration::from_secs(1);
@@ -62,7 +63,8 @@ async fn a_restore_without_any_one_node_has_every_write_and_delete() {
         rig.put("large", &data(51, MIB)).await.unwrap();
         rig.delete("deleted").await.unwrap();
         let (next, restored) = restore_without(&rig, &[lost]).await.unwrap();
-        assert_eq!((restored.objects, &restored.doubt, restored.differs_from_lost), (41, &None, false));
+        assert_eq!((restored.objects, &restored.doubt), (41, &None));
+        assert!(!restored.differs_from_lost && !restored.log_was_off);
         next.boot().await;
         next.assert_holds("39", &data(39, 100)).await;
         next.assert_holds("large", &data(51, MIB)).await;
@@ -237,11 +239,13 @@ async fn a_copy_that_lacks_one_commit_gets_it() {
 #[tokio::test(start_paused = true)]
 async fn an_old_copy_with_writes_of_its_own_is_not_replaced() {
     let rig = logging(3).await;
-    let copy = rig.beside();
+    let mut copy = rig.beside();
     copy_catalog(&rig, &copy);
     put_small(&rig, 0..3).await;
+    copy.tuning.commit_log = false;
     copy.boot().await;
     put_small(&copy, 7..8).await;
+    copy.tuning.commit_log = true;
     for gateway in [&rig, &copy] {
         gateway.engine().halt().await.unwrap();
     }
@@ -286,4 +290,126 @@ async fn a_time_without_the_log_ends_with_a_snapshot() {
         assert_eq!(report(&rig).await.state, state);
     }
     assert_eq!(restore_without(&rig, &[0]).await.unwrap().1.objects, 6);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_restore_that_is_given_one_node_does_not_stop_at_its_failed_record() {
+    let rig = logging(3).await;
+    sleep(10 * SECOND).await;
+    let down =
+        |nodes: &[usize]| (0..3).for_each(|at| rig.nodes[at].set(|link| link.down = nodes.contains(&at)));
+    rig.nodes[1..3].iter().for_each(|node| node.disk.lock().failing_syncs = true);
+    assert!(rig.put("failed", &data(1, 100)).await.is_err());
+    rig.nodes[1..3].iter().for_each(|node| node.disk.lock().failing_syncs = false);
+    down(&[0]);
+    sleep(SECOND).await;
+    put_small(&rig, 0..1).await;
+    rig.engine().halt().await.unwrap();
+    down(&[]);
+    let next = rig.beside();
+    restore(Restore { nodes: vec![spec(0)], ..next.restore_request() }).await.unwrap();
+    next.boot().await;
+    next.assert_holds("0", &data(0, 100)).await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn one_write_after_a_restore_is_noticed_although_the_nodes_answer_late() {
+    let rig = logging(3).await;
+    let next = rig.beside();
+    restore(next.restore_request()).await.unwrap();
+    put_small(&rig, 0..1).await;
+    rig.engine().halt().await.unwrap();
+    rig.nodes.iter().for_each(|node| node.set(|link| link.down = true));
+    next.boot().await;
+    rig.nodes.iter().for_each(|node| node.set(|link| link.down = false));
+    sleep(10 * SECOND).await;
+    assert!(next.engine().status().await.unwrap().deletes_held);
+    assert_eq!(restore_without(&next, &[]).await.unwrap().1.objects, 1);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_node_that_was_rolled_back_has_no_vote() {
+    let (rig, old) = (logging(3).await, Node::new());
+    old.reboot(|disk| disk.copy_from(&rig.nodes[2].disk.lock()));
+    put_small(&rig, 0..1).await;
+    sleep(5 * SECOND).await;
+    put_small(&rig, 1..2).await;
+    sleep(SECOND).await;
+    rig.engine().halt().await.unwrap();
+    rig.nodes[2].reboot(|disk| disk.copy_from(&old.disk.lock()));
+    assert!(restore_without(&rig, &[1]).await.err().unwrap().to_string().contains("have lost their files"));
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_outdated_catalog_acknowledges_nothing() {
+    let rig = logging(3).await;
+    let copy = rig.beside();
+    copy_catalog(&rig, &copy);
+    put_small(&rig, 0..3).await;
+    copy.boot().await;
+    assert!(copy.put("lost", &data(9, 100)).await.unwrap_err().to_string().contains("outdated"));
+    copy.engine().resume_deletes().await.unwrap();
+    put_small(&copy, 9..10).await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn disks_that_are_too_full_for_the_log_are_freed_all_the_same() {
+    let rig = logging(3).await;
+    for key in ["deleted", "next"] {
+        rig.put(key, &data(1, MIB)).await.unwrap();
+    }
+    rig.delete("deleted").await.unwrap();
+    for node in &rig.nodes {
+        let mut disk = node.disk.lock();
+        disk.capacity = disk.used();
+    }
+    assert!(matches!(rig.delete("next").await, Err(Error::Catalog(CatalogError::NoRoomToLog))));
+    rig.engine().release_snapshots().await.unwrap();
+    rig.eventually(async || rig.delete("next").await.map_err(|error| error.to_string())).await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn new_nodes_hold_no_log_until_the_older_ones_have_heard_of_them() {
+    let rig = logging(3).await;
+    let down =
+        |nodes: &[usize]| (0..5).for_each(|at| rig.nodes[at].set(|link| link.down = nodes.contains(&at)));
+    down(&[0, 1]);
+    sleep(6 * SECOND).await;
+    for node in 3..5 {
+        rig.engine().add_node(spec(node)).await.unwrap();
+    }
+    assert!(rig.put("early", &data(9, 100)).await.unwrap_err().to_string().contains("drain"));
+
+    // Now a second one hears of them, but gets no record.
+    rig.nodes[1].set(|link| link.parks = Some(Call::AppendLog));
+    rig.engine().set_paused("snapshot", true).await.unwrap();
+    down(&[0]);
+    sleep(10 * SECOND).await;
+    put_small(&rig, 0..3).await;
+    let refusal = restore_without(&rig, &[2]).await.err().unwrap().to_string();
+    assert!(refusal.contains("--accept-lost-writes"), "{refusal}");
+    let next = rig.beside();
+    let all = Restore { nodes: (0..5).map(spec).collect(), ..next.restore_request() };
+    assert_eq!(restore(all).await.unwrap().objects, 3);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_snapshot_that_only_the_missing_node_knew_is_no_newer_state() {
+    let rig = logging(3).await;
+    put_small(&rig, 0..3).await;
+    let notes =
+        join_all(rig.nodes[..2].iter().map(async |node| node.store().read_note(Note::Snapshot).await));
+    let notes = notes.await;
+    rig.engine().run_now("snapshot").await.unwrap();
+    rig.engine().halt().await.unwrap();
+    for (node, note) in rig.nodes.iter().zip(notes) {
+        node.store().write_note(Note::Snapshot, note.unwrap().unwrap()).await.unwrap();
+    }
+    let (next, _) = restore_without(&rig, &[2]).await.unwrap();
+    next.boot().await;
+    put_small(&next, 3..4).await;
+    let (last, restored) = restore_without(&next, &[]).await.unwrap();
+    assert_eq!(restored.objects, 4);
+    last.boot().await;
+    assert!(!last.engine().status().await.unwrap().deletes_held);
 }

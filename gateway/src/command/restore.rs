@@ -142,6 +142,7 @@ fn report(opening: &str, restored: &Restored) -> io::Result<()> {
     let Restored {
         taken,
         replayed,
+        log_was_off,
         differs_from_lost,
         buckets,
         objects,
@@ -159,10 +160,17 @@ fn report(opening: &str, restored: &Restored) -> io::Result<()> {
     if *replayed > 0 {
         writeln!(out, "That includes {} of the commit log.", counted(replayed, "record", "records"))?;
     }
+    if *log_was_off {
+        writeln!(
+            out,
+            "The commit log has nothing later, since it was off or left out; any later changes are lost."
+        )?;
+    }
     if *differs_from_lost {
         writeln!(
             out,
-            "The lost catalog had rotted, and had changed a damaged row; check what was changed last."
+            "The lost catalog had rotted, and a damaged row was changed and logged. Nothing is deleted until you \
+             have checked your objects and run `anabranch admin deletes resume`."
         )?;
     }
     if let Some(doubt) = doubt {
@@ -193,6 +201,11 @@ fn report(opening: &str, restored: &Restored) -> io::Result<()> {
             out,
             "These nodes did not answer, and are taken in when they do: {}.",
             unreachable.join(", ")
+        )?;
+        writeln!(
+            out,
+            "If you set `min-copies 1` or drained the others while they were away, later writes may be only there. \
+             Then bring those nodes back, and restore again."
         )?;
     }
     if let Some(keys) = dropped_keys {

@@ -2,6 +2,7 @@
 //!
 //! A record counts once any two nodes have synced it, so all nodes but one together have every record that counts.
 //! That holds whichever nodes they are. Holders can therefore change at any time, without agreeing on anything.
+//! Only a node that is new to the pool has to wait, until a restore would know to ask it.
 
 mod chain;
 mod shipping;
@@ -23,6 +24,12 @@ pub fn least_copies(able: usize, others: usize, majority: usize, min_copies: Opt
         HOLDERS.. => min_copies.map_or(QUORUM, |least| least.clamp(1, QUORUM)),
         _ => min_copies.unwrap_or(majority).saturating_sub(others).min(able),
     }
+}
+
+/// How many of the `older` nodes must know that others have joined, before those may take records. A restore can do
+/// without one node of three, but not without one of two.
+pub fn introductions(older: usize, min_copies: Option<usize>) -> usize {
+    if older >= HOLDERS { least_copies(older, 0, QUORUM, min_copies) } else { older.min(1) }
 }
 
 #[cfg(test)]

@@ -15,7 +15,7 @@ use tokio_postgres::{Client, SimpleQueryMessage, Statement};
 
 use self::server::Server;
 use super::format;
-use super::lane::{Connection, Lane, Operation, Turn};
+use super::lane::{Batch, Connection, Lane, Operation, Turn};
 use super::sql::{Row, Sql, Value};
 use crate::{Error, Result, Timestamp};
 
@@ -90,8 +90,8 @@ struct Driver {
 }
 
 impl Connection for Worker {
-    fn run(&mut self, batch: &mut [Box<dyn Operation>]) -> Turn {
-        Turn::Done(batch.iter_mut().map(|operation| self.transact(&mut **operation)).collect())
+    fn run(&mut self, batch: &mut Batch) -> Turn {
+        Turn::Done(batch.operations.iter_mut().map(|operation| self.transact(&mut **operation)).collect())
     }
 }
 

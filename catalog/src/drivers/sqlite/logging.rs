@@ -129,15 +129,17 @@ impl Draft {
     /// Why an operation cannot be run now.
     pub fn refusal(&self, need: Need, grows: bool) -> Option<Error> {
         let has_waiting = self.state.as_ref().is_some_and(|state| state.waiting > 0);
+        let needs_log = need == Need::First || (need == Need::Flush && has_waiting);
         match self.reach.as_ref()? {
             Reach::Ready { has_room: false } if grows => Some(Error::NoRoomToLog),
-            Reach::Short(Shortfall::Blocked(reason))
-                if need == Need::First || (need == Need::Flush && has_waiting) =>
-            {
-                Some(Error::Unavailable(reason.clone()))
-            }
+            Reach::Short(Shortfall::Full) if needs_log => Some(Error::NoRoomToLog),
+            Reach::Short(Shortfall::Blocked(reason)) if needs_log => Some(Error::Unavailable(reason.clone())),
             _ => None,
         }
+    }
+
+    pub fn will_wait(&self) -> bool {
+        self.has_users_change && matches!(self.reach, Some(Reach::Ready { .. }))
     }
 
     /// Takes note of an operation that has succeeded.

@@ -19,7 +19,7 @@ use self::logging::Logging;
 use self::session::{LAST_ID, Session};
 use self::writer::{RESERVE, Writer};
 use super::format;
-use super::lane::{Connection, Lane, Operation, Turn};
+use super::lane::{Batch, Connection, Lane, Turn};
 use super::log::CommitLog;
 use super::sql::{Sql, values};
 use crate::{Clock, Error, Result};
@@ -95,10 +95,13 @@ pub(crate) fn keep_copy(path: &Path, format: i64) -> Result<()> {
 }
 
 impl Connection for Reader {
-    fn run(&mut self, batch: &mut [Box<dyn Operation>]) -> Turn {
+    fn run(&mut self, batch: &mut Batch) -> Turn {
         let begun = self.0.execute("BEGIN", &[]);
-        let outcomes =
-            batch.iter_mut().map(|read| begun.clone().and_then(|_| read.attempt(&mut self.0))).collect();
+        let outcomes = batch
+            .operations
+            .iter_mut()
+            .map(|read| begun.clone().and_then(|_| read.attempt(&mut self.0)))
+            .collect();
         self.0.roll_back();
         Turn::Done(outcomes)
     }

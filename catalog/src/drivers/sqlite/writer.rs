@@ -10,7 +10,7 @@ use rustix::fs::{FallocateFlags, fallocate};
 
 use super::logging::{Draft, Logging};
 use super::session::{LOCK_PATIENCE, Session};
-use crate::drivers::lane::{Connection, Operation, Turn, Verdict};
+use crate::drivers::lane::{Batch, Connection, Turn, Verdict};
 use crate::drivers::log::Shortfall;
 use crate::drivers::sql::{Sql, values};
 use crate::{Error, Result};
@@ -49,11 +49,11 @@ struct Attempt {
 }
 
 impl Connection for Writer {
-    fn run(&mut self, batch: &mut [Box<dyn Operation>]) -> Turn {
+    fn run(&mut self, batch: &mut Batch) -> Turn {
         self.attempt(batch, Attempt::default())
     }
 
-    fn resume(&mut self, batch: &mut [Box<dyn Operation>], verdict: Result<(), Shortfall>) -> Turn {
+    fn resume(&mut self, batch: &mut Batch, verdict: Result<(), Shortfall>) -> Turn {
         match (self.staged.take(), verdict) {
             (Some(staged), Ok(())) => self.commit(batch, staged),
             // What needs no log is committed without the rest.
@@ -64,6 +64,15 @@ impl Connection for Writer {
             }
         }
     }
+
+    /// A checkpoint that fails leaves all in the WAL, so the batch stands.
+    fn tidy(&mut self) {
+        if self.session.broken.is_none()
+            && let Err(error) = self.checkpoint()
+        {
+            self.session.note_failure(&error);
+        }
+    }
 }
 
 impl Writer {
@@ -72,10 +81,12 @@ impl Writer {
         Self { session, logging, staged: None, reserve, full_since, held_at: None }
     }
 
-    fn attempt(&mut self, batch: &mut [Box<dyn Operation>], attempt: Attempt) -> Turn {
+    fn attempt(&mut self, batch: &mut Batch, attempt: Attempt) -> Turn {
         match self.stage(batch, attempt.clone()) {
             Ok((staged, None)) => self.commit(batch, staged),
             Ok((staged, Some(verdict))) => {
+                // The pages go to the WAL while the nodes sync. If that fails, so does the commit.
+                let _ = self.session.connection.cache_flush();
                 self.staged = Some(staged);
                 Turn::Waits(verdict)
             }
@@ -83,23 +94,19 @@ impl Writer {
         }
     }
 
-    fn commit(
-        &mut self,
-        batch: &mut [Box<dyn Operation>],
-        Staged { outcomes, draft, attempt }: Staged,
-    ) -> Turn {
+    fn commit(&mut self, batch: &mut Batch, Staged { outcomes, draft, attempt }: Staged) -> Turn {
         if let Err(error) = self.session.commit() {
             self.logging.doubt();
             return self.fail(batch, attempt, error);
         }
         self.logging.committed(draft);
-        self.end(outcomes)
+        Turn::Done(outcomes)
     }
 
-    fn fail(&mut self, batch: &mut [Box<dyn Operation>], attempt: Attempt, error: Error) -> Turn {
+    fn fail(&mut self, batch: &mut Batch, attempt: Attempt, error: Error) -> Turn {
         self.session.roll_back();
         if error != Error::Full || attempt.just_filled {
-            return self.end(vec![Err(error); batch.len()]);
+            return Turn::Done(vec![Err(error); batch.operations.len()]);
         }
         if self.full_since.replace(Instant::now()).is_none() {
             tracing::error!("the catalog's disk is full: new data is refused until there is room");
@@ -108,21 +115,7 @@ impl Writer {
         self.attempt(batch, Attempt { just_filled: true, ..attempt })
     }
 
-    /// A checkpoint that fails leaves all in the WAL, so the batch stands.
-    fn end(&mut self, outcomes: Vec<Result<()>>) -> Turn {
-        if self.session.broken.is_none()
-            && let Err(error) = self.checkpoint()
-        {
-            self.session.note_failure(&error);
-        }
-        Turn::Done(outcomes)
-    }
-
-    fn stage(
-        &mut self,
-        batch: &mut [Box<dyn Operation>],
-        attempt: Attempt,
-    ) -> Result<(Staged, Option<Verdict>)> {
+    fn stage(&mut self, batch: &mut Batch, attempt: Attempt) -> Result<(Staged, Option<Verdict>)> {
         if let Some(error) = &self.session.broken {
             return Err(error.clone());
         }
@@ -133,8 +126,9 @@ impl Writer {
         session.execute("BEGIN IMMEDIATE", &[])?;
         session.tally.set(0);
         session.breaks_log = false;
-        let mut outcomes = Vec::with_capacity(batch.len());
-        for operation in batch {
+        let mut outcomes = Vec::with_capacity(batch.operations.len());
+        while outcomes.len() < batch.operations.len() || (draft.will_wait() && batch.gather()) {
+            let operation = &mut batch.operations[outcomes.len()];
             let is_full = operation.grows() && !may_grow;
             let refusal = draft.refusal(operation.need(), operation.grows());
             if let Some(refusal) = is_full.then_some(Error::Full).or(refusal) {

@@ -18,6 +18,8 @@ pub(crate) const LAST_USED: &str = "last_used";
 pub struct Safeguards {
     /// Why the catalog is taken to be behind the nodes.
     pub deletes_held: Option<String>,
+    /// Whether it is behind another copy of itself, in its own epoch.
+    pub is_old_copy: bool,
     /// What is wrong with the catalog itself.
     pub damage: Option<String>,
     /// Unknown blocks older than this may be writes that the catalog has lost.

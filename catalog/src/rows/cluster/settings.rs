@@ -5,9 +5,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde::{Deserialize, Serialize};
 
 use super::nodes::{Node, NodeState};
-use crate::Result;
 use crate::drivers::sql::Tx;
 use crate::rows::meta;
+use crate::{NodeId, Result};
 
 pub(crate) const NAME: &str = "cluster";
 const DEFAULT_REPLICAS: usize = 3;
@@ -32,6 +32,11 @@ pub struct Cluster {
     pub lineage: BTreeMap<u64, i64>,
     /// The same for the commit log: the last sequence number of each earlier epoch.
     pub log_lineage: BTreeMap<u64, u64>,
+    /// How many nodes have ever joined, and those of which the older nodes have yet to be told.
+    pub joins: u64,
+    pub strangers: BTreeSet<NodeId>,
+    /// The nodes whose logs the last restore has read.
+    pub log_listed: BTreeSet<NodeId>,
     /// Set by a restore that was sure of itself: if the log has grown by the first start, it is restored again.
     pub catches_up: bool,
     /// The higher epoch that a node has shown.

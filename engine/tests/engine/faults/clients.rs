@@ -101,6 +101,7 @@ impl Run {
             Err(Error::Catalog(CatalogError::Corrupt(reason))) => panic!("{reason}"),
             found => found.map(|found| Some((found.object.etag.parse().unwrap(), found)))?,
         };
+        at.history.borrow_mut().follow_rebuilds(at.rebuilds());
         at.history.borrow_mut().check(key, found.as_ref().map(|(value, _)| *value), started);
         Ok(found)
     }

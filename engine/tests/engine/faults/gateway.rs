@@ -3,6 +3,7 @@
 use std::cell::RefCell;
 use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
+use std::sync::atomic::Ordering;
 
 use anabranch_catalog::{BucketId, Catalog, ListQuery, Result};
 
@@ -23,12 +24,18 @@ impl Gateway {
     pub async fn new(rig: Rig) -> Rc<Self> {
         let objects = objects(rig.engine().catalog(), rig.bucket).await.unwrap();
         let had = RefCell::new(objects.values().copied().collect());
+        // The history begins after any rebuilding at this start.
+        rig.recoveries.store(0, Ordering::Relaxed);
         Rc::new(Self {
             rig,
             history: RefCell::new(History::from(objects)),
             had,
             given_up: RefCell::default(),
         })
+    }
+
+    pub fn rebuilds(&self) -> i64 {
+        self.rig.recoveries.load(Ordering::Relaxed)
     }
 
     /// Whether it runs, and takes itself to be the current one.

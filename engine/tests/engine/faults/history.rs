@@ -10,6 +10,8 @@ pub type Value = Option<u64>;
 pub struct History {
     tick: u64,
     writes: HashMap<String, Vec<Write>>,
+    /// How often the catalog has been rebuilt at a start, and when that was last noticed.
+    rebuilt: (i64, u64),
 }
 
 #[derive(Debug)]
@@ -31,7 +33,17 @@ impl History {
     /// Of a catalog that starts out with these objects.
     pub fn from(objects: impl IntoIterator<Item = (String, u64)>) -> Self {
         let first = |value| vec![Write { value: Some(value), invoked: 0, outcome: Outcome::Acknowledged(0) }];
-        Self { tick: 0, writes: objects.into_iter().map(|(key, value)| (key, first(value))).collect() }
+        Self {
+            writes: objects.into_iter().map(|(key, value)| (key, first(value))).collect(),
+            ..Self::default()
+        }
+    }
+
+    /// A catalog that is rebuilt takes on what another gateway's clients did, so a key may then have any value.
+    pub fn follow_rebuilds(&mut self, count: i64) {
+        if count != self.rebuilt.0 {
+            self.rebuilt = (count, self.now());
+        }
     }
 
     pub fn now(&mut self) -> u64 {
@@ -58,6 +70,7 @@ impl History {
 
     /// A read that `started` then must see a write that no acknowledged write had replaced by that time.
     pub fn check(&mut self, key: &str, seen: Value, started: u64) {
+        let rebuilt = self.rebuilt.1;
         let writes = self.of(key);
         let replaced_since = |ended| {
             writes.iter().any(|later| {
@@ -70,6 +83,7 @@ impl History {
                 Outcome::Acknowledged(ended) => !replaced_since(ended),
                 Outcome::Refused => false,
             });
+        let is_possible = is_possible || (rebuilt > 0 && !replaced_since(rebuilt));
         assert!(is_possible, "a read of {key} that started at {started} saw {seen:?} after {writes:#?}");
     }
 

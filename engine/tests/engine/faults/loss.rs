@@ -55,6 +55,7 @@ impl Run {
             let keys: BTreeSet<_> =
                 (0..KEYS).map(|key| key.to_string()).chain(found.keys().cloned()).collect();
             let mut history = at.history.borrow_mut();
+            history.follow_rebuilds(at.rebuilds());
             for key in keys {
                 let now = history.now();
                 history.check(&key, found.get(&key).copied(), now);

@@ -34,7 +34,7 @@ const KEYS: u64 = 12;
 const CLIENTS: u64 = 4;
 const STORM: Duration = Duration::from_secs(45);
 
-/// In these an old catalog writes while its clock is behind.
+/// In these an old catalog writes while its clock is behind, which takes the commit log to be off.
 const RARE: [u64; 2] = [163, 188];
 
 /// How often each kind of thing has happened.
@@ -82,7 +82,8 @@ async fn run(seed: u64) -> Counts {
     let rng = |stream: u64| Pcg64Mcg::seed_from_u64(seed * 100 + stream);
     let rig = Rig::start_with(NODES, seed, |rig| {
         rig.tuning.replace_after = Duration::from_secs(8);
-        (rig.tuning.commit_log, rig.tuning.snapshots_by_time) = (seed % 8 != 4, seed % 3 == 0);
+        (rig.tuning.commit_log, rig.tuning.snapshots_by_time) =
+            (seed % 8 != 4 && !RARE.contains(&seed), seed.is_multiple_of(3));
         for (index, spec) in rig.specs.iter_mut().enumerate().filter(|_| seed % 2 == 1) {
             spec.zone = Some(format!("z{}", index % ZONES));
         }

@@ -35,7 +35,7 @@ impl Run {
             let (at, index) = (self.current(), rng.random_range(0..NODES));
             let (engine, name) = (at.rig.engine(), spec(index).name);
             let may_fork = at.rig.postgres.is_none() && self.all().len() < MOST_GATEWAYS;
-            match rng.random_range(0..28) {
+            match rng.random_range(0..if at.rig.tuning.commit_log { 28 } else { 24 }) {
                 0..2 => {
                     engine.halt().await.unwrap();
                     // A gateway that has been superseded does not start again.

@@ -26,7 +26,10 @@ impl Run {
     /// A delete counts unless the gateway knows its catalog to be old, or a node has been taken over from it.
     pub async fn note_releases(&self) {
         for gateway in self.all() {
-            let (engine, had) = (gateway.rig.engine(), gateway.had.borrow().clone());
+            let (engine, mut had) = (gateway.rig.engine(), gateway.had.borrow().clone());
+            if gateway.rebuilds() > 0 {
+                self.all().iter().for_each(|other| had.extend(other.had.borrow().iter()));
+            }
             let asked = tokio::try_join!(
                 objects(engine.catalog(), gateway.rig.bucket),
                 Cluster::load(engine.catalog())

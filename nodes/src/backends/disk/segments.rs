@@ -64,7 +64,7 @@ impl Segments {
             _ => Err(io::Error::other("the segment does not end where the records were to go")),
         };
         match write().map_err(StoreError::from) {
-            Err(StoreError::Full) if self.files.remove(&reserve()).is_ok() => Ok(write()?),
+            Err(StoreError::Full) if self.give_up_reserve() => Ok(write()?),
             outcome => outcome,
         }
     }
@@ -98,6 +98,11 @@ impl Segments {
         }
         let others = self.names()?.into_iter().filter(|(tag, _)| *tag != cluster_tag(owner));
         others.into_iter().try_for_each(|(tag, name)| self.files.remove(&tagged_path(tag, name)))
+    }
+
+    /// Returns whether there was one.
+    pub(crate) fn give_up_reserve(&self) -> bool {
+        self.files.remove(&reserve()).is_ok()
     }
 
     fn create(&self, durable: &Durable, path: &Path, content: &Bytes) -> io::Result<()> {

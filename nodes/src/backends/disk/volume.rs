@@ -69,7 +69,13 @@ impl Volume {
         let content = succeed(found.as_ref(), given, NODE_FORMAT)?;
         allow(ErrorKind::AlreadyExists, self.files.create_directory(Path::new("")))?;
         *self.prepared.lock() = false;
-        self.write_note(Note::Identity, content)?;
+        match self.write_note(Note::Identity, content.clone()).map_err(StoreError::from) {
+            // Until it has the new epoch, it takes no record of the commit log, not even of a delete.
+            Err(StoreError::Full) if self.segments.give_up_reserve() => {
+                self.write_note(Note::Identity, content)?
+            }
+            outcome => outcome?,
+        }
         self.read_identity().map(drop)
     }
 
