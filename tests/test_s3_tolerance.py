@@ -192,9 +192,13 @@ def test_a_write_that_is_sure_to_fail_is_refused_before_its_body(gateway, s3, bu
         assert connection.sock.recv(12) == (b"HTTP/1.1 412" if fault == "condition" else b"HTTP/1.1 403")
 
 
+# These hold a copy up by freezing the only node, and commit other writes meanwhile.
+COMMITS_WITHOUT_NODES = "commit_log = false\n"
+
+
 @pytest.mark.parametrize("end", ["result", "error", "part"])
 def test_a_slow_copy_answers_early_and_keeps_the_client_waiting(new_cluster, end):
-    cluster = new_cluster(nodes=1)
+    cluster = new_cluster(nodes=1, config=COMMITS_WITHOUT_NODES)
     gateway, node, s3 = cluster.gateway, cluster.nodes[0].process, cluster.gateway.client()
     s3.create_bucket(Bucket="bucket", ObjectLockEnabledForBucket=True)
     s3.put_object(Bucket="bucket", Key="source", Body=noise(MIB))
@@ -228,7 +232,7 @@ def test_a_slow_copy_answers_early_and_keeps_the_client_waiting(new_cluster, end
 
 @pytest.mark.parametrize("meanwhile", ["put", "delete"])
 def test_a_slow_copy_onto_itself_undoes_no_later_write(new_cluster, meanwhile):
-    cluster = new_cluster(nodes=1)
+    cluster = new_cluster(nodes=1, config=COMMITS_WITHOUT_NODES)
     gateway, node, s3 = cluster.gateway, cluster.nodes[0].process, cluster.gateway.client()
     s3.create_bucket(Bucket="bucket")
     s3.put_object(Bucket="bucket", Key="k", Body=noise(MIB))

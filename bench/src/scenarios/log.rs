@@ -28,32 +28,22 @@ pub struct Options {
 pub async fn run(Options { objects }: Options) -> Result<()> {
     let cluster = Anabranch::behind([Shape::UNSHAPED; 3]).start().await?;
     let (snapshot_bytes, snapshot_time) = fill(&cluster, objects).await?;
+    head(&format!("A snapshot of {objects} objects, on one node"), &["MB", "Seconds"]);
+    row(&[snapshot_bytes / 1e6, snapshot_time.as_secs_f64()].map(figure));
     head(
-        &format!("{objects} objects, and {WRITES_A_SECOND} writes a second for a minute"),
-        &[
-            "Sent to the busiest node beside the objects, MB",
-            "One snapshot, MB",
-            "Ratio",
-            "A snapshot takes, s",
-        ],
+        &format!(
+            "{WRITES_A_SECOND} writes a second for a minute: what the busiest node is sent beside the objects' bytes"
+        ),
+        &["Object, bytes", "MB", "Of which records, MB", "Ratio to a snapshot"],
     );
-    let (before, age) = (most_sent(&cluster), status(&cluster).await?.snapshot_age_seconds);
-    let (mut connection, mut ticks) =
-        (cluster.rig.endpoint.connection(), interval(Duration::from_secs(1) / WRITES_A_SECOND));
-    let writes = STEADY.as_secs() * u64::from(WRITES_A_SECOND);
-    for number in 0..writes {
-        ticks.tick().await;
-        connection.put(&Object::new(format!("steady/{number}"), OBJECT_BYTES)).await?;
+    for size in [0, OBJECT_BYTES] {
+        let (sent, logged) = steady(&cluster, size).await?;
+        row(&[size.to_string(), figure(sent / 1e6), figure(logged / 1e6), figure(sent / snapshot_bytes)]);
     }
-    let upkeep = (most_sent(&cluster) - before).saturating_sub(writes * OBJECT_BYTES) as f64;
-    ensure!(status(&cluster).await?.snapshot_age_seconds > age, "a snapshot was taken meanwhile");
-    let sizes = [upkeep / 1e6, snapshot_bytes / 1e6, upkeep / snapshot_bytes, snapshot_time.as_secs_f64()];
-    row(&sizes.map(figure));
 
     let small = |index| Some(Request::Put(Object::new(format!("burst/{index}"), 4 << 10)));
     Load::start(&cluster.rig.endpoint, 16, BURST, small).finish().await.flawless()?;
-    let Status { objects: counted, commit_log, .. } = status(&cluster).await?;
-    let logged = commit_log.context("there is no commit log")?.bytes_since_snapshot;
+    let (counted, logged) = (status(&cluster).await?.objects, logged(&cluster).await?);
     head(
         "Restores after a burst of small writes, without the gateway's directory and one node",
         &["Log, MB", "With the log, s", "The snapshot alone, s", "Ratio"],
@@ -70,6 +60,29 @@ pub async fn run(Options { objects }: Options) -> Result<()> {
     }
     row(&[logged as f64 / 1e6, times[0], times[1], times[0] / times[1]].map(figure));
     Ok(())
+}
+
+/// Returns the bytes that the busiest node was sent beside those of the objects, and those that were logged.
+async fn steady(cluster: &Cluster, size: u64) -> Result<(f64, f64)> {
+    let (before, logged_before) =
+        (cluster.rig.nodes.iter().map(|node| node.link.written()), logged(cluster).await?);
+    let before: Vec<_> = before.collect();
+    let mut connection = cluster.rig.endpoint.connection();
+    let mut ticks = interval(Duration::from_secs(1) / WRITES_A_SECOND);
+    let writes = STEADY.as_secs() * u64::from(WRITES_A_SECOND);
+    for number in 0..writes {
+        ticks.tick().await;
+        connection.put(&Object::new(format!("steady/{size}/{number}"), size)).await?;
+    }
+    let sent = cluster.rig.nodes.iter().zip(before).map(|(node, before)| node.link.written() - before);
+    let sent = sent.max().unwrap_or(0).saturating_sub(writes * size);
+    let logged =
+        logged(cluster).await?.checked_sub(logged_before).context("a snapshot was taken meanwhile")?;
+    Ok((sent as f64, logged as f64))
+}
+
+async fn logged(cluster: &Cluster) -> Result<u64> {
+    Ok(status(cluster).await?.commit_log.context("there is no commit log")?.bytes_since_snapshot)
 }
 
 /// Writes rows past the gateway, has it accept them, and returns the bytes and the time of a snapshot.

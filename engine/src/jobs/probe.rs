@@ -27,7 +27,8 @@ use crate::{Engine, Result};
 const TICK: Duration = Duration::from_millis(250);
 const PROBE_FRAMES: u64 = 4;
 const PROBE_PATIENCE: Duration = Duration::from_secs(3);
-/// A write probe wears the disk, so with no client writing it waits at least this long.
+/// A write probe wears the disk. So it waits until clients have written this much since the last, or for this long.
+const WRITTEN_A_PROBE: u64 = 32 * PROBE_FRAMES * FRAME;
 const UNWRITTEN_STALE: Duration = Duration::from_secs(3600);
 
 /// Random, since a link or a disk may compress.
@@ -119,7 +120,7 @@ async fn watch(engine: Engine, member: Arc<Member>) {
     let (mut marked, mut marked_changes) = (Instant::now(), engine.0.catalog.changes());
     let mut looked = Instant::now();
     let mut probed: [Option<Instant>; 2] = [None; 2];
-    let mut last_written = 0;
+    let mut written_at_probe = 0;
     loop {
         // While clients write, the free space changes; and an unexpected failure is followed up at once.
         let due =
@@ -144,7 +145,7 @@ async fn watch(engine: Engine, member: Arc<Member>) {
         let sampling = member.outlook.lock().read_rate.sampling_period();
         let stale = if engine.is_busy() { manners.stale[0] } else { manners.stale[1].max(sampling) };
         let written = engine.0.counts.written_bytes.get();
-        let is_writing = std::mem::replace(&mut last_written, written) != written;
+        let is_writing = written >= written_at_probe + WRITTEN_A_PROBE;
         let stale_writes = if is_writing { stale } else { stale.max(UNWRITTEN_STALE) };
         for (way, stale) in [(Direction::Write, stale_writes), (Direction::Read, stale)] {
             let is_due = probed[way as usize].is_none_or(|at| at.elapsed() >= stale);
@@ -156,6 +157,7 @@ async fn watch(engine: Engine, member: Arc<Member>) {
                 let outcome = timeout(PROBE_PATIENCE, measure(&engine, &member, way)).await;
                 member.suspect.fetch_or(outcome.is_err() && !member.is_metered(), Ordering::Relaxed);
                 probed[way as usize] = Some(Instant::now());
+                written_at_probe = if way == Direction::Write { written } else { written_at_probe };
             }
         }
         sleep(TICK).await;

@@ -62,7 +62,8 @@ impl Engine {
                     branched: false,
                     node: Some(member.id),
                     logged: if !log.is_in_gap && log.changed > log.root { log.changed } else { 0 },
-                    unlogged: log.unlogged,
+                    // With the log off, the next change makes a gap, and there may be no time to say so.
+                    unlogged: if self.0.tuning.commit_log { log.unlogged } else { log.last.sequence + 1 },
                     joins: self.0.pool.view().cluster.joins,
                     epoch: member.epoch(),
                     lacks_log: seen.lacks_log && !member.has_rejoined_log.load(Ordering::Relaxed),

@@ -413,3 +413,17 @@ async fn a_snapshot_that_only_the_missing_node_knew_is_no_newer_state() {
     last.boot().await;
     assert!(!last.engine().status().await.unwrap().deletes_held);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_trickle_of_writes_does_not_have_the_nodes_probed_with_more() {
+    let rig = logging(3).await;
+    let sent = async || rig.engine().nodes().await.unwrap().nodes[0].write.bytes;
+    sleep(5 * SECOND).await;
+    rig.engine().set_paused("snapshot", true).await.unwrap();
+    let before = sent().await;
+    for value in 0..100 {
+        rig.put(&value.to_string(), &data(value, 10_000)).await.unwrap();
+        sleep(SECOND / 5).await;
+    }
+    assert!(sent().await - before < 1_500_000);
+}

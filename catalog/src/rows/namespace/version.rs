@@ -60,6 +60,7 @@ pub struct Condition {
     pub if_size: Option<u64>,
     /// Compared in whole seconds.
     pub if_modified: Option<Timestamp>,
+    /// Fails with [`Error::Overtaken`], since no client has asked for it.
     pub if_content: Option<ContentId>,
 }
 
@@ -121,9 +122,13 @@ impl Object {
 
 impl Condition {
     pub(crate) fn check(&self, found: Option<&Object>) -> Result<()> {
-        if self.if_content.is_some_and(|content| found.is_none_or(|found| found.content != content)) {
-            return Err(Error::PreconditionFailed);
-        }
+        self.check_clients(found)?;
+        let is_other =
+            self.if_content.is_some_and(|content| found.is_none_or(|found| found.content != content));
+        if is_other { Err(Error::Overtaken) } else { Ok(()) }
+    }
+
+    fn check_clients(&self, found: Option<&Object>) -> Result<()> {
         let Some(object) = found.filter(|object| !object.delete_marker) else {
             return if self.if_match.is_some() { Err(Error::NoSuchKey) } else { Ok(()) };
         };

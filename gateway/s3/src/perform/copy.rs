@@ -2,9 +2,7 @@
 
 use std::ops::Range;
 
-use anabranch_catalog::{
-    Attributes, Condition, Content, Encryption, Error as CatalogError, Found, Object, Selection, VersionId,
-};
+use anabranch_catalog::{Attributes, Content, Encryption, Found, Object, Selection, VersionId};
 use anabranch_engine::{Key, ReadOptions, Staged};
 use bytes::Bytes;
 use futures::{Stream, TryStreamExt};
@@ -29,16 +27,6 @@ use crate::wire::reply::{Reply, modification_time};
 use crate::wire::{checksum, conditions, limits};
 
 pub async fn object(request: &Request<'_>) -> Result<Reply> {
-    let is_conditional = conditions::of_write(request.head)? != Condition::default();
-    copy_object(request).await.map_err(|error| match error.code() {
-        "PreconditionFailed" if !is_conditional && !conditions::is_named(&error) => {
-            CatalogError::Overtaken.into()
-        }
-        _ => error,
-    })
-}
-
-async fn copy_object(request: &Request<'_>) -> Result<Reply> {
     let head = request.head;
     let source = Source::open(request, Selection::All).await?;
     let old = &source.object.attributes;

@@ -54,7 +54,7 @@ impl ReadConditions {
 
 /// Has a failed condition of a write or a delete say which it was.
 pub fn explain(error: Error, head: &Head) -> Error {
-    if error.code() != "PreconditionFailed" || is_named(&error) {
+    if error.code() != "PreconditionFailed" || error.has_detail(CONDITION) {
         return error;
     }
     let forbids_any = head.header(IF_NONE_MATCH).filter(|tag| tag.trim() == "*").map(|_| "If-None-Match");
@@ -69,10 +69,6 @@ pub fn explain(error: Error, head: &Head) -> Error {
         Some(name) => failed(name),
         None => error,
     }
-}
-
-pub fn is_named(error: &Error) -> bool {
-    error.has_detail(CONDITION)
 }
 
 /// Whether the outcome would tell something about the ETag of what is there.
