@@ -10,15 +10,11 @@ use crate::Engine;
 use crate::pool::member::{Member, Presence};
 use crate::pool::view::View;
 
-const STRANGERS: &str =
-    "; new nodes count once the older ones have heard of them, so bring those back or drain them";
-
 pub(crate) struct Audience {
     pub offers: Vec<Offer>,
     /// The fewest nodes with which a record counts. With 0, commits go on without the log while no node takes it.
     pub least: usize,
     with_room: usize,
-    has_strangers: bool,
     /// Why nothing is logged, whatever the nodes do.
     barred: Option<Shortfall>,
 }
@@ -77,7 +73,6 @@ impl Engine {
             offers,
             least: least_copies(able, others, majority, view.cluster.min_copies),
             with_room,
-            has_strangers: !view.cluster.strangers.is_empty(),
             barred,
         }
     }
@@ -100,9 +95,8 @@ impl Audience {
             0 => Shortfall::Off("no node that can hold it takes it".into()),
             _ if lacks_room => Shortfall::Full,
             least => Shortfall::Blocked(format!(
-                "the commit log needs {}, and has {taking}{}",
-                counted(least, "node", "nodes"),
-                if self.has_strangers { STRANGERS } else { "" }
+                "the commit log needs {}, and has {taking}",
+                counted(least, "node", "nodes")
             )),
         }
     }

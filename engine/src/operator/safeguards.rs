@@ -64,6 +64,7 @@ impl Engine {
         let before = self.refresh().await?.cluster.min_copies;
         if before != count {
             self.change_cluster(move |cluster| cluster.min_copies = count).await?;
+            self.introduce_nodes().await?;
             let least = count.map_or("a majority".into(), |count| count.to_string());
             self.decided(
                 "operator",

@@ -79,7 +79,7 @@ impl Engine {
 
 impl LogReport {
     /// That a blocked log fails writes is said elsewhere. `is_wanted` is the setting.
-    pub(crate) fn problem(&self, is_wanted: bool, view: &View) -> Option<Problem> {
+    pub(crate) fn problem(&self, is_wanted: bool, is_damaged: bool, view: &View) -> Option<Problem> {
         let own = view.members.values().filter(|member| !member.is_metered()).count();
         let (severity, message, remedy) = match (self.state, &self.reason, &self.holders[..]) {
             (LogCondition::Off, Some(reason), _) => (
@@ -90,7 +90,10 @@ impl LogReport {
             (LogCondition::AwaitingSnapshot, ..) => (
                 Warning,
                 format!("The commit log has no snapshot to continue yet, so {RISK}."),
-                "Wait for the snapshot job, which takes one as soon as it can.",
+                match is_damaged {
+                    true => "None is taken until the damage to the catalog has been dealt with.",
+                    false => "Wait for the snapshot job, which takes one as soon as it can.",
+                },
             ),
             (LogCondition::On, Some(reason), _) => (
                 Critical,

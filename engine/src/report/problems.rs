@@ -16,6 +16,7 @@ use super::problem::{Problem, Severity};
 use crate::membership::epoch::{SUPERSEDED, SUPERSEDED_REMEDY};
 use crate::pool::member::Member;
 use crate::pool::view::View;
+use crate::restore::request::RESTORED_ROT;
 use crate::state::board::SnapshotFailure;
 use crate::{Engine, Error, Result};
 
@@ -53,15 +54,13 @@ impl Engine {
         }
         problems.of_catalog(facts, self.0.board.snapshot_failure.lock().clone());
         if let Err(error) = self.ready().await {
-            problems.of_writes(
-                view,
-                &error,
-                !view.is_old_copy && facts.log.is_some_and(|log| log.state == LogCondition::Blocked),
-            );
+            problems.of_writes(view, &error, facts.log.is_some_and(|log| log.state == LogCondition::Blocked));
         }
         if let Some(log) = facts.log.filter(|_| facts.safeguards.deletes_held.is_none()) {
-            problems.0.extend(log.problem(self.0.tuning.commit_log, view));
+            let is_damaged = facts.safeguards.damage.is_some();
+            problems.0.extend(log.problem(self.0.tuning.commit_log, is_damaged, view));
         }
+        problems.of_strangers(view);
         problems.of_copies(facts);
         for (member, node) in view.members.values().zip(facts.nodes) {
             problems.of_node(member, node, self.now());
@@ -126,6 +125,10 @@ impl Problems {
                 Critical,
                 format!("The catalog is damaged, so it is not snapshotted and nothing is deleted: {damage}."),
                 match facts.log.is_some_and(|log| log.state == LogCondition::On) {
+                    _ if damage == RESTORED_ROT => {
+                        "Restoring again would give the same. Check your objects with `anabranch admin \
+                         verify`, then run `anabranch admin deletes resume`."
+                    }
                     true => {
                         "Restart the gateway, which then restores the catalog from the nodes, or logs why it \
                          cannot. To keep it as it is, run `anabranch admin deletes resume`."
@@ -180,6 +183,11 @@ impl Problems {
     }
 
     fn of_writes(&mut self, view: &View, error: &Error, is_log_blocked: bool) {
+        if view.is_old_copy && matches!(error, Error::Catalog(_)) {
+            let remedy = "Stop any other gateway on these nodes and restart this one, which then restores its \
+                          catalog by itself if nothing can be lost.";
+            return self.add(Critical, format!("Writes fail: {error}."), remedy);
+        }
         let mut remedy = "Bring nodes back, add a node, or free space.".to_owned();
         let up = view.writable(STANDARD_TIER).iter().filter(|member| member.is_up()).count();
         let majority = view.cluster.replicas_in(STANDARD_TIER).unwrap_or(1) / 2 + 1;
@@ -189,6 +197,20 @@ impl Problems {
                 &format!(" To go on with fewer copies meanwhile, run `anabranch admin min-copies {up}`.");
         }
         self.add(Critical, format!("Writes fail: {error}."), remedy);
+    }
+
+    fn of_strangers(&mut self, view: &View) {
+        let strangers = view.members.values().filter(|member| view.cluster.strangers.contains(&member.id));
+        let names: Vec<_> = strangers.filter(|it| it.can_hold_log()).map(|member| member.name()).collect();
+        if !names.is_empty() {
+            let names = names.join(", ");
+            self.add(
+                Warning,
+                format!("The commit log cannot use {names} yet, since the older nodes could not be told."),
+                "Bring those back, or free space on them. Or name the new nodes in the config file, so that \
+                 a restore asks them, and run `anabranch admin min-copies 1` and then `min-copies majority`.",
+            );
+        }
     }
 
     fn of_copies(&mut self, &Facts { backlog, short, .. }: &Facts<'_>) {

@@ -10,7 +10,7 @@ use super::choice::{candidates, describe, doubt};
 use super::fetch::{Found, download, find};
 use super::files::remove_draft;
 use super::replay::{Caught, catch_up, unheard};
-use super::request::{Restore, RestoreStep, Restored};
+use super::request::{RESTORED_ROT, Restore, RestoreStep, Restored};
 use super::revive::{rekey, revive};
 use crate::log::read::last_in;
 use crate::log::vet::beyond_lineage;
@@ -158,9 +158,7 @@ async fn finish(
     let listing = |done: u64| (restore.progress)(RestoreStep::Listing, done.min(total), total);
     let listed = revive(catalog, manifest, found, &restore.master_key, &listing).await?;
     if caught.differs {
-        catalog
-            .record_damage("a row that had rotted was changed, and so was restored as it was".into())
-            .await?;
+        catalog.record_damage(RESTORED_ROT.into()).await?;
     }
     let listed: Vec<_> = listed.iter().map(|node| node.identity.node).collect();
     let mut unreachable = catalog.nodes().await?;

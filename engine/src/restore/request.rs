@@ -8,6 +8,9 @@ use anabranch_catalog::Timestamp;
 use anabranch_config::{MasterKey, NodeSpec};
 use anabranch_nodes::Connect;
 
+/// The damage of a catalog whose rows differ from those of the lost one.
+pub(crate) const RESTORED_ROT: &str = "a row that had rotted was changed, and so was restored as it was";
+
 pub struct Restore {
     /// Where the catalog is to be. It must not exist.
     pub catalog_file: PathBuf,

@@ -378,7 +378,9 @@ async fn new_nodes_hold_no_log_until_the_older_ones_have_heard_of_them() {
     for node in 3..5 {
         rig.engine().add_node(spec(node)).await.unwrap();
     }
-    assert!(rig.put("early", &data(9, 100)).await.unwrap_err().to_string().contains("drain"));
+    assert!(rig.put("early", &data(9, 100)).await.is_err());
+    let problems = rig.engine().status().await.unwrap().problems;
+    assert!(problems.iter().any(|problem| problem.message.contains("cannot use n3, n4 yet")));
 
     // Now a second one hears of them, but gets no record.
     rig.nodes[1].set(|link| link.parks = Some(Call::AppendLog));
@@ -426,4 +428,19 @@ async fn a_trickle_of_writes_does_not_have_the_nodes_probed_with_more() {
         sleep(SECOND / 5).await;
     }
     assert!(sent().await - before < 1_500_000);
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_operator_may_have_new_nodes_count_although_the_old_ones_are_gone() {
+    let rig = logging(1).await;
+    rig.nodes[0].set(|link| link.down = true);
+    sleep(6 * SECOND).await;
+    for node in 1..3 {
+        rig.engine().add_node(spec(node)).await.unwrap();
+    }
+    assert!(rig.put("early", &data(9, 100)).await.is_err());
+    for least in [Some(1), None] {
+        rig.engine().set_min_copies(least).await.unwrap();
+    }
+    put_small(&rig, 0..1).await;
 }

@@ -27,9 +27,13 @@ pub fn least_copies(able: usize, others: usize, majority: usize, min_copies: Opt
 }
 
 /// How many of the `older` nodes must know that others have joined, before those may take records. A restore can do
-/// without one node of three, but not without one of two.
+/// without one node of three, but not without one of two. An operator who accepts one copy also accepts that none is told.
 pub fn introductions(older: usize, min_copies: Option<usize>) -> usize {
-    if older >= HOLDERS { least_copies(older, 0, QUORUM, min_copies) } else { older.min(1) }
+    match older {
+        _ if min_copies == Some(1) => 0,
+        HOLDERS.. => QUORUM,
+        _ => older.min(1),
+    }
 }
 
 #[cfg(test)]

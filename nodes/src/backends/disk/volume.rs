@@ -69,13 +69,7 @@ impl Volume {
         let content = succeed(found.as_ref(), given, NODE_FORMAT)?;
         allow(ErrorKind::AlreadyExists, self.files.create_directory(Path::new("")))?;
         *self.prepared.lock() = false;
-        match self.write_note(Note::Identity, content.clone()).map_err(StoreError::from) {
-            // Until it has the new epoch, it takes no record of the commit log, not even of a delete.
-            Err(StoreError::Full) if self.segments.give_up_reserve() => {
-                self.write_note(Note::Identity, content)?
-            }
-            outcome => outcome?,
-        }
+        self.write_note(Note::Identity, content)?;
         self.read_identity().map(drop)
     }
 
@@ -113,7 +107,17 @@ impl Volume {
     pub(crate) fn write_note(&self, note: Note, content: Bytes) -> io::Result<()> {
         self.prepare()?;
         let path = Path::new(note.file_name());
-        let mut draft = self.durable.draft(&[content]).inspect_err(|error| self.doubt(error))?;
+        let (content, is_vital) = ([content], matches!(note, Note::Identity | Note::Progress));
+        let draft = match self.durable.draft(&content) {
+            // Without these two, no node of a full pool could take the commit log, not even for a delete.
+            Err(error)
+                if is_vital && error.kind() == ErrorKind::StorageFull && self.segments.give_up_reserve() =>
+            {
+                self.durable.draft(&content)
+            }
+            draft => draft,
+        };
+        let mut draft = draft.inspect_err(|error| self.doubt(error))?;
         draft.rename(path)?;
         draft.commit(path)
     }
