@@ -2,18 +2,45 @@
 
 import random
 import socket
+import threading
 import time
+
+# Below the ephemeral range, so that no outgoing connection takes a port during a restart.
+PORTS = range(10000, 32000)
+PORTS_IN_A_CLAIM = 200
+
+
+def _bound(port):
+    """A socket that holds the port, or None if something else does."""
+    holder = socket.socket()
+    try:
+        holder.bind(("127.0.0.1", port))
+    except OSError:
+        holder.close()
+        return None
+    return holder
+
+
+def _own_ports():
+    """A process claims a run of ports by holding its first, so that parallel tests never share one."""
+    firsts, claims = list(PORTS[::PORTS_IN_A_CLAIM]), []
+    random.SystemRandom().shuffle(firsts)
+    for first in firsts:
+        if claim := _bound(first):
+            claims.append(claim)
+            yield from range(first + 1, first + PORTS_IN_A_CLAIM)
+
+
+_ports, _alone = _own_ports(), threading.Lock()
 
 
 def free_port():
-    """A port below the ephemeral range, so that no outgoing connection takes it during a restart."""
-    for port in random.SystemRandom().sample(range(10000, 32000), 100):
-        with socket.socket() as probe:
-            try:
-                probe.bind(("127.0.0.1", port))
-            except OSError:
-                continue
-            return port
+    """A port that no other test is given, even while its server is stopped."""
+    with _alone:
+        for port in _ports:
+            if probe := _bound(port):
+                probe.close()
+                return port
     raise RuntimeError("no free port")
 
 
