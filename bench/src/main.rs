@@ -31,6 +31,8 @@ enum Benchmark {
     Coallocation(scenarios::coallocation::Options),
     /// Later reads from nodes that looked fast at write time, beside three other placements
     Placement,
+    /// Writes and reads on modelled spinning disks, with their seeks and syncs
+    Disks(scenarios::disks::Options),
     /// The formula's block size beside fixed ones, on a near and a far link
     BlockSize,
     /// Balance after three changes, beside replication by a threshold
@@ -77,6 +79,7 @@ async fn run(benchmark: Benchmark) -> Result<()> {
         Benchmark::Limping => scenarios::limping::run().await,
         Benchmark::Coallocation(options) => scenarios::coallocation::run(options).await,
         Benchmark::Placement => scenarios::placement::run().await,
+        Benchmark::Disks(options) => scenarios::disks::run(options).await,
         Benchmark::BlockSize => scenarios::block_size::run().await,
         Benchmark::Rebalance(options) => scenarios::rebalance::run(options).await,
         Benchmark::Ssd => scenarios::unequal_sizes::ssd().await,

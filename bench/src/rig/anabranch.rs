@@ -5,14 +5,16 @@ use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::Arc;
+use std::time::Duration;
 
 use anabranch_config::{NodeSpec, Secret};
-use anabranch_nodes::{BlockStore, Connect, Connector};
+use anabranch_nodes::{BlockStore, Connect, Connector, DiskStore, Listener, NodeServer};
 use anyhow::{Context, Result, anyhow, ensure};
+use tokio_util::sync::{CancellationToken, DropGuard};
 
 use super::admin::{ADMIN_TOKEN, Admin};
 use super::process::{free_address, isolated, output};
-use super::{ACCESS_KEY, Link, Node, Process, Rig, SECRET_KEY, Shape, local_endpoint, scratch};
+use super::{ACCESS_KEY, Disk, Drive, Link, Node, Process, Rig, SECRET_KEY, Shape, local_endpoint, scratch};
 
 const NODE_SECRET: &str = "node-secret-of-the-benchmarks";
 
@@ -21,6 +23,8 @@ const NODE_SECRET: &str = "node-secret-of-the-benchmarks";
 pub struct Anabranch {
     /// One for each node. `None` puts no proxy in between.
     pub links: Vec<Option<Shape>>,
+    /// One for each further node, which has a modelled disk and runs in this process.
+    pub drives: Vec<Drive>,
     /// The top of the gateway's configuration file.
     pub config: String,
     /// The capacities of the first nodes, in bytes.
@@ -39,6 +43,8 @@ pub struct Cluster {
     pub admin: Admin,
     /// Each node's URL, through its link.
     pub urls: Vec<String>,
+    pub disks: Vec<Disk>,
+    _stops_their_servers: DropGuard,
 }
 
 impl Anabranch {
@@ -61,6 +67,17 @@ impl Anabranch {
             nodes.push(node);
             urls.push(format!("http://{address}"));
         }
+        let (mut disks, stop) = (Vec::new(), CancellationToken::new());
+        let _stops_their_servers = stop.clone().drop_guard();
+        for (index, drive) in self.drives.into_iter().enumerate() {
+            let disk = Disk::new(&dir.path().join(format!("disk{index}")), drive);
+            let (store, address) = (DiskStore::new(Arc::new(disk.clone())), free_address()?);
+            let server = NodeServer::new(store, Secret::new(NODE_SECRET));
+            tokio::spawn(server.serve(Listener::bind(address)?, stop.clone()));
+            writeln!(config, "\n[[nodes]]\nname = \"disk{index}\"\nurl = \"http://{address}\"")?;
+            disks.push(disk);
+            urls.push(format!("http://{address}"));
+        }
         let (listen, admin) = (free_address()?, free_address()?);
         let mut endpoint = local_endpoint(listen.port())?;
         if self.tls {
@@ -77,11 +94,25 @@ impl Anabranch {
         serve.envs(self.catalog.map(|url| ("ANABRANCH_CATALOG", url)));
         let gateway = Process::spawn(&mut serve, dir.path().join("gateway.log"))?;
         let rig = Rig { endpoint, gateway, nodes, _others: Vec::new(), dir };
-        Ok(Cluster { rig: rig.ready().await?, admin: Admin(admin), urls })
+        Ok(Cluster { rig: rig.ready().await?, admin: Admin(admin), urls, disks, _stops_their_servers })
     }
 }
 
 impl Cluster {
+    /// Waits until the modelled disks have written the copies that lag, and empties their caches.
+    pub async fn cool_disks(&self) -> Result<()> {
+        let are_idle = async || {
+            ensure!(
+                self.disks.iter().all(|disk| disk.idle_for() > Duration::from_millis(150)),
+                "they are busy"
+            );
+            Ok(())
+        };
+        super::retry("the disks to rest", are_idle).await?;
+        self.disks.iter().for_each(Disk::cool);
+        Ok(())
+    }
+
     pub fn catalog_file(&self) -> PathBuf {
         self.rig.dir.path().join("gateway/catalog.db")
     }

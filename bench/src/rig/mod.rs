@@ -2,6 +2,7 @@
 
 mod admin;
 mod anabranch;
+mod disk;
 mod garage;
 mod link;
 mod process;
@@ -15,6 +16,7 @@ use tempfile::TempDir;
 
 use crate::client::Endpoint;
 pub use anabranch::{Anabranch, Cluster};
+pub use disk::{Disk, Drive};
 pub use garage::garage;
 pub use link::{Link, Shape};
 pub use process::Process;

@@ -2,6 +2,7 @@
 
 pub mod block_size;
 pub mod coallocation;
+pub mod disks;
 pub mod limping;
 pub mod links;
 pub mod log;

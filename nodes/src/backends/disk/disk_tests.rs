@@ -20,10 +20,10 @@ impl Filesystem for Gated {
     fn create(&self, path: &Path, content: &[Bytes]) -> io::Result<Box<dyn OpenFile>> {
         self.inner.create(path, content)
     }
-    fn extend(&self, path: &Path, content: &[u8]) -> io::Result<Box<dyn OpenFile>> {
-        self.inner.extend(path, content)
+    fn write_at(&self, path: &Path, offset: u64, content: &[Bytes]) -> io::Result<Box<dyn OpenFile>> {
+        self.inner.write_at(path, offset, content)
     }
-    fn truncate(&self, path: &Path, size: u64) -> io::Result<()> {
+    fn truncate(&self, path: &Path, size: u64) -> io::Result<Box<dyn OpenFile>> {
         self.inner.truncate(path, size)
     }
     fn open(&self, path: &Path) -> io::Result<Box<dyn OpenFile>> {

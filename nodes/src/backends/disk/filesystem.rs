@@ -21,10 +21,15 @@ pub trait Filesystem: Send + Sync + 'static {
     /// Makes a new file with this content.
     fn create(&self, path: &Path, content: &[Bytes]) -> io::Result<Box<dyn OpenFile>>;
 
-    /// Adds to the end of a file.
-    fn extend(&self, path: &Path, content: &[u8]) -> io::Result<Box<dyn OpenFile>>;
+    /// Writes over a part of a file, or past its end. Until the sync, a power cut may keep any of the sectors.
+    fn write_at(&self, path: &Path, offset: u64, content: &[Bytes]) -> io::Result<Box<dyn OpenFile>>;
 
-    fn truncate(&self, path: &Path, size: u64) -> io::Result<()>;
+    fn truncate(&self, path: &Path, size: u64) -> io::Result<Box<dyn OpenFile>>;
+
+    /// Makes a part of a file read as zeros, and gives its room back. Not every file system can.
+    fn punch(&self, _path: &Path, _range: Range<u64>) -> io::Result<Box<dyn OpenFile>> {
+        Err(io::ErrorKind::Unsupported.into())
+    }
 
     /// Makes a file that takes up room and holds nothing, where the file system can.
     fn reserve(&self, _path: &Path, _size: u64) -> io::Result<()> {
@@ -56,6 +61,11 @@ pub trait Filesystem: Send + Sync + 'static {
 
     fn size(&self, path: &Path) -> io::Result<u64> {
         self.open(path)?.size()
+    }
+
+    /// The room that a file takes, which holes make less than its size.
+    fn allocated(&self, path: &Path) -> io::Result<u64> {
+        self.size(path)
     }
 
     /// Removes a file or an empty directory.

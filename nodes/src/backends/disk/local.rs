@@ -1,7 +1,7 @@
 //! The operating system's file system, under one directory.
 
 use std::fs::{DirBuilder, File, Metadata, Permissions, TryLockError};
-use std::io::{ErrorKind, IoSlice, Write};
+use std::io::{ErrorKind, IoSlice, Seek, SeekFrom, Write};
 use std::ops::Range;
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
@@ -41,6 +41,10 @@ impl LocalFilesystem {
         Self { root: root.into(), lock: Mutex::default(), gauge: Mutex::default() }
     }
 
+    fn writable(&self, path: &Path) -> io::Result<File> {
+        File::options().write(true).open(self.root.join(path))
+    }
+
     fn cached_file(&self, path: &Path) -> Option<File> {
         let flags = OFlags::RDONLY | OFlags::CLOEXEC;
         openat2(CWD, self.root.join(path), flags, Mode::empty(), ResolveFlags::CACHED).ok().map(File::from)
@@ -68,29 +72,27 @@ impl Filesystem for LocalFilesystem {
     }
 
     fn create(&self, path: &Path, content: &[Bytes]) -> io::Result<Box<dyn OpenFile>> {
-        let mut file =
+        let file =
             File::options().write(true).create_new(true).mode(PRIVATE_FILE).open(self.root.join(path))?;
-        let mut slices: Vec<_> = content.iter().filter(|b| !b.is_empty()).map(|b| IoSlice::new(b)).collect();
-        let mut rest = &mut slices[..];
-        while !rest.is_empty() {
-            match file.write_vectored(rest) {
-                Ok(0) => return Err(ErrorKind::WriteZero.into()),
-                Ok(written) => IoSlice::advance_slices(&mut rest, written),
-                Err(error) if error.kind() == ErrorKind::Interrupted => {}
-                Err(error) => return Err(error),
-            }
-        }
+        write_all(file, content)
+    }
+
+    fn write_at(&self, path: &Path, offset: u64, content: &[Bytes]) -> io::Result<Box<dyn OpenFile>> {
+        let mut file = self.writable(path)?;
+        file.seek(SeekFrom::Start(offset))?;
+        write_all(file, content)
+    }
+
+    fn truncate(&self, path: &Path, size: u64) -> io::Result<Box<dyn OpenFile>> {
+        let file = self.writable(path)?;
+        file.set_len(size)?;
         Ok(Box::new(file))
     }
 
-    fn extend(&self, path: &Path, content: &[u8]) -> io::Result<Box<dyn OpenFile>> {
-        let mut file = File::options().append(true).open(self.root.join(path))?;
-        file.write_all(content)?;
+    fn punch(&self, path: &Path, range: Range<u64>) -> io::Result<Box<dyn OpenFile>> {
+        let (file, flags) = (self.writable(path)?, FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE);
+        fallocate(&file, flags, range.start, range.end - range.start)?;
         Ok(Box::new(file))
-    }
-
-    fn truncate(&self, path: &Path, size: u64) -> io::Result<()> {
-        File::options().write(true).open(self.root.join(path))?.set_len(size)
     }
 
     fn reserve(&self, path: &Path, size: u64) -> io::Result<()> {
@@ -145,6 +147,10 @@ impl Filesystem for LocalFilesystem {
         Ok(fs::metadata(self.root.join(path))?.len())
     }
 
+    fn allocated(&self, path: &Path) -> io::Result<u64> {
+        Ok(fs::metadata(self.root.join(path))?.blocks() * 512)
+    }
+
     fn remove(&self, path: &Path) -> io::Result<()> {
         let path = self.root.join(path);
         fs::remove_file(&path).or_else(|error| if path.is_dir() { fs::remove_dir(&path) } else { Err(error) })
@@ -170,6 +176,20 @@ impl Filesystem for LocalFilesystem {
     fn load(&self) -> Load {
         self.gauge.lock().read(&self.root)
     }
+}
+
+fn write_all(mut file: File, content: &[Bytes]) -> io::Result<Box<dyn OpenFile>> {
+    let mut slices: Vec<_> = content.iter().filter(|b| !b.is_empty()).map(|b| IoSlice::new(b)).collect();
+    let mut rest = &mut slices[..];
+    while !rest.is_empty() {
+        match file.write_vectored(rest) {
+            Ok(0) => return Err(ErrorKind::WriteZero.into()),
+            Ok(written) => IoSlice::advance_slices(&mut rest, written),
+            Err(error) if error.kind() == ErrorKind::Interrupted => {}
+            Err(error) => return Err(error),
+        }
+    }
+    Ok(Box::new(file))
 }
 
 impl OpenFile for File {

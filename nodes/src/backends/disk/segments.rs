@@ -116,8 +116,9 @@ impl Segments {
     }
 
     /// Bytes whose sync has failed can be read although they may not be on the disk, so they are cut off again.
-    fn extend(&self, path: &Path, size: u64, content: &[u8]) -> io::Result<()> {
-        let written = self.files.extend(path, content).and_then(|file| file.sync());
+    fn extend(&self, path: &Path, size: u64, content: &Bytes) -> io::Result<()> {
+        let written =
+            self.files.write_at(path, size, std::slice::from_ref(content)).and_then(|file| file.sync());
         written.inspect_err(|_| drop(self.files.truncate(path, size)))
     }
 
