@@ -16,6 +16,7 @@ from authority import authority
 from botocore.config import Config
 from postgres import new_database
 from processes import free_port, wait_until
+from replicas import replicas_in
 
 REPOSITORY = Path(__file__).resolve().parent.parent
 BINARY = Path(os.environ.get("ANABRANCH_TEST_BINARY", REPOSITORY / "target/debug/anabranch"))
@@ -122,8 +123,8 @@ class Node(Server):
         args = ["node", "--dir", self.dir, "--listen", f"127.0.0.1:{port}", *args]
         super().__init__(args, {"ANABRANCH_NODE_SECRET": NODE_SECRET}, port, parent / f"{name}.log")
 
-    def block_files(self):
-        return sorted(self.dir.glob("blocks/*/*/*"))
+    def replicas(self):
+        return replicas_in(self.dir)
 
 
 class Gateway(Server):

@@ -56,10 +56,6 @@ def block_of(gateway, key):
     return block
 
 
-def replica_files(directory, block="*"):
-    return sorted(directory.glob(f"blocks/*/*/{block}.*"))
-
-
 def flip_a_bit(file):
     data = bytearray(file.read_bytes())
     data[len(data) // 2] ^= 1

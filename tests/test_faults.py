@@ -115,11 +115,11 @@ def test_bytes_flipped_in_every_file_of_a_node_reach_no_client_and_are_repaired(
     ]
 
     def on_disk():
-        return {(file.stem, file.read_bytes()) for file in node.block_files() if file.stem in blocks}
+        return {(file.block, file.read_bytes()) for file in node.replicas() if file.block in blocks}
 
     sound = on_disk()
     assert len(sound) == len(blocks)
-    for file in node.block_files():
+    for file in node.replicas():
         rotten = bytearray(file.read_bytes())
         for position in range(1000, len(rotten), 30_000):
             rotten[position] ^= 0x10

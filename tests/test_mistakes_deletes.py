@@ -18,7 +18,6 @@ from mistakes import (
     lost,
     put,
     refusal_to_start,
-    replica_files,
     restored,
     snapshot,
     snapshot_note,
@@ -26,6 +25,7 @@ from mistakes import (
     sweep,
     unstarted,
 )
+from replicas import replicas_in
 from s3_wire import noise
 
 
@@ -87,15 +87,15 @@ def test_a_drained_node_that_returns_keeps_the_last_copies(new_cluster, started,
         if others == "dead":
             other.kill()
         else:
-            for file in other.block_files():
+            for file in other.replicas():
                 flip_a_bit(file)
     first.start()
     if node != "drained":
         gateway.command("node", "add", first.url, "--name", first.name)
     await_health(gateway, "up", first)
     sweep(gateway, first.name)
-    comes_true(lambda: not first.block_files() or not lost(gateway, stored))
-    assert lost(gateway, stored) == {}, f"{first.name} has {len(first.block_files())} replicas left"
+    comes_true(lambda: not first.replicas() or not lost(gateway, stored))
+    assert lost(gateway, stored) == {}, f"{first.name} has {len(first.replicas())} replicas left"
 
 
 def test_with_one_replica_a_restore_survives_the_loss_of_a_disk(new_cluster):
@@ -106,7 +106,7 @@ def test_with_one_replica_a_restore_survives_the_loss_of_a_disk(new_cluster):
     snapshot(gateway)
     gateway.kill()
     [(block, _)] = snapshot_note(cluster.nodes[0])["blocks"]
-    dead = next(node for node in cluster.nodes if replica_files(node.dir, block))
+    dead = next(node for node in cluster.nodes if replicas_in(node.dir, block))
     dead.kill()
     survivors = {key: data for key, data in stored.items() if holders[key] != dead.name}
     assert lost(restored(cluster).start(), survivors) == {}
@@ -135,13 +135,14 @@ def test_replace_keeps_the_blocks_that_it_finds_on_a_disk(new_cluster, tmp_path)
     fill(gateway)
     node.stop()
     shutil.rmtree(node.dir)
-    shutil.copytree(strangers.nodes[0].dir / "blocks", node.dir / "blocks")
-    found = replica_files(node.dir)
+    for part in ["blocks", "packs"]:
+        shutil.copytree(strangers.nodes[0].dir / part, node.dir / part)
+    found = replicas_in(node.dir)
     node.start()
     # No younger block is swept.
     time.sleep(max(0, made + 11 - time.time()))
     gateway.command("node", "replace", node.name, "--yes")
     await_whole(gateway)
     sweep(gateway, node.name)
-    assert len(found) >= 5 and all(file.exists() for file in found)
+    assert len(found) >= 5 and set(found) <= set(node.replicas())
     assert status(gateway)["quarantined_bytes"] > 0

@@ -29,13 +29,13 @@ from mistakes import (
     problems,
     put,
     refusal_to_start,
-    replica_files,
     restore,
     status,
     sweep,
     unstarted,
     write_status,
 )
+from replicas import replicas_in
 from s3_wire import new_key, signed
 
 NO_MASTER_KEY = {"ANABRANCH_MASTER_KEY": None}
@@ -142,9 +142,9 @@ def test_a_drain_that_meets_an_unreadable_block_ends_and_names_the_way_on(new_cl
     block = block_of(gateway, "first-0")
     del stored["first-0"]
     for node in cluster.nodes:
-        for file in replica_files(node.dir, block["id"]):
+        for file in replicas_in(node.dir, block["id"]):
             flip_a_bit(file)
-    leaving = next(node for node in cluster.nodes if replica_files(node.dir, block["id"]))
+    leaving = next(node for node in cluster.nodes if replicas_in(node.dir, block["id"]))
     try:
         message = gateway.command("node", "drain", leaving.name, "--wait", code=1, timeout=30)
     except subprocess.TimeoutExpired:
@@ -152,13 +152,13 @@ def test_a_drain_that_meets_an_unreadable_block_ends_and_names_the_way_on(new_cl
     assert "--abandon-unreadable" in message
     assert "--abandon-unreadable" in gateway.command("status", code=3)
 
-    [file] = replica_files(leaving.dir, block["id"])
+    [file] = replicas_in(leaving.dir, block["id"])
     remains = file.read_bytes()
     gateway.command("node", "remove", leaving.name, "--yes", code=1)
     gateway.command("node", "remove", leaving.name, "--abandon-unreadable", "--yes")
     assert leaving.name not in nodes(gateway)
     sweep(gateway, next(iter(nodes(gateway))))
-    assert file.read_bytes() == remains
+    assert [file.read_bytes() for file in replicas_in(leaving.dir, block["id"])] == [remains]
     leaving.kill()
     assert lost(gateway, stored) == {}
 
@@ -177,11 +177,11 @@ def test_an_old_catalog_takes_in_a_node_that_joined_later(new_cluster, started):
     shutil.rmtree(gateway.data)
     backup.rename(gateway.data)
 
-    before = set(later.block_files())
+    before = set(later.replicas())
     gateway.start().command("node", "add", later.url, "--name", later.name)
     await_health(gateway, "up", later)
     sweep(gateway, later.name)
-    assert before <= set(later.block_files())
+    assert before <= set(later.replicas())
     await_whole(gateway)
     for node in cluster.nodes:
         node.kill()
@@ -209,7 +209,7 @@ def write_on_one_disk_until_the_other_returns(cluster):
     assert status(gateway)["min_copies"] == 1 and gateway.admin("/readyz")[0] == 200
     blocks = [block_of(gateway, key)["id"] for key in newer]
     node.start()
-    wait_until(lambda: all(replica_files(node.dir, block) for block in blocks), "the second copies")
+    wait_until(lambda: all(replicas_in(node.dir, block) for block in blocks), "the second copies")
     await_whole(gateway)
     return newer
 
@@ -267,7 +267,7 @@ def test_a_nodes_files_are_private(lax_umask, new_cluster, tmp_path, kind):
     assert cluster.gateway.stop() == 0
     places = {"default": cluster.gateway.data / "node", "directory": tmp_path / "node"}
     directory = places.get(kind) or cluster.nodes[0].dir
-    assert replica_files(directory)
+    assert replicas_in(directory)
     modes = {stat.filemode(path.stat().st_mode) for path in [directory, *directory.rglob("*")]}
     assert modes == {"drwx------", "-rw-------"}
 
@@ -406,7 +406,7 @@ def test_blocks_that_were_written_under_a_mount_point_can_be_taken_in(new_cluste
 
     refusal = gateway.admin("/api/v1/nodes", "POST", {"name": "hidden", "location": str(tmp_path / "hidden")})
     assert "cp -an" in str(refusal[1])
-    subprocess.run(["cp", "-an", tmp_path / "hidden/blocks", node], check=False)
+    subprocess.run(["cp", "-an", tmp_path / "hidden/blocks", tmp_path / "hidden/packs", node], check=False)
     gateway.command("node", "replace", "node1", "--yes")
     # A repair that has found no copy is put off for ten minutes, or until a start.
     await_whole(gateway.restart())

@@ -20,7 +20,6 @@ from mistakes import (
     problems,
     put,
     refusal_to_start,
-    replica_files,
     restore,
     restored,
     snapshot,
@@ -29,6 +28,7 @@ from mistakes import (
     try_job,
     write_status,
 )
+from replicas import lose
 from s3_wire import signed
 
 # No block that is younger is swept as an orphan, however short the grace period.
@@ -93,11 +93,11 @@ def test_nodes_refuse_a_superseded_gateway_after_they_restart(snapshotted):
     for node in cluster.nodes:
         node.kill()
         node.start()
-    before = [node.block_files() for node in cluster.nodes]
+    before = [node.replicas() for node in cluster.nodes]
     former.process.send_signal(signal.SIGCONT)
     assert write_status(former) == 503
     wait_until(lambda: halted(former), "the former gateway to halt")
-    assert [node.block_files() for node in cluster.nodes] == before
+    assert [node.replicas() for node in cluster.nodes] == before
 
 
 def test_a_superseded_gateway_says_why_it_stops_and_how_to_take_over(snapshotted):
@@ -253,8 +253,7 @@ def test_the_previous_snapshot_stands_in_for_a_destroyed_one(snapshotted, config
     for node in cluster.nodes:
         node.stop()
         for block, _ in newest["blocks"]:
-            for file in replica_files(node.dir, block):
-                file.unlink()
+            lose(node.dir, block)
         node.start()
 
     assert newest["previous"]["blocks"] == previous["blocks"]

@@ -24,7 +24,6 @@ from mistakes import (
     problems,
     put,
     refusal_to_start,
-    replica_files,
     restore,
     restored,
     rot_catalog,
@@ -34,6 +33,7 @@ from mistakes import (
     try_job,
     write_status,
 )
+from replicas import replicas_in
 from s3_wire import etag, noise
 
 SMALL = {"small": noise(200, "small")}
@@ -174,7 +174,7 @@ def test_a_node_that_was_rolled_back_is_named_and_rebuilt(new_cluster):
     backup.rename(node.dir)
     node.start()
     assert comes_true(lambda: problems(gateway, node.name, "rolled back")), status(gateway)["summary"]
-    wait_until(lambda: all(replica_files(node.dir, block) for block in blocks), "the missing replicas")
+    wait_until(lambda: all(replicas_in(node.dir, block) for block in blocks), "the missing replicas")
 
 
 @pytest.mark.parametrize("kind", ["directory", "server"])
@@ -223,7 +223,7 @@ def test_an_idle_gateway_makes_up_for_a_snapshot_that_has_gone(new_cluster, loss
             (node.dir / "snapshot.json").unlink()
             continue
         for block, _ in note["blocks"] + note["previous"]["blocks"]:
-            for file in replica_files(node.dir, block):
+            for file in replicas_in(node.dir, block):
                 flip_a_bit(file)
     if loss == "blocks":
         assert gateway.api("/verify", "POST", {})["findings"] == []

@@ -6,6 +6,7 @@ import shutil
 
 import pytest
 from cluster import NODE_SECRET, SECRETS, Gateway, Node, anabranch, wait_until
+from replicas import replicas_in
 from s3_wire import signed
 
 SIZES = [0, 100, 70_000, 3_000_000]
@@ -141,8 +142,9 @@ def test_change_the_replica_count(filled):
 def test_verify_names_an_object_with_no_sound_copy(filled):
     cluster = filled()
     [block] = blocks_of(cluster.gateway, "object 70000")
-    for file in cluster.dir.glob(f"node*/blocks/*/*/{block['id']}.*"):
-        file.write_bytes(file.read_bytes()[:1000])
+    for node in cluster.nodes:
+        for replica in replicas_in(node.dir, block["id"]):
+            replica.write_bytes(replica.read_bytes()[:1000])
     [finding] = json.loads(cluster.gateway.command("verify", "--json", code=3))["findings"]
     assert (finding["key"], finding["fault"]) == ("object 70000", "damaged")
     assert "bucket/object 70000" in cluster.gateway.command("verify", code=3)

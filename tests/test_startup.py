@@ -24,6 +24,7 @@ from cluster import (
     environment,
     wait_until,
 )
+from replicas import replicas_in
 from s3_wire import send
 
 NO_SECRETS = dict.fromkeys(SECRETS)
@@ -143,7 +144,7 @@ def test_directories_and_node_servers_mix(tmp_path, started):
     gateway.client().create_bucket(Bucket="mixed")
     gateway.client().put_object(Bucket="mixed", Key="key", Body=bytes(100_000))
     for name in ["a", "b", "remote"]:
-        wait_until(lambda name=name: any((tmp_path / name).glob("blocks/*/*/*")), f"a copy on {name}")
+        wait_until(lambda name=name: replicas_in(tmp_path / name), f"a copy on {name}")
     assert not (gateway.data / "node").exists()
 
 

@@ -69,6 +69,7 @@ struct File {
     grace_period: Option<Value>,
     replace_after: Option<Value>,
     commit_log: Option<bool>,
+    packs: Option<bool>,
     snapshot_interval: Option<Value>,
     bucket_snapshot_interval: Option<Value>,
     forecast_period: Option<Value>,
@@ -204,6 +205,7 @@ impl File {
             grace_period: time("grace_period", &self.grace_period, default.grace_period)?,
             replace_after: time("replace_after", &self.replace_after, default.replace_after)?,
             commit_log: self.commit_log.unwrap_or(default.commit_log),
+            packs: self.packs.unwrap_or(default.packs),
             snapshots_by_time: self.snapshot_interval.is_some(),
             snapshot_interval: time("snapshot_interval", &self.snapshot_interval, default.snapshot_interval)?,
             bucket_snapshot_interval: time(

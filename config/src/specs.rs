@@ -77,6 +77,8 @@ pub struct Tuning {
     pub replace_after: Duration,
     /// Whether each commit of a SQLite catalog is logged on the nodes before it counts.
     pub commit_log: bool,
+    /// Whether nodes may keep new replicas in shared files.
+    pub packs: bool,
     /// The least time between two snapshots of a changing SQLite catalog.
     pub snapshot_interval: Duration,
     /// Whether one is taken that often even while the commit log has the changes.
@@ -116,6 +118,7 @@ impl Default for Tuning {
             grace_period: Duration::from_secs(120),
             replace_after: Duration::from_secs(600),
             commit_log: true,
+            packs: true,
             snapshot_interval: Duration::from_secs(60),
             snapshots_by_time: false,
             bucket_snapshot_interval: Duration::from_mins(15),

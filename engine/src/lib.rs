@@ -29,7 +29,9 @@ pub use pool::outlook::HistoryPoint;
 pub use read::{ReadOptions, Reading};
 pub use report::explain::{BlockReport, ObjectReport, ReplicaReport, TracedFetch};
 pub use report::log::{LogCondition, LogReport};
-pub use report::nodes::{Attainment, Forecast, Measured, NodeReport, PoolReport, ProfileReport, Terms};
+pub use report::nodes::{
+    Attainment, Forecast, Measured, NodeReport, Packs, PoolReport, ProfileReport, Terms,
+};
 pub use report::problem::{Problem, Severity};
 pub use report::status::{Activity, Status};
 pub use report::verify::{Fault, Finding, VerifyCursor, VerifyPage};

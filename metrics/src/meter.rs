@@ -18,6 +18,8 @@ const BULK: u64 = 32 << 10;
 const SAMPLE: Duration = Duration::from_millis(10);
 /// The time in which a rate is mostly forgotten under steady traffic.
 const MEMORY: Duration = Duration::from_millis(50);
+/// The busy time in which the steady rate is mostly forgotten.
+const LONG_MEMORY: Duration = Duration::from_secs(2);
 /// Sparse traffic is sampled this often, however little time it keeps the node busy.
 const SPARSE: Duration = Duration::from_millis(100);
 /// A sample that is off by this factor shows a change, and not noise.
@@ -26,6 +28,8 @@ const SURPRISE: f64 = 3.0;
 #[derive(Debug, Default)]
 pub struct Meter {
     rate: Option<f64>,
+    /// Bytes and busy seconds, both fading.
+    steady: (f64, f64),
     latencies: Recent,
     pings: Recent,
     /// When each unanswered bulk request makes the node busy.
@@ -171,6 +175,13 @@ impl Meter {
         }
     }
 
+    /// The rate over the last seconds of work. Writes are acknowledged whole and in bursts, so [`Estimate::rate`], which
+    /// has to follow a change at once, swings widely for them.
+    pub fn steady_rate(&self) -> f64 {
+        let (bytes, seconds) = self.steady;
+        if seconds > 0.0 { (bytes / seconds).max(LEAST_RATE) } else { self.rate.unwrap_or(ASSUMED_RATE) }
+    }
+
     pub fn totals(&self) -> Totals {
         self.totals
     }
@@ -205,6 +216,9 @@ impl Meter {
             0.25f64.powf(self.sample_busy.div_duration_f64(SAMPLE).clamp(1.0, 3.0))
         };
         self.rate = Some((kept * known + (1.0 - kept) * sample).max(LEAST_RATE));
+        let ((bytes, seconds), fade) = (self.steady, (-self.sample_busy.div_duration_f64(LONG_MEMORY)).exp());
+        self.steady =
+            (fade * bytes + self.sample_bytes as f64, fade * seconds + self.sample_busy.as_secs_f64());
         (self.sample_bytes, self.sample_busy, self.sampled_at) = (0, Duration::ZERO, now);
     }
 }

@@ -87,6 +87,10 @@ impl Site {
         Self { bucket: Some(crate::backends::cloud::service::open(&site.spec).unwrap()), ..site }
     }
 
+    pub(crate) fn packing(self, may_pack: bool) -> Self {
+        Self { connector: self.connector.packing(may_pack), ..self }
+    }
+
     async fn connect(&self, node: i64) -> Arc<dyn BlockStore> {
         self.connect_as(identity(node)).await
     }
@@ -153,7 +157,7 @@ fn identity(node: i64) -> Identity {
     Identity::new("test".into(), node, 0)
 }
 
-async fn read(
+pub(crate) async fn read(
     store: &dyn BlockStore,
     replica: ReplicaName,
     range: Range<u64>,
@@ -186,29 +190,36 @@ async fn an_empty_store_takes_only_its_identity(site: Site) {
 
 async fn any_range_reads_back(site: Site) {
     let store = site.adopted().await;
-    let (name, bytes) = block(1, 9 * FRAME + 7);
-    let end = bytes.len() as u64;
-    assert_eq!(read(&*store, name, 0..1).await, Err(StoreError::Missing));
-    store.put(name, bytes.clone()).await.unwrap();
-    for range in [0..end, 0..u64::MAX, 5..5, 1..2, FRAME..6 * FRAME, end - 1..end + 9, end + 1..end + 9] {
-        let expected = &bytes[range.start.min(end) as usize..range.end.min(end) as usize];
-        assert!(read(&*store, name, range.clone()).await.unwrap() == expected, "{range:?}");
+    let blocks = [block(1, 9 * FRAME + 7), block(2, 7 * FRAME + 7), block(3, 7 * FRAME)];
+    for (name, bytes) in &blocks {
+        assert_eq!(read(&*store, *name, 0..1).await, Err(StoreError::Missing));
+        store.put(*name, bytes.clone()).await.unwrap();
+    }
+    for (name, bytes) in blocks {
+        let end = bytes.len() as u64;
+        let beyond =
+            [end - 1..end + 9, end + 1..end + 9, end + FRAME..end + 2 * FRAME, u64::MAX - 1..u64::MAX];
+        for range in [0..end, 0..u64::MAX, 5..5, 1..2, FRAME..6 * FRAME].into_iter().chain(beyond) {
+            let expected = &bytes[range.start.min(end) as usize..range.end.min(end) as usize];
+            assert!(read(&*store, name, range.clone()).await.unwrap() == expected, "{range:?}");
+        }
     }
 }
 
 async fn listing_pages_in_name_order(site: Site) {
     let store = site.adopted().await;
-    let blocks = [0, 1, 2, 3, 9, 4_000, 4_001, 90_000].map(|number| block(number, number % 7 + 1));
+    let blocks =
+        [0, 1, 2, 3, 9, 4_000, 4_001, 90_000].map(|number| block(number, number % 2 * 9 * FRAME + 1));
     try_join_all(blocks.iter().rev().map(|(name, bytes)| store.put(*name, bytes.clone()))).await.unwrap();
-    let all = blocks.map(|(replica, bytes)| Listed { replica, size: bytes.len() as u64 });
-    assert_eq!(store.list(None, usize::MAX).await.unwrap(), all);
-    for (index, listed) in all.iter().enumerate() {
-        assert_eq!(
-            store.list(Some(listed.replica), 3).await.unwrap(),
-            all[index + 1..all.len().min(index + 4)]
-        );
+    let all = blocks.map(|(replica, bytes)| (replica, bytes.len() as u64));
+    let list = async |after, limit| -> Vec<_> {
+        store.list(after, limit).await.unwrap().iter().map(|listed| (listed.replica, listed.size)).collect()
+    };
+    assert_eq!(list(None, usize::MAX).await, all);
+    for (index, (replica, _)) in all.iter().enumerate() {
+        assert_eq!(list(Some(*replica), 3).await, all[index + 1..all.len().min(index + 4)]);
     }
-    assert_eq!(store.list(Some(block(10, 1).0), 1).await.unwrap(), [all[5]]);
+    assert_eq!(list(Some(block(10, 1).0), 1).await, [all[5]]);
 }
 
 async fn a_delete_hits_only_its_own_generation(site: Site) {
@@ -235,6 +246,7 @@ async fn notes_are_replaced_whole(site: Site) {
 }
 
 async fn verify_finds_damage(site: Site) {
+    let site = site.packing(false);
     let store = site.adopted().await;
     let (name, bytes) = block(1, 5 * FRAME);
     store.put(name, bytes.clone()).await.unwrap();
@@ -272,7 +284,7 @@ async fn another_node_is_refused(site: Site) {
     site.adopted().await.put(name, bytes).await.unwrap();
     let mistaken = site.connect(2).await;
     assert_refuses_replicas(&*mistaken).await;
-    assert_eq!(mistaken.status().await.unwrap().identity, Some(identity(1)));
+    assert!(mistaken.status().await.unwrap().identity.unwrap().is(&identity(1)));
 }
 
 async fn a_node_that_lost_its_identity_is_left_alone(site: Site) {

@@ -19,10 +19,13 @@ pub use block::BlockId;
 pub use error::StoreError;
 pub use format::frames::verified_frames;
 pub use format::identity::{Identity, NODE_FORMAT, admit};
+pub use format::{pack, pack_index};
 pub use net::listener::{ConnectionLimits, Listener, Peer};
 pub use net::tls::Certificate;
 pub use server::NodeServer;
-pub use store::{BlockStore, ByteStream, Connect, Device, FENCE, Listed, NodeStatus, Note, ReplicaName};
+pub use store::{
+    BlockStore, ByteStream, Connect, Device, FENCE, Listed, NodeStatus, Note, PackUsage, ReplicaName,
+};
 
 #[cfg(test)]
 mod conformance_tests;

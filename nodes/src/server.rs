@@ -19,7 +19,7 @@ use tokio_util::sync::CancellationToken;
 
 use crate::block::{BlockCheck, MAX_STORED};
 use crate::net::sendfile::FileRange;
-use crate::wire::protocol::{CAPACITY, Call, MAX_MESSAGE, NODE, OUTCOME, SUCCESS, encode_error};
+use crate::wire::protocol::{CAPACITY, Call, MAX_MESSAGE, NODE, OUTCOME, PACKS, SUCCESS, encode_error};
 use crate::wire::signature::{Signer, covers};
 use crate::{BlockStore, ConnectionLimits, DiskStore, Listener, Peer, ReplicaName, StoreError};
 
@@ -83,6 +83,7 @@ impl NodeServer {
             .map_err(|why| Refusal::Request(StatusCode::FORBIDDEN, why))?;
         let call = Call::decode(&head.method, &head.uri).ok_or_else(|| malformed("method or target"))?;
         let store = self.store.as_node(json_header(&head, NODE)?, json_header(&head, CAPACITY)?);
+        let store = store.packing(head.headers.contains_key(PACKS));
         let done = || whole(Bytes::new());
         Ok(match call {
             Call::Get(replica, range) => {

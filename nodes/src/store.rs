@@ -126,6 +126,9 @@ pub struct Listed {
     pub replica: ReplicaName,
     /// Stored bytes, with header and checksums.
     pub size: u64,
+    /// Sorts as the replicas lie on the disk, where the store knows that.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub position: Option<u64>,
 }
 
 /// The small files that a node keeps beside its replicas.
@@ -161,6 +164,23 @@ pub struct NodeStatus {
     pub cpu_idle: Option<f64>,
     /// From 0 to 1.
     pub io_busy: Option<f64>,
+    /// What a recent read has cost the device beyond its bytes, on average over those that the cache served too.
+    pub positioning_seconds: Option<f64>,
+    /// Whether the device takes as long to reach a place, or to sync, as a spinning disk does.
+    pub spins: bool,
+    /// `None` for a store that cannot have any.
+    pub packs: Option<PackUsage>,
+}
+
+/// The files that a node's small replicas share.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct PackUsage {
+    pub files: u64,
+    pub replicas: u64,
+    pub bytes: u64,
+    /// Room that the files take and no replica needs.
+    pub reclaimable_bytes: u64,
 }
 
 /// A whole file system, whatever capacity is stated for the stores on it.
@@ -174,8 +194,19 @@ pub struct Device {
 
 impl Default for NodeStatus {
     fn default() -> Self {
-        let (capabilities, device, identity, capacity, free, cpu_idle, io_busy) = Default::default();
-        Self { format: FIRST_FORMAT, capabilities, device, identity, capacity, free, cpu_idle, io_busy }
+        Self {
+            format: FIRST_FORMAT,
+            capabilities: BTreeSet::new(),
+            device: None,
+            identity: None,
+            capacity: None,
+            free: None,
+            cpu_idle: None,
+            io_busy: None,
+            positioning_seconds: None,
+            spins: false,
+            packs: None,
+        }
     }
 }
 

@@ -23,7 +23,7 @@ pub use forecast::Forecaster;
 pub use goodness::{Goodness, NodeOutlook, Orderings, Weights};
 pub use interval::{Interval, IntervalDecision, IntervalPolicy, Slowness};
 pub use popularity::{Heat, Popularity};
-pub use size::{BlockSize, FRAME_BYTES, LEAST_BLOCK, SizeBound, block_size, least_piece};
+pub use size::{BlockSize, FRAME_BYTES, LEAST_BLOCK, SizeBound, Target, block_size, least_piece, least_run};
 
 /// A node's id in the catalog.
 pub type NodeId = i64;

@@ -9,7 +9,7 @@ use tokio::time::Instant;
 use crate::baselines::{Direct, Stored};
 use crate::client::{Load, Object, Request};
 use crate::report::{figure, head, row};
-use crate::rig::{Anabranch, Shape};
+use crate::rig::{Anabranch, Drive, Shape};
 
 const NODES: usize = 3;
 const OBJECT_BYTES: u64 = 32 << 20;
@@ -17,18 +17,26 @@ const FIXED: [u64; 5] = [256 << 10, 1 << 20, 4 << 20, 16 << 20, 32 << 20];
 
 pub async fn run() -> Result<()> {
     let columns =
-        ["Links", "Formula's size, MiB", "Formula", "256 KiB", "1 MiB", "4 MiB", "16 MiB", "32 MiB"];
+        ["Nodes", "Formula's size, MiB", "Formula", "256 KiB", "1 MiB", "4 MiB", "16 MiB", "32 MiB"];
     head(
         "Seconds to write and read 32 MiB, striped over three nodes that each serve one block at a time",
         &columns,
     );
-    for (links, latency_ms) in [("100 MB/s, near", 0), ("100 MB/s, 60 ms away", 60)] {
-        let shape = Shape { latency: Duration::from_millis(latency_ms), ..Shape::megabytes(100.0) };
-        let cluster = Anabranch::behind([shape; NODES]).start().await?;
+    let behind = |latency_ms| {
+        Anabranch::behind(
+            [Shape { latency: Duration::from_millis(latency_ms), ..Shape::megabytes(100.0) }; NODES],
+        )
+    };
+    let disks = Anabranch { drives: vec![Drive::SPINNING; NODES], ..Anabranch::default() };
+    for (links, pool) in
+        [("100 MB/s, near", behind(0)), ("100 MB/s, 60 ms away", behind(60)), ("Modelled disks", disks)]
+    {
+        let cluster = pool.start().await?;
         // The first upload teaches the gateway the links, and the second shows the size that it chooses.
         let uploads = Object::set("sized", 2, 64 << 20);
         Load::each(&cluster.rig.endpoint, 1, &uploads, Request::Put).await?;
-        cluster.rig.await_stored(3 * (128 << 20)).await?;
+        cluster.rig.await_stored(cluster.rig.nodes.len() as u64 * (128 << 20)).await?;
+        cluster.cool_disks().await?;
         let formula =
             Stored::of(&cluster, &uploads[1..]).await?.first().context("the object has no blocks")?.length;
         let direct = Direct::new(&cluster).await?;

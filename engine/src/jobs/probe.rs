@@ -147,8 +147,10 @@ async fn watch(engine: Engine, member: Arc<Member>) {
         let written = engine.0.counts.written_bytes.get();
         let is_writing = written >= written_at_probe + WRITTEN_A_PROBE;
         let stale_writes = if is_writing { stale } else { stale.max(UNWRITTEN_STALE) };
+        // A probe would keep an idle disk spinning, or wake it.
+        let may_sleep = !engine.is_busy() && member.status().spins;
         for (way, stale) in [(Direction::Write, stale_writes), (Direction::Read, stale)] {
-            let is_due = probed[way as usize].is_none_or(|at| at.elapsed() >= stale);
+            let is_due = probed[way as usize].is_none_or(|at| at.elapsed() >= stale && !may_sleep);
             if is_due
                 && member.is_up()
                 && member.unmeasured_for(way) >= stale

@@ -1,10 +1,11 @@
 //! Has each node verify its own replicas.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anabranch_catalog::{Catalog, Replica, ReplicaState};
-use anabranch_nodes::StoreError;
+use anabranch_catalog::{Catalog, Holding, Replica, ReplicaState};
+use anabranch_nodes::{ReplicaName, StoreError};
 use anabranch_placement::{IntervalPolicy, Slowness};
 use async_trait::async_trait;
 use tokio::time::Instant;
@@ -17,6 +18,8 @@ use crate::{Engine, Result};
 const PAGE: usize = 128;
 /// A page ends early after this long, so that the rests between pages come often.
 const PAGE_TIME: Duration = Duration::from_millis(200);
+/// The bytes that are read in the order of the disk.
+const GROUP: u64 = 32 << 20;
 
 pub(crate) struct Scrub;
 
@@ -37,10 +40,13 @@ impl Walk for Scrub {
         member: &Arc<Member>,
         after: Cursor,
     ) -> Result<Result<Paged, StoreError>> {
-        let (started, holdings) = (Instant::now(), catalog.holdings(member.id, after, PAGE).await?);
-        let mut paged = Paged { next: None, errors: 0, took: Duration::ZERO };
-        for (done, holding) in (1..).zip(holdings) {
-            if holding.state == ReplicaState::Present {
+        let holdings = catalog.holdings(member.id, after, PAGE).await?;
+        let (started, mut paged) = (Instant::now(), Paged { next: None, errors: 0, took: Duration::ZERO });
+        let mut done = 0;
+        for group in in_disk_order(member, after, holdings).await {
+            let last = group.iter().map(|holding| (holding.block, holding.generation)).max();
+            done += group.len() as u32;
+            for holding in group.into_iter().filter(|holding| holding.state == ReplicaState::Present) {
                 let replica = Replica {
                     node: member.id,
                     generation: holding.generation,
@@ -57,11 +63,38 @@ impl Walk for Scrub {
                 }
                 engine.0.counts.scrubbed_bytes.add(holding.length);
             }
-            (paged.next, paged.took) = (Some((holding.block, holding.generation)), started.elapsed() / done);
+            (paged.next, paged.took) = (last, started.elapsed() / done);
             if started.elapsed() >= PAGE_TIME {
                 break;
             }
         }
         Ok(Ok(paged))
     }
+}
+
+/// Cuts replicas that are in name order into groups, after any of which a page may end. On a spinning disk a group is
+/// sorted as it lies there.
+async fn in_disk_order(
+    member: &Member,
+    (block, generation): Cursor,
+    holdings: Vec<Holding>,
+) -> Vec<Vec<Holding>> {
+    let mut positions = HashMap::new();
+    if member.status().spins {
+        let list = async { member.store()?.list(Some(ReplicaName { block, generation }), PAGE).await };
+        let listed = member.call(list).await.unwrap_or_default();
+        positions.extend(listed.iter().filter_map(|listed| Some((listed.replica, listed.position?))));
+    }
+    let most = if positions.is_empty() { 0 } else { GROUP };
+    let mut groups = Vec::<Vec<Holding>>::new();
+    for holding in holdings {
+        match groups.last_mut().filter(|group| group.iter().map(|held| held.length).sum::<u64>() < most) {
+            Some(group) => group.push(holding),
+            None => groups.push(vec![holding]),
+        }
+    }
+    let position =
+        |held: &Holding| positions.get(&ReplicaName { block: held.block, generation: held.generation });
+    groups.iter_mut().for_each(|group| group.sort_by_key(position));
+    groups
 }

@@ -128,6 +128,12 @@ impl Member {
         self.state.lock().status.clone()
     }
 
+    /// What a read costs its disk beyond the bytes, as the node has measured it.
+    pub fn positioning(&self) -> Duration {
+        let seconds = self.state.lock().status.positioning_seconds.unwrap_or(0.0);
+        Duration::try_from_secs_f64(seconds.min(1.0)).unwrap_or_default()
+    }
+
     /// As the node last showed it.
     pub fn epoch(&self) -> u64 {
         self.state.lock().status.identity.as_ref().map_or(0, |identity| identity.epoch)

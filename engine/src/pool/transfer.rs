@@ -49,9 +49,19 @@ pub(crate) async fn within<T>(
 impl Member {
     /// The node as a transfer of this class would find it.
     pub fn source(&self, class: Class, direction: Direction) -> Source {
-        let Estimate { rate, latency, round_trip, queued, .. } = self.estimate(direction);
-        let queued = queued + self.gate.waiting(class.priority, direction);
-        Source { rate, latency, round_trip, queued, shunned: !self.is_sound() }
+        let Estimate { rate, latency, round_trip, queued, in_flight, .. } = self.estimate(direction);
+        let positioning = if direction == Direction::Read { self.positioning() } else { Duration::ZERO };
+        // However small the requests ahead are, each takes a seek.
+        let for_seeks = (f64::from(in_flight) * positioning.as_secs_f64() * rate) as u64;
+        let queued = queued.max(for_seeks) + self.gate.waiting(class.priority, direction);
+        Source {
+            rate,
+            latency: latency.max(positioning),
+            round_trip,
+            positioning,
+            queued,
+            shunned: !self.is_sound(),
+        }
     }
 
     /// Streams stored bytes, unverified. It ends in an error unless it brought the whole range.

@@ -8,6 +8,7 @@ use std::time::Duration;
 use anabranch_catalog::{Block, Extent, NodeId, Replica, ReplicaState};
 use anabranch_nodes::block::{FRAME, FrameDecoder};
 use anabranch_nodes::{ByteStream, ReplicaName, StoreError};
+use anabranch_placement::least_run;
 use anabranch_placement::schedule::{Exhausted, FetchId, Order, Purpose, Schedule, Source};
 use anabranch_placement::sla::{Direction, Served};
 use bytes::Bytes;
@@ -76,8 +77,12 @@ impl Driver {
         let (started, hold) = (Instant::now(), Hold::new(engine.0.catalog.grace()));
         let mut layout = Layout::new(extents, key);
         let schedule = Schedule::new(layout.spans(&engine.0.pool.view()));
-        let pipes = layout.members.iter().map(|member| member.estimate(Direction::Read));
-        let pipes: f64 = pipes.map(|reads| reads.rate * reads.round_trip.as_secs_f64()).sum();
+        let pipes = layout.members.iter().map(|member| {
+            let reads = member.estimate(Direction::Read);
+            reads.rate * reads.round_trip.as_secs_f64()
+                + least_run(member.positioning(), reads.rate) as f64 / 2.0
+        });
+        let pipes: f64 = pipes.sum();
         let window = Window::new(&engine.0.memory, schedule.length(), pipes as u64).await?;
         let steered = engine.narrow(class, Direction::Read, schedule.length(), &layout.members, 1);
         let (fetches, first_byte, busy, retries, unreachable, trace) = Default::default();

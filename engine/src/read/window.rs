@@ -40,7 +40,7 @@ pub(crate) struct Window {
 }
 
 impl Window {
-    /// `pipes` is what the links to the nodes hold.
+    /// `pipes` is what must be under way to keep the nodes busy.
     pub async fn new(budget: &Budget, length: u64, pipes: u64) -> Result<Self> {
         let mut memory = budget.reserve(length.min(LEAST)).await?;
         let size = if budget.extend(&mut memory, length.min(FIRST), Claim::Hopeful) { FIRST } else { LEAST };

@@ -2,6 +2,7 @@
 //! in `_ms` are milliseconds since the epoch.
 
 use anabranch_catalog::NodeState;
+use anabranch_nodes::PackUsage;
 use anabranch_placement::Weights;
 use anabranch_placement::sla::Direction;
 use serde::{Deserialize, Serialize};
@@ -51,6 +52,13 @@ pub struct NodeReport {
     pub write: Measured,
     pub cpu_idle: Option<f64>,
     pub io_busy: Option<f64>,
+    /// What a recent read has cost its disk beyond the bytes, on average over those that the cache served too.
+    pub positioning_seconds: Option<f64>,
+    /// Whether its disk seeks or syncs as slowly as a spinning one.
+    #[serde(default)]
+    pub spins: bool,
+    /// `None` for a bucket, or a node server of the first release.
+    pub packs: Option<Packs>,
     pub forecast: Forecast,
     /// From 0 to 1.
     pub goodness: f64,
@@ -61,6 +69,16 @@ pub struct NodeReport {
     pub target_load: Option<f64>,
     pub last_check_ms: Option<i64>,
     pub last_scrub_ms: Option<i64>,
+}
+
+/// The files that a node's small replicas share.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
+pub struct Packs {
+    pub files: u64,
+    pub replicas: u64,
+    pub bytes: u64,
+    /// Room that the files take and no replica needs.
+    pub reclaimable_bytes: u64,
 }
 
 /// One direction of a node's traffic. The counts are this gateway's, since it started.
@@ -211,6 +229,14 @@ impl NodeReport {
             write,
             cpu_idle: status.cpu_idle,
             io_busy: status.io_busy,
+            positioning_seconds: status.positioning_seconds,
+            spins: status.spins,
+            packs: status.packs.map(|PackUsage { files, replicas, bytes, reclaimable_bytes }| Packs {
+                files,
+                replicas,
+                bytes,
+                reclaimable_bytes,
+            }),
             forecast: Forecast {
                 read_rate: outlook.read_rate.forecast(),
                 free_fraction: outlook.free_fraction.forecast(),

@@ -6,7 +6,7 @@ use anabranch_catalog::{Error as CatalogError, NodeId, SizeReason};
 use anabranch_config::{STANDARD_TIER, counted};
 use anabranch_nodes::block::Shape;
 use anabranch_placement::sla::Direction;
-use anabranch_placement::{Deal, LEAST_BLOCK, SizeBound, block_size};
+use anabranch_placement::{Deal, LEAST_BLOCK, SizeBound, Target, block_size};
 use parking_lot::Mutex;
 
 use super::options::{Origin, WriteOptions};
@@ -103,9 +103,10 @@ impl Targets {
         };
         let costs = nodes.iter().filter_map(|node| view.members.get(node)).map(|member| {
             let writes = member.estimate(Direction::Write);
-            (writes.latency, writes.rate)
+            let rate = member.meter(Direction::Write).lock().steady_rate();
+            Target { latency: writes.latency, rate, in_flight: writes.in_flight }
         });
-        let size = block_size(costs, Some(scale));
+        let size = block_size(&costs.collect::<Vec<_>>(), Some(scale));
         let reason = match size.bound {
             SizeBound::Formula => SizeReason::Formula,
             SizeBound::Floor => SizeReason::Floor,

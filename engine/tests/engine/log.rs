@@ -174,9 +174,12 @@ async fn a_record_that_has_rotted_is_taken_from_another_node_or_is_missed_aloud(
     let rig = logging(3).await;
     put_small(&rig, 0..20).await;
     sleep(SECOND).await;
-    [0.2, 0.5, 0.8].into_iter().zip(&rig.nodes).for_each(|(part, node)| node.disk.lock().corrupt_log(part));
+    [0.2, 0.5, 0.8]
+        .into_iter()
+        .zip(&rig.nodes)
+        .for_each(|(part, node)| node.disk.lock().corrupt_files("commit-log", part));
     assert_eq!(restore_without(&rig, &[]).await.unwrap().1.objects, 20);
-    rig.nodes.iter().for_each(|node| node.disk.lock().corrupt_log(0.65));
+    rig.nodes.iter().for_each(|node| node.disk.lock().corrupt_files("commit-log", 0.65));
     let refusal = restore_without(&rig, &[]).await.err().unwrap().to_string();
     assert!(refusal.contains("of the commit log would not be replayed"), "{refusal}");
 }

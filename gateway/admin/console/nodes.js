@@ -46,6 +46,8 @@ async function draw(refresh) {
         { name: "Stored", value: format.size(node.stored_bytes) },
         { name: "Free", value: `${format.size(node.free_bytes)} of ${format.size(node.capacity_bytes)}` },
         { name: "Latency", value: format.latency(node.read.latency_seconds) },
+        { name: "Seek", value: seek(node) },
+        { name: "Packed", value: packed(node) },
         { name: "Scrubbed", value: node.last_scrub_ms ? format.ago(node.last_scrub_ms) : "Not yet" },
       ]),
     ),
@@ -54,6 +56,14 @@ async function draw(refresh) {
     h("div.note", "New blocks go to the nodes of highest goodness, weighted:", legend(weighted)),
     h("div.columns", cards),
   ];
+}
+
+function seek({ positioning_seconds: seconds }) {
+  return seconds === null ? "Not measured" : format.latency(seconds);
+}
+
+function packed({ packs }) {
+  return packs?.replicas ? `${format.size(packs.bytes)} in ${format.plural(packs.files, "file")}` : "Nothing";
 }
 
 function neighbours(node, nodes) {

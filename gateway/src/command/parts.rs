@@ -14,7 +14,7 @@ use super::progress::Progress;
 pub const CATALOG_FILE: &str = "catalog.db";
 
 pub fn connector(settings: &Settings, node_secret: &Secret) -> Result<Arc<Connector>> {
-    let connector = Connector::new(node_secret.clone());
+    let connector = Connector::new(node_secret.clone()).packing(settings.tuning.packs);
     Ok(Arc::new(match &settings.node_ca {
         Some(file) => connector.with_ca(file).context("tls.node_ca")?,
         None => connector,

@@ -23,11 +23,22 @@ pub struct Connector {
     tls: OnceCell<ClientConfig>,
     /// A directory is locked once, however often it is connected to.
     disks: Mutex<HashMap<String, DiskStore>>,
+    may_pack: bool,
 }
 
 impl Connector {
     pub fn new(node_secret: Secret) -> Self {
-        Self { signer: Arc::new(Signer::new(node_secret)), tls: OnceCell::new(), disks: Mutex::default() }
+        Self {
+            signer: Arc::new(Signer::new(node_secret)),
+            tls: OnceCell::new(),
+            disks: Mutex::default(),
+            may_pack: true,
+        }
+    }
+
+    /// With `false`, nodes give each new replica a file of its own.
+    pub fn packing(self, may_pack: bool) -> Self {
+        Self { may_pack, ..self }
     }
 
     /// Also trusts the certificates in a PEM file, for node servers. It reads files, so it blocks.
@@ -60,12 +71,18 @@ impl Connect for Connector {
         expected: Option<&Identity>,
     ) -> Result<Arc<dyn BlockStore>, StoreError> {
         match NodeKind::of(&spec.location) {
-            NodeKind::Directory => {
-                Ok(Arc::new(self.disk(&spec.location).as_node(expected.cloned(), spec.capacity)))
-            }
+            NodeKind::Directory => Ok(Arc::new(
+                self.disk(&spec.location).as_node(expected.cloned(), spec.capacity).packing(self.may_pack),
+            )),
             NodeKind::Server => {
                 let tls = self.tls.get_or_try_init(|| blocking(|| Ok(client_tls(None)?))).await?;
-                Ok(Arc::new(RemoteStore::new(spec, expected, self.signer.clone(), tls.clone())?))
+                Ok(Arc::new(RemoteStore::new(
+                    spec,
+                    expected,
+                    self.signer.clone(),
+                    tls.clone(),
+                    self.may_pack,
+                )?))
             }
             NodeKind::Bucket => {
                 let (spec, expected) = (spec.clone(), expected.cloned());

@@ -24,7 +24,9 @@ use serde::de::DeserializeOwned;
 
 use crate::format::identity::{FIRST_FORMAT, admit_change, succeed};
 use crate::log::{LOG, LogListing, Segment, SegmentName};
-use crate::wire::protocol::{CAPACITY, Call, MAX_BATCH, MAX_MESSAGE, NODE, OUTCOME, SUCCESS, decode_error};
+use crate::wire::protocol::{
+    CAPACITY, Call, MAX_BATCH, MAX_MESSAGE, NODE, OUTCOME, PACKS, SUCCESS, decode_error,
+};
 use crate::wire::signature::Signer;
 use crate::{BlockStore, ByteStream, FENCE, Identity, Listed, NodeStatus, Note, ReplicaName, StoreError};
 
@@ -52,6 +54,7 @@ impl RemoteStore {
         expected: Option<&Identity>,
         signer: Arc<Signer>,
         tls: ClientConfig,
+        may_pack: bool,
     ) -> Result<Self, StoreError> {
         let url: Uri = spec.location.parse().map_err(unavailable)?;
         let authority = url.authority().ok_or_else(|| unavailable("the node's URL has no host"))?.clone();
@@ -62,6 +65,7 @@ impl RemoteStore {
             headers.insert(NODE, json.parse().map_err(unavailable)?);
         }
         headers.extend(spec.capacity.map(|bytes| (CAPACITY, bytes.into())));
+        headers.extend(may_pack.then(|| (PACKS, 1.into())));
 
         let mut connector = HttpConnector::new();
         connector.set_nodelay(true);

@@ -7,7 +7,7 @@ use crate::StoreError;
 
 /// The newest layout of a node that this release knows. A node of a later one is refused untouched.
 pub const NODE_FORMAT: u32 = 2;
-/// The layout of a node whose epoch was never raised, which every release knows.
+/// The layout of a node that has no packs and whose epoch was never raised, which every release knows.
 pub(crate) const FIRST_FORMAT: u32 = 1;
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -65,7 +65,6 @@ pub(crate) fn admit_change(found: Option<&Identity>, expected: Option<&Identity>
 
 /// What a store that is `found`, and that knows the formats up to `known`, writes when it is given a new identity.
 pub(crate) fn succeed(found: Option<&Identity>, given: &[u8], known: u32) -> Result<Bytes, StoreError> {
-    let malformed = |error| StoreError::Unavailable(format!("the new identity is malformed: {error}"));
     let new: Identity = serde_json::from_slice(given).map_err(malformed)?;
     if let Some(found) = found {
         admit(Some(found), None, known)?;
@@ -76,4 +75,13 @@ pub(crate) fn succeed(found: Option<&Identity>, given: &[u8], known: u32) -> Res
     // A release that knows no epochs would ignore this one, so the format has it refuse the node.
     let format = if new.epoch > 0 { known } else { FIRST_FORMAT };
     Ok(serde_json::to_vec(&Identity { format, ..new }).map_err(malformed)?.into())
+}
+
+pub(crate) fn in_newest_format(identity: &[u8]) -> Result<Bytes, StoreError> {
+    let identity: Identity = serde_json::from_slice(identity).map_err(malformed)?;
+    Ok(serde_json::to_vec(&Identity { format: NODE_FORMAT, ..identity }).map_err(malformed)?.into())
+}
+
+fn malformed(error: serde_json::Error) -> StoreError {
+    StoreError::Unavailable(format!("the new identity is malformed: {error}"))
 }

@@ -11,6 +11,8 @@ use crate::{Note, ReplicaName, StoreError};
 pub(crate) const NODE: HeaderName = HeaderName::from_static("x-anabranch-node");
 /// The capacity in bytes that the operator stated.
 pub(crate) const CAPACITY: HeaderName = HeaderName::from_static("x-anabranch-capacity");
+/// Lets the node use packs. A gateway of the first release would refuse a node that has any, and never sends it.
+pub(crate) const PACKS: HeaderName = HeaderName::from_static("x-anabranch-packs");
 /// On every answer, so that a stranger's 200 or 404 is never taken for a node's word.
 pub(crate) const OUTCOME: HeaderName = HeaderName::from_static("x-anabranch-outcome");
 pub(crate) const SUCCESS: &str = "ok";

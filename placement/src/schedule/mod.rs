@@ -45,6 +45,8 @@ pub struct Source {
     pub latency: Duration,
     /// The part of the latency that is the link's.
     pub round_trip: Duration,
+    /// The time for which each piece keeps its disk from all other work, beyond that for the bytes.
+    pub positioning: Duration,
     /// Bytes that it has yet to send, to this read and to others.
     pub queued: u64,
     /// Down, or kept for others; asked only when no other can be.
@@ -92,6 +94,9 @@ pub struct Schedule {
     pieces: Vec<Piece>,
     /// Nothing from here on is fetched yet.
     limit: u64,
+    window: u64,
+    /// Whether no source had other work when the read began.
+    began_alone: Option<bool>,
     paused: bool,
     flows: round::Flows,
     next_fetch: FetchId,
@@ -131,7 +136,19 @@ impl Schedule {
         starts.push(total);
         let unassigned = (total > 0).then_some((0, total)).into_iter().collect();
         let (pieces, cancelled, flows) = (Vec::new(), Vec::new(), round::Flows::default());
-        Self { spans, starts, unassigned, pieces, limit: 0, paused: false, flows, next_fetch: 0, cancelled }
+        Self {
+            spans,
+            starts,
+            unassigned,
+            pieces,
+            limit: 0,
+            window: 0,
+            began_alone: None,
+            paused: false,
+            flows,
+            next_fetch: 0,
+            cancelled,
+        }
     }
 
     pub fn length(&self) -> u64 {
@@ -147,6 +164,7 @@ impl Schedule {
     /// so that a slow client does not break the read into slivers.
     pub fn open_window(&mut self, taken: u64, size: u64) {
         let (reach, step) = (taken.saturating_add(size), (size / 3).min(LONGEST_STEP));
+        self.window = size;
         if reach >= self.length() {
             self.limit = self.length();
         } else if reach >= self.limit + step {

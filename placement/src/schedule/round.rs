@@ -7,7 +7,7 @@ use std::ops::Range;
 use std::time::Duration;
 
 use super::{Exhausted, Schedule, Source};
-use crate::size::{FRAME_BYTES, least_piece};
+use crate::size::{FRAME_BYTES, least_piece, least_run};
 
 /// The part of the unassigned bytes that one section takes.
 const ALPHA: f64 = 0.5;
@@ -48,6 +48,8 @@ struct Seat {
     /// When it could start on a new piece.
     ready: f64,
     least: u64,
+    /// The part of the least piece that is for the sake of its disk.
+    run: u64,
     /// What is left of its share of the section.
     share: f64,
     /// The bytes that it lacks for a full pipe.
@@ -61,7 +63,8 @@ impl Schedule {
         else {
             return (Vec::new(), None);
         };
-        let mut seats: Vec<Seat> = sources.iter().map(Seat::new).collect();
+        let longest_run = self.longest_run(first, sources);
+        let mut seats: Vec<Seat> = sources.iter().map(|source| Seat::new(source, longest_run)).collect();
         for piece in &self.pieces {
             piece
                 .flights
@@ -103,6 +106,12 @@ impl Schedule {
             };
             let seat = &mut seats[source];
             position = gap.start + length;
+            // A seek for the sliver that the window has room for would be wasted, since the window moves on.
+            let is_cut_short =
+                position == self.limit && position < self.starts[span + 1] && length < seat.run / 2;
+            if is_cut_short && !(self.pieces.is_empty() && pieces.is_empty()) {
+                break;
+            }
             if seat.hunger > 0.0 {
                 self.assign(gap.start..position);
                 pieces.push((span, gap.start..position, source));
@@ -116,6 +125,17 @@ impl Schedule {
             }
         }
         (pieces, None)
+    }
+
+    /// The window must hold a run from every disk, and one more. And a read that has the disks to itself uses them all,
+    /// since their seeks then cost nobody else anything.
+    fn longest_run(&mut self, position: u64, sources: &[Source]) -> u64 {
+        let disks = self.spans[self.span_at(position)].holders.len().max(1) as u64;
+        let is_alone =
+            *self.began_alone.get_or_insert_with(|| sources.iter().all(|source| source.queued == 0));
+        let within_window = if self.length() <= self.window { u64::MAX } else { self.window / (disks + 1) };
+        let longest = if is_alone { within_window.min(self.length() / disks) } else { within_window };
+        longest / FRAME_BYTES * FRAME_BYTES
     }
 
     fn usable(&self, span: usize, sources: &[Source]) -> Vec<usize> {
@@ -192,14 +212,16 @@ impl Source {
 }
 
 impl Seat {
-    fn new(source: &Source) -> Self {
+    fn new(source: &Source, longest_run: u64) -> Self {
         let (rate, latency) = (source.rate.max(1.0), source.latency.as_secs_f64());
         let by_time = (rate * LEAST_PIECE_TIME) as u64 / FRAME_BYTES * FRAME_BYTES;
+        let run = least_run(source.positioning, rate).min(longest_run);
         Self {
             rate,
+            run,
             ready: latency.max(source.queued as f64 / rate)
                 + if source.queued > 0 { IDLE_PREFERENCE } else { 0.0 },
-            least: least_piece(source.latency, rate).max(by_time),
+            least: least_piece(source.latency, rate).max(by_time).max(run),
             share: 0.0,
             hunger: source.pipe(),
         }

@@ -19,6 +19,7 @@ enum Fault {
 struct Link {
     rate: f64,
     latency: Duration,
+    positioning: Duration,
     fault: (Fault, u64),
     queue: VecDeque<(FetchId, u64, Duration)>,
     free_at: Duration,
@@ -27,7 +28,15 @@ struct Link {
 
 fn link(rate: f64, latency_ms: u64, fault: (Fault, u64)) -> Link {
     let latency = Duration::from_millis(latency_ms);
-    Link { rate, latency, fault, queue: VecDeque::new(), free_at: Duration::ZERO, sent: 0 }
+    Link {
+        rate,
+        latency,
+        positioning: Duration::ZERO,
+        fault,
+        queue: VecDeque::new(),
+        free_at: Duration::ZERO,
+        sent: 0,
+    }
 }
 
 impl Link {
@@ -62,6 +71,7 @@ fn read(spans: Vec<Span>, links: &mut [Link], window: u64) -> Result<Duration, E
                     rate: link.rate,
                     latency: link.latency,
                     round_trip: link.latency,
+                    positioning: link.positioning,
                     queued,
                     shunned: false,
                 }
@@ -123,8 +133,12 @@ fn read(spans: Vec<Span>, links: &mut [Link], window: u64) -> Result<Duration, E
 
 fn any_link() -> impl Strategy<Value = Link> {
     let fault = prop_oneof![Just(Fault::None), Just(Fault::Freezes), Just(Fault::Fails)];
-    (1.0..2000.0, 0..50u64, fault, 0..40u64)
-        .prop_map(|(rate, latency, fault, after)| link(rate * MB, latency, (fault, after)))
+    (1.0..2000.0, 0..50u64, fault, 0..40u64, prop_oneof![Just(0), 0..20u64]).prop_map(
+        |(rate, latency, fault, after, seek)| Link {
+            positioning: Duration::from_millis(seek),
+            ..link(rate * MB, latency, (fault, after))
+        },
+    )
 }
 
 proptest! {
@@ -196,6 +210,7 @@ fn a_small_read_prefers_an_idle_node_to_a_busy_one_that_looks_a_little_better() 
         rate: 1e9,
         latency: Duration::from_millis(latency),
         round_trip: Duration::ZERO,
+        positioning: Duration::ZERO,
         queued,
         shunned: false,
     };
@@ -209,7 +224,14 @@ fn a_small_read_prefers_an_idle_node_to_a_busy_one_that_looks_a_little_better() 
 #[test]
 fn a_source_with_nothing_left_to_do_takes_over_from_one_that_slowed_down() {
     let latency = Duration::from_millis(40);
-    let source = |rate| Source { rate, latency, round_trip: latency, queued: 0, shunned: false };
+    let source = |rate| Source {
+        rate,
+        latency,
+        round_trip: latency,
+        positioning: Duration::ZERO,
+        queued: 0,
+        shunned: false,
+    };
     let (mut schedule, concurrency) =
         (Schedule::new(vec![span(1 << 20, 0..2); 4]), &mut Concurrency::default());
     schedule.open_window(0, 4 << 20);
@@ -224,7 +246,8 @@ fn a_source_with_nothing_left_to_do_takes_over_from_one_that_slowed_down() {
 fn a_near_source_that_is_slow_to_answer_is_not_asked_for_a_far_ones_bytes() {
     let asked = |round_trip, paused| {
         let latency = Duration::from_millis(10);
-        let source = Source { rate: 1e9, latency, round_trip, queued: 0, shunned: false };
+        let source =
+            Source { rate: 1e9, latency, round_trip, positioning: Duration::ZERO, queued: 0, shunned: false };
         let mut schedule = Schedule::new(vec![span(1 << 20, 0..1); 128]);
         schedule.open_window(0, 32 << 20);
         schedule.pause(paused);
@@ -238,11 +261,34 @@ fn a_near_source_that_is_slow_to_answer_is_not_asked_for_a_far_ones_bytes() {
 #[test]
 fn a_far_source_is_asked_for_little_more_than_fills_its_link() {
     let (rate, latency) = (60.0 * MB, Duration::from_millis(40));
-    let source = Source { rate, latency, round_trip: latency, queued: 0, shunned: false };
+    let source =
+        Source { rate, latency, round_trip: latency, positioning: Duration::ZERO, queued: 0, shunned: false };
     let mut schedule = Schedule::new(vec![span(32 << 20, 0..1); 4]);
     schedule.open_window(0, 32 << 20);
     schedule.orders(Duration::ZERO, &[source], &mut Concurrency::default());
     let asked: u64 = schedule.pieces.iter().map(|piece| piece.rest.end - piece.rest.start).sum();
     let round_trips = asked as f64 / rate / latency.as_secs_f64();
     assert!((1.5..2.2).contains(&round_trips), "{round_trips}");
+}
+
+/// The lengths of the first pieces of a read from three disks, each of which has `queued` bytes to send to others.
+fn pieces_from_disks(spans: Vec<Span>, queued: u64) -> Vec<u64> {
+    let seek = Duration::from_millis(8);
+    let (rate, round_trip) = (150.0 * MB, Duration::ZERO);
+    let disk = Source { rate, latency: seek, round_trip, positioning: seek, queued, shunned: false };
+    let mut schedule = Schedule::new(spans);
+    schedule.open_window(0, 32 << 20);
+    schedule.orders(Duration::ZERO, &[disk; 3], &mut Concurrency::default());
+    schedule.pieces.iter().map(|piece| piece.rest.end - piece.rest.start).collect()
+}
+
+#[test]
+fn busy_disks_send_whole_blocks_and_idle_ones_share_them() {
+    assert_eq!(pieces_from_disks(vec![span(6 << 20, 0..3)], 1 << 20), [6 << 20]);
+    assert_eq!(pieces_from_disks(vec![span(6 << 20, 0..3)], 0), [2 << 20; 3]);
+}
+
+#[test]
+fn a_long_read_asks_every_disk_for_a_long_run() {
+    assert_eq!(pieces_from_disks(vec![span(16 << 20, 0..3); 16], 0), [8 << 20; 3]);
 }

@@ -12,6 +12,7 @@ mod gateway;
 mod history;
 mod loss;
 mod operator;
+mod packs;
 mod rule;
 mod storm;
 
@@ -56,12 +57,19 @@ struct Run {
 
 #[test]
 fn nothing_acknowledged_is_lost() {
+    let (counts, runs) = run_seeds((0..10).chain(RARE), run);
+    let is_enough = counts["writes acknowledged"] > 10 * runs && counts["objects read"] > 5 * runs;
+    assert!(is_enough, "the faults left too little to check");
+}
+
+/// Returns the sum of the counts, and the number of runs.
+fn run_seeds(usual: impl Iterator<Item = u64>, run: impl AsyncFn(u64) -> Counts) -> (Counts, u64) {
     let seeds: Vec<u64> = match std::env::var("FAULT_SEEDS") {
         Ok(range) => {
             let (first, end) = range.split_once("..").expect("FAULT_SEEDS is a range such as 0..1000");
             (first.parse().unwrap()..end.parse().unwrap()).collect()
         }
-        Err(_) => (0..10).chain(RARE).collect(),
+        Err(_) => usual.collect(),
     };
     let (mut counts, mut runs) = (Counts::new(), 0);
     for seed in seeds {
@@ -74,8 +82,7 @@ fn nothing_acknowledged_is_lost() {
         runs += 1;
     }
     println!("{runs} seeds: {counts:#?}");
-    let is_enough = counts["writes acknowledged"] > 10 * runs && counts["objects read"] > 5 * runs;
-    assert!(is_enough, "the faults left too little to check");
+    (counts, runs)
 }
 
 async fn run(seed: u64) -> Counts {
@@ -84,6 +91,10 @@ async fn run(seed: u64) -> Counts {
         rig.tuning.replace_after = Duration::from_secs(8);
         (rig.tuning.commit_log, rig.tuning.snapshots_by_time) =
             (seed % 8 != 4 && !RARE.contains(&seed), seed.is_multiple_of(3));
+        for (index, node) in (0..).zip(&rig.nodes) {
+            let mut disk = node.disk.lock();
+            (disk.seed, disk.is_plain) = (seed * 100 + index, index % 2 == 1);
+        }
         for (index, spec) in rig.specs.iter_mut().enumerate().filter(|_| seed % 2 == 1) {
             spec.zone = Some(format!("z{}", index % ZONES));
         }

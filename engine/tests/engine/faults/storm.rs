@@ -30,7 +30,8 @@ impl Run {
                     disk.capacity = disk.used() + 100_000;
                 }
                 6 => node.disk.lock().failing_syncs = true,
-                7..9 => node.reboot(Disk::cut_power),
+                7 => node.reboot(Disk::cut_power),
+                8 => node.disk.lock().fuse = Some(1 + (self.values.get() % 7) as u32),
                 9 => nodes.iter().for_each(|node| node.reboot(Disk::cut_power)),
                 10..13 => {
                     let place = |size: usize| rng.random_bool(0.5).then(|| rng.random_range(0..size.max(1)));
@@ -60,5 +61,9 @@ impl Run {
 fn heal(node: &Node) {
     node.set(|link| *link = Link::default());
     let mut disk = node.disk.lock();
-    (disk.capacity, disk.failing_syncs) = (1 << 40, false);
+    (disk.capacity, disk.failing_syncs, disk.fuse) = (1 << 40, false, None);
+    if std::mem::take(&mut disk.has_blown) {
+        drop(disk);
+        node.reboot(Disk::kill);
+    }
 }

@@ -2,12 +2,17 @@
 
 use std::collections::BTreeMap;
 use std::io::{self, ErrorKind};
+use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use anabranch_nodes::{Filesystem, OpenFile, Space};
+use anabranch_nodes::{Filesystem, OpenFile, Space, pack};
 use bytes::Bytes;
 use parking_lot::{Mutex, MutexGuard};
+use rand::SeedableRng;
+use rand_pcg::Pcg64Mcg;
+
+use super::file::Content;
 
 #[derive(Default)]
 pub struct Disk {
@@ -17,6 +22,14 @@ pub struct Disk {
     boots: u64,
     pub capacity: u64,
     pub failing_syncs: bool,
+    /// It cannot punch holes in files.
+    pub is_plain: bool,
+    /// The power goes just before the call that brings this to zero, of those that change or sync packs.
+    pub fuse: Option<u32>,
+    /// That has happened, so the node needs a restart.
+    pub has_blown: bool,
+    /// Decides what a power cut keeps.
+    pub seed: u64,
 }
 
 /// The disk as one boot sees it. Every call fails after the next power cut.
@@ -25,31 +38,27 @@ pub struct Mount(Arc<Mutex<Disk>>, u64);
 
 type File = Arc<Mutex<Content>>;
 
-#[derive(Clone)]
-struct Content {
-    bytes: Bytes,
-    /// How many of the bytes.
-    synced: usize,
-}
-
-struct Open(Mount, File);
+struct Open(Mount, PathBuf, File);
 
 impl Disk {
     pub fn mount(disk: &Arc<Mutex<Self>>) -> Mount {
         Mount(disk.clone(), disk.lock().boots)
     }
 
-    pub fn cut_power(&mut self) {
+    /// Ends the process that uses it, and loses nothing.
+    pub fn kill(&mut self) {
         self.boots += 1;
+    }
+
+    pub fn cut_power(&mut self) {
+        self.kill();
         let synced = self.synced_names.clone();
         let is_reachable =
             |path: &Path| path.ancestors().all(|up| up == Path::new("") || synced.contains_key(up));
         self.synced_names.retain(|path, _| is_reachable(path));
         self.names = self.synced_names.clone();
-        for mut content in self.names.values().flatten().map(|file| file.lock()) {
-            content.synced = content.synced.midpoint(content.bytes.len()).min(content.bytes.len());
-            content.bytes = content.bytes.slice(..content.synced);
-        }
+        let mut rng = Pcg64Mcg::seed_from_u64(self.seed << 20 | self.boots);
+        self.names.values().flatten().for_each(|file| file.lock().cut_power(&mut rng));
     }
 
     pub fn wipe(&mut self) {
@@ -65,49 +74,59 @@ impl Disk {
         self.cut_power();
     }
 
-    /// The names of the replica files.
+    /// The names of the replicas, in files of their own and in packs.
     pub fn replicas(&self) -> Vec<String> {
-        self.replica_files().map(|(path, _)| path.file_name().unwrap().to_str().unwrap().into()).collect()
+        let mut names: Vec<_> = self.stored().into_iter().map(|(name, ..)| name).collect();
+        names.sort();
+        names
     }
 
-    /// Flips a bit in each replica file for which `place`, given its size, names a byte.
+    /// Flips a bit in each replica for which `place`, given its size, names a byte.
     pub fn corrupt(&self, mut place: impl FnMut(usize) -> Option<usize>) {
-        for mut content in self.replica_files().map(|(_, file)| file.lock()) {
-            if let Some(at) = place(content.bytes.len()).filter(|at| *at < content.bytes.len()) {
-                let mut bytes = content.bytes.to_vec();
-                bytes[at] ^= 0x10;
-                content.bytes = bytes.into();
+        for (_, file, range) in self.stored() {
+            if let Some(at) = place(range.len()).filter(|at| *at < range.len()) {
+                file.lock().flip(range.start + at);
             }
         }
     }
 
-    /// Flips a bit in each segment of the commit log, at this part of its length.
-    pub fn corrupt_log(&self, part: f64) {
-        let segments = self.names.iter().filter(|(path, _)| path.starts_with("commit-log"));
-        for mut content in segments.filter_map(|(_, file)| Some(file.as_ref()?.lock())) {
-            let mut bytes = content.bytes.to_vec();
-            let at = (bytes.len() as f64 * part) as usize;
-            bytes.get_mut(at).into_iter().for_each(|byte| *byte ^= 0x10);
-            content.bytes = bytes.into();
+    /// Flips a bit in each file under `path`, at this part of its length.
+    pub fn corrupt_files(&self, path: &str, part: f64) {
+        for mut content in self.files(path).map(|(_, file)| file.lock()) {
+            let at = (content.bytes().len() as f64 * part) as usize;
+            content.flip(at);
         }
     }
 
     pub fn holds(&self, needle: &[u8]) -> bool {
-        self.names
-            .values()
-            .flatten()
-            .any(|file| file.lock().bytes.windows(needle.len()).any(|window| window == needle))
+        self.files("")
+            .any(|(_, file)| file.lock().bytes().windows(needle.len()).any(|window| window == needle))
     }
 
+    /// By replicas, and by the packs around them.
     pub fn used(&self) -> u64 {
-        self.replica_files().map(|(_, file)| file.lock().bytes.len() as u64).sum()
+        self.files("blocks").chain(self.files("packs")).map(|(_, file)| file.lock().allocated()).sum()
     }
 
-    fn replica_files(&self) -> impl Iterator<Item = (&PathBuf, &File)> {
-        self.names
-            .iter()
-            .filter(|(path, _)| path.starts_with("blocks"))
-            .filter_map(|(path, file)| Some((path, file.as_ref()?)))
+    fn files(&self, under: &str) -> impl Iterator<Item = (&PathBuf, &File)> {
+        let below = self.names.iter().filter(move |(path, _)| path.starts_with(under));
+        below.filter_map(|(path, file)| Some((path, file.as_ref()?)))
+    }
+
+    fn stored(&self) -> Vec<(String, &File, Range<usize>)> {
+        let name = |path: &Path| path.file_name().unwrap().to_str().unwrap().to_owned();
+        let own = self.files("blocks").map(|(path, file)| (name(path), file, 0..file.lock().bytes().len()));
+        let mut stored: Vec<_> = own.collect();
+        for (path, file) in self.files("packs").filter(|(path, _)| name(path).ends_with(".pack")) {
+            let (number, content) = (u64::from_str_radix(&name(path)[..16], 16).unwrap(), file.lock());
+            let scan =
+                pack::scan(number, content.bytes().len() as u64, |at, length| Ok(content.read(at, length)));
+            stored.extend(scan.unwrap().records.iter().map(|record| {
+                let Range { start, end } = record.content();
+                (record.replica.to_string(), file, start as usize..end as usize)
+            }));
+        }
+        stored
     }
 
     fn insert(&mut self, path: &Path, entry: Option<File>) -> io::Result<()> {
@@ -130,40 +149,66 @@ impl Mount {
         Ok(self.disk()?.names.get(path).cloned().flatten().ok_or(ErrorKind::NotFound)?)
     }
 
-    fn for_sync(&self) -> io::Result<MutexGuard<'_, Disk>> {
-        Some(self.disk()?).filter(|disk| !disk.failing_syncs).ok_or_else(|| io::Error::other("fsync failed"))
+    fn changing(&self, path: &Path) -> io::Result<MutexGuard<'_, Disk>> {
+        let mut disk = self.disk()?;
+        if path.starts_with("packs") {
+            disk.fuse = disk.fuse.map(|calls| calls.saturating_sub(1));
+        }
+        if disk.fuse.take_if(|calls| *calls == 0).is_some() {
+            disk.cut_power();
+            disk.has_blown = true;
+            return Err(io::Error::other("the power is off"));
+        }
+        Ok(disk)
+    }
+
+    fn change(
+        &self,
+        path: &Path,
+        change: impl FnOnce(&mut Content, u64) -> io::Result<()>,
+    ) -> io::Result<Box<dyn OpenFile>> {
+        let disk = self.changing(path)?;
+        let (file, free) =
+            (disk.names.get(path).cloned().flatten(), disk.capacity.saturating_sub(disk.used()));
+        let file = file.ok_or(ErrorKind::NotFound)?;
+        change(&mut file.lock(), free)?;
+        Ok(Box::new(Open(self.clone(), path.into(), file)))
     }
 }
 
 impl Filesystem for Mount {
     fn create(&self, path: &Path, content: &[Bytes]) -> io::Result<Box<dyn OpenFile>> {
-        let (mut disk, bytes) = (self.disk()?, Bytes::from(content.concat()));
-        if disk.used() + bytes.len() as u64 > disk.capacity {
-            return Err(ErrorKind::StorageFull.into());
-        }
-        let file = Arc::new(Mutex::new(Content { bytes, synced: 0 }));
-        disk.insert(path, Some(file.clone()))?;
-        Ok(Box::new(Open(self.clone(), file)))
+        self.changing(path)?.insert(path, Some(File::default()))?;
+        self.write_at(path, 0, content)
     }
 
-    fn extend(&self, path: &Path, more: &[u8]) -> io::Result<Box<dyn OpenFile>> {
-        let (file, disk) = (self.file(path)?, self.disk()?);
-        if disk.used() + more.len() as u64 > disk.capacity {
-            return Err(ErrorKind::StorageFull.into());
-        }
-        let mut content = file.lock();
-        let mut bytes = Vec::from(std::mem::take(&mut content.bytes));
-        bytes.extend_from_slice(more);
-        content.bytes = bytes.into();
-        Ok(Box::new(Open(self.clone(), file.clone())))
+    fn write_at(&self, path: &Path, offset: u64, content: &[Bytes]) -> io::Result<Box<dyn OpenFile>> {
+        self.change(path, |file, free| file.write(offset as usize, &content.concat(), free))
     }
 
-    fn truncate(&self, path: &Path, size: u64) -> io::Result<()> {
-        self.file(path).map(|file| file.lock().bytes.truncate(size as usize))
+    fn truncate(&self, path: &Path, size: u64) -> io::Result<Box<dyn OpenFile>> {
+        self.change(path, |file, _| {
+            file.resize(size as usize);
+            Ok(())
+        })
+    }
+
+    fn punch(&self, path: &Path, range: Range<u64>) -> io::Result<Box<dyn OpenFile>> {
+        if self.disk()?.is_plain {
+            return Err(ErrorKind::Unsupported.into());
+        }
+        self.change(path, |file, _| {
+            file.punch(range.start as usize..range.end as usize);
+            Ok(())
+        })
+    }
+
+    fn allocated(&self, path: &Path) -> io::Result<u64> {
+        Ok(self.file(path)?.lock().allocated())
     }
 
     fn open(&self, path: &Path) -> io::Result<Box<dyn OpenFile>> {
-        Ok(Box::new(Open(self.clone(), self.file(path)?)))
+        Ok(Box::new(Open(self.clone(), path.into(), self.file(path)?)))
     }
 
     fn rename(&self, from: &Path, to: &Path) -> io::Result<()> {
@@ -177,7 +222,10 @@ impl Filesystem for Mount {
     }
 
     fn sync_directory(&self, path: &Path) -> io::Result<()> {
-        let disk = &mut *self.for_sync()?;
+        let disk = &mut *self.changing(path)?;
+        if disk.failing_syncs {
+            return Err(io::Error::other("fsync failed"));
+        }
         disk.synced_names.retain(|name, _| name.parent() != Some(path));
         let children = disk.names.iter().filter(|(name, _)| name.parent() == Some(path));
         disk.synced_names.extend(children.map(|(name, entry)| (name.clone(), entry.clone())));
@@ -191,7 +239,7 @@ impl Filesystem for Mount {
     }
 
     fn remove(&self, path: &Path) -> io::Result<()> {
-        let mut disk = self.disk()?;
+        let mut disk = self.changing(path)?;
         if disk.names.keys().any(|name| name.parent() == Some(path)) {
             return Err(ErrorKind::DirectoryNotEmpty.into());
         }
@@ -206,13 +254,11 @@ impl Filesystem for Mount {
 
 impl OpenFile for Open {
     fn size(&self) -> io::Result<u64> {
-        Ok(self.1.lock().bytes.len() as u64)
+        Ok(self.2.lock().bytes().len() as u64)
     }
 
     fn read_at(&self, offset: u64, length: usize) -> io::Result<Bytes> {
-        let (_disk, bytes) = (self.0.disk()?, self.1.lock().bytes.clone());
-        let start = (offset as usize).min(bytes.len());
-        Ok(bytes.slice(start..(start + length).min(bytes.len())))
+        self.0.disk().map(|_disk| self.2.lock().read(offset, length))
     }
 
     fn read_cached(&self, offset: u64, length: usize) -> Option<Bytes> {
@@ -220,9 +266,7 @@ impl OpenFile for Open {
     }
 
     fn sync(&self) -> io::Result<()> {
-        let _disk = self.0.for_sync()?;
-        let mut content = self.1.lock();
-        content.synced = content.bytes.len();
-        Ok(())
+        let disk = self.0.changing(&self.1)?;
+        self.2.lock().sync(!disk.failing_syncs)
     }
 }

@@ -1,6 +1,7 @@
 //! A cluster for tests, and the plain things that they do with it.
 
 pub mod disk;
+mod file;
 pub mod node;
 
 use std::collections::BTreeSet;

@@ -143,14 +143,15 @@ fn list(pool: &PoolReport) -> String {
             known(node.forecast.read_rate, rate),
             known(node.write.rate, rate),
             millis(node.read.latency_seconds),
+            known(node.positioning_seconds, millis),
             format!("{:.2}", node.goodness),
             node.tier.clone(),
             node.location.clone(),
         ]
     });
     let header = [
-        "NAME", "STATE", "STORED", "FREE", "READ", "FORECAST", "WRITE", "LATENCY", "GOODNESS", "TIER",
-        "LOCATION",
+        "NAME", "STATE", "STORED", "FREE", "READ", "FORECAST", "WRITE", "LATENCY", "SEEK", "GOODNESS",
+        "TIER", "LOCATION",
     ];
     table(header, rows)
 }

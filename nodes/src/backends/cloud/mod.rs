@@ -122,7 +122,11 @@ impl BlockStore for CloudStore {
         let replicas = objects.try_filter_map(|object| {
             let replica = object.location.filename().and_then(|name| name.parse().ok());
             let replica = replica.filter(|replica| self.path(*replica) == object.location);
-            std::future::ready(Ok(replica.map(|replica| Listed { replica, size: object.size })))
+            std::future::ready(Ok(replica.map(|replica| Listed {
+                replica,
+                size: object.size,
+                position: None,
+            })))
         });
         let page: Result<Vec<_>, _> = replicas.take(limit).try_collect().await;
         self.check().await?;

@@ -3,11 +3,12 @@ use std::path::Path;
 use std::sync::mpsc::{Receiver, Sender, channel};
 
 use parking_lot::Mutex;
+use rustix::io::Errno;
 use tokio::sync::mpsc::{UnboundedSender, unbounded_channel};
 
 use super::*;
 use crate::conformance_tests::{Site, adopt, block};
-use crate::{LocalFilesystem, Space};
+use crate::{LocalFilesystem, OpenFile, Space};
 
 /// Reports each rename and directory sync of a replica, and lets the test decide how the sync ends.
 struct Gated {
@@ -63,7 +64,7 @@ async fn a_failed_directory_sync_also_fails_a_put_that_it_overlapped() {
     site.adopted().await;
     let ((events, mut seen), (verdict, verdicts)): (_, (Sender<_>, _)) = (unbounded_channel(), channel());
     let inner = LocalFilesystem::new(site.directory.path());
-    let store = DiskStore::new(Arc::new(Gated { inner, events, verdicts: verdicts.into() }));
+    let store = DiskStore::new(Arc::new(Gated { inner, events, verdicts: verdicts.into() })).packing(false);
     let put = |number| {
         let (store, (name, bytes)) = (store.clone(), block(number, 10));
         tokio::spawn(async move { store.put(name, bytes).await })
@@ -119,10 +120,14 @@ async fn a_missing_directory_is_made_only_by_an_identity() {
 async fn foreign_files_are_not_listed() {
     let site = Site::disk();
     let store = site.adopted().await;
-    let (name, bytes) = block(1, 10);
-    store.put(name, bytes).await.unwrap();
-    for foreign in ["blocks/note", "blocks/0000/00/.DS_Store", "blocks/0000/00/000000.bak"] {
+    for (name, bytes) in [block(1, 1 << 20), block(2, 10)] {
+        store.put(name, bytes).await.unwrap();
+    }
+    fs::create_dir_all(site.directory.path().join("blocks/0000/00")).unwrap();
+    for foreign in
+        ["packs/1.pack", "packs/note", "blocks/note", "blocks/0000/00/.DS_Store", "blocks/0000/00/000000.bak"]
+    {
         fs::write(site.directory.path().join(foreign), "").unwrap();
     }
-    assert_eq!(store.list(None, 10).await.unwrap().len(), 1);
+    assert_eq!(store.list(None, 10).await.unwrap().len(), 2);
 }

@@ -5,23 +5,31 @@ use std::io;
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, LazyLock, OnceLock};
+use std::time::Instant;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
 
-use super::filesystem::Filesystem;
+use super::arm::Arm;
+use super::filesystem::{Filesystem, OpenFile};
 use crate::block::MAGIC;
 
 const DRAFTS: &str = "tmp";
 /// The directory may have been there before the node, so only files of this name are ours to remove.
 const DRAFT_PREFIX: &str = "anabranch-draft-";
 const REMEMBERED_DIRECTORIES: usize = 1024;
+/// Zeros are written ahead only on a disk with this much room.
+const ROOM_FOR_PADDING: u64 = 256 << 20;
+
+/// Never written to, so it takes no memory.
+static ZEROS: LazyLock<Bytes> = LazyLock::new(|| vec![0; 1 << 20].into());
 
 type Round = Arc<OnceLock<Result<(), Arc<io::Error>>>>;
 
 pub(crate) struct Durable {
     files: Arc<dyn Filesystem>,
+    arm: Arc<Arm>,
     drafts: AtomicU64,
     /// Directories whose own names are known to be durable.
     settled: Mutex<HashSet<PathBuf>>,
@@ -39,9 +47,10 @@ pub(crate) struct Draft<'a> {
 }
 
 impl Durable {
-    pub(crate) fn new(files: Arc<dyn Filesystem>) -> Self {
+    pub(crate) fn new(files: Arc<dyn Filesystem>, arm: Arc<Arm>) -> Self {
         Self {
             files,
+            arm,
             drafts: AtomicU64::default(),
             settled: Mutex::default(),
             waiting: Mutex::default(),
@@ -99,8 +108,40 @@ impl Durable {
         let path = Path::new(DRAFTS).join(format!("{DRAFT_PREFIX}{number}"));
         let failed_syncs = self.failed_syncs.load(Ordering::SeqCst);
         let draft = Draft { durable: self, path: Some(path.clone()), failed_syncs };
-        self.files.create(&path, content)?.sync()?;
+        self.sync(&*self.files.create(&path, content)?, content)?;
         Ok(draft)
+    }
+
+    /// Makes a file under its final name, for a reader who can tell if it is torn. It is removed if that fails.
+    pub(crate) fn create(&self, path: &Path, content: &[Bytes]) -> io::Result<()> {
+        let failed_syncs = self.failed_syncs.load(Ordering::SeqCst);
+        let synced = match self.files.create(path, content) {
+            Err(error) if error.kind() == ErrorKind::AlreadyExists => return Err(error),
+            made => made.and_then(|file| self.sync(&*file, content)),
+        };
+        synced
+            .and_then(|()| self.sync_parent(path, failed_syncs))
+            .inspect_err(|_| drop(self.files.remove(path)))
+    }
+
+    pub(crate) fn write_at(&self, path: &Path, offset: u64, content: &[Bytes]) -> io::Result<()> {
+        self.sync(&*self.files.write_at(path, offset, content)?, content)
+    }
+
+    /// The zeros to add to a write that makes a file longer, so that the next ones do not. The sync of such a write must
+    /// also record the new size, which takes a disk three times as long as writing over zeros does.
+    pub(crate) fn padding(&self, wanted: u64) -> Vec<Bytes> {
+        let has_room = || self.files.space().is_ok_and(|space| space.free > ROOM_FOR_PADDING);
+        zeros(if wanted > 0 && has_room() { wanted } else { 0 })
+    }
+
+    pub(crate) fn syncs_slowly(&self) -> bool {
+        self.arm.syncs_slowly()
+    }
+
+    fn sync(&self, file: &dyn OpenFile, content: &[Bytes]) -> io::Result<()> {
+        let started = Instant::now();
+        file.sync().inspect(|()| self.arm.synced(length(content), started))
     }
 
     /// Joins the next sync of the directory that holds `path`. A failed sync may have dropped any
@@ -149,4 +190,13 @@ impl Drop for Draft<'_> {
 /// Takes one kind of error for success.
 pub(crate) fn allow<T: Default>(kind: ErrorKind, result: io::Result<T>) -> io::Result<T> {
     result.or_else(|error| if error.kind() == kind { Ok(T::default()) } else { Err(error) })
+}
+
+pub(crate) fn length(content: &[Bytes]) -> u64 {
+    content.iter().map(|bytes| bytes.len() as u64).sum()
+}
+
+pub(crate) fn zeros(length: u64) -> Vec<Bytes> {
+    let piece = |at| ZEROS.slice(..ZEROS.len().min((length - at) as usize));
+    (0..length).step_by(ZEROS.len()).map(piece).collect()
 }

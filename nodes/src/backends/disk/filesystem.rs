@@ -6,6 +6,7 @@ use std::ops::Range;
 use std::path::Path;
 
 use bytes::Bytes;
+use rustix::io::Errno;
 
 /// One directory tree. Paths are relative to its root, which is the empty path.
 ///
@@ -101,6 +102,11 @@ pub trait OpenFile: Send + Sync {
     }
 
     fn sync(&self) -> io::Result<()>;
+}
+
+/// Whether the device has lost the bytes, as against the process being unable to ask for them.
+pub(crate) fn is_of_the_medium(error: &io::Error) -> bool {
+    matches!(Errno::from_io_error(error), Some(Errno::IO | Errno::BADMSG))
 }
 
 /// In bytes.

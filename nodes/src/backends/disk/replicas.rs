@@ -1,4 +1,4 @@
-//! The tree of replica files, and the count of the bytes in it.
+//! The tree of the replicas that have a file of their own, and the count of the bytes in it.
 
 use std::io;
 use std::io::ErrorKind;
@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use bytes::Bytes;
 use parking_lot::RwLock;
 
-use super::durable::{Durable, allow};
+use super::durable::{Durable, allow, length};
 use super::filesystem::Filesystem;
 use crate::{Listed, ReplicaName};
 
@@ -25,6 +25,9 @@ pub(crate) struct Replicas {
     /// The bytes of puts under way.
     booked: AtomicU64,
 }
+
+/// Room that is set aside for as long as it lives.
+pub(crate) struct Booking<'a>(&'a Replicas, u64);
 
 #[derive(Clone, Copy, PartialEq)]
 enum Counted {
@@ -45,22 +48,17 @@ impl Replicas {
         [BLOCKS, &name[..4], &name[4..6], &name].iter().collect()
     }
 
-    pub(crate) fn put(
+    /// Sets room aside for a put. `packed` gives the bytes of the replicas that have no file here.
+    pub(crate) fn book(
         &self,
-        durable: &Durable,
-        replica: ReplicaName,
-        content: &[Bytes],
+        size: u64,
         capacity: Option<u64>,
-    ) -> io::Result<()> {
-        let size = content.iter().map(|bytes| bytes.len() as u64).sum();
+        packed: impl FnOnce() -> u64,
+    ) -> io::Result<Booking<'_>> {
         let booked = self.booked.fetch_add(size, Ordering::SeqCst) + size;
-        let stored = if capacity.is_some_and(|capacity| self.used() + booked > capacity) {
-            Err(ErrorKind::StorageFull.into())
-        } else {
-            self.store(durable, replica, content, size)
-        };
-        self.booked.fetch_sub(size, Ordering::SeqCst);
-        stored
+        let booking = Booking(self, size);
+        let is_full = capacity.is_some_and(|capacity| self.used() + packed() + booked > capacity);
+        if is_full { Err(ErrorKind::StorageFull.into()) } else { Ok(booking) }
     }
 
     pub(crate) fn delete(&self, replica: ReplicaName) -> io::Result<()> {
@@ -68,7 +66,13 @@ impl Replicas {
         allow(ErrorKind::NotFound, self.change(replica, &path, 0, || self.files.remove(&path)))
     }
 
-    pub(crate) fn list(&self, after: Option<ReplicaName>, limit: usize) -> io::Result<Vec<Listed>> {
+    /// The next `limit` replicas, and none beyond `last`.
+    pub(crate) fn list(
+        &self,
+        after: Option<ReplicaName>,
+        last: Option<ReplicaName>,
+        limit: usize,
+    ) -> io::Result<Vec<Listed>> {
         let after = after.map(|name| name.to_string()).unwrap_or_default();
         let mut page = Vec::new();
         for outer in self.names(Path::new(BLOCKS), |name| name.len() == 4 && Some(name) >= after.get(..4))? {
@@ -77,12 +81,12 @@ impl Replicas {
             for inner in self.names(&parent, is_due)? {
                 let (directory, prefix) = (parent.join(&inner), format!("{outer}{inner}"));
                 for name in self.names(&directory, |name| name.starts_with(&prefix) && *name > *after)? {
-                    if page.len() == limit {
+                    let Ok(replica) = name.parse() else { continue };
+                    if page.len() == limit || last.is_some_and(|last| replica > last) {
                         return Ok(page);
                     }
-                    let Ok(replica) = name.parse() else { continue };
                     let size = allow(ErrorKind::NotFound, self.files.size(&directory.join(name)).map(Some))?;
-                    page.extend(size.map(|size| Listed { replica, size }));
+                    page.extend(size.map(|size| Listed { replica, size, position: None }));
                 }
             }
         }
@@ -102,7 +106,7 @@ impl Replicas {
             Counted::UpTo(last) => Some(last),
             Counted::All => return Ok(true),
         };
-        let page = self.list(after, COUNTED_AT_ONCE)?;
+        let page = self.list(after, None, COUNTED_AT_ONCE)?;
         self.used.fetch_add(page.iter().map(|listed| listed.size).sum(), Ordering::SeqCst);
         *counted = page.get(COUNTED_AT_ONCE - 1).map_or(Counted::All, |last| Counted::UpTo(last.replica));
         Ok(*counted == Counted::All)
@@ -118,8 +122,8 @@ impl Replicas {
         self.used.store(0, Ordering::SeqCst);
     }
 
-    fn store(&self, durable: &Durable, replica: ReplicaName, content: &[Bytes], size: u64) -> io::Result<()> {
-        let path = Self::path(replica);
+    pub(crate) fn put(&self, durable: &Durable, replica: ReplicaName, content: &[Bytes]) -> io::Result<()> {
+        let (path, size) = (Self::path(replica), length(content));
         let mut draft = durable.draft(content)?;
         for depth in [2, 1] {
             path.ancestors().nth(depth).into_iter().try_for_each(|directory| durable.settle(directory))?;
@@ -155,5 +159,11 @@ impl Replicas {
         names.retain(|name| keep(name));
         names.sort_unstable();
         Ok(names)
+    }
+}
+
+impl Drop for Booking<'_> {
+    fn drop(&mut self) {
+        self.0.booked.fetch_sub(self.1, Ordering::SeqCst);
     }
 }

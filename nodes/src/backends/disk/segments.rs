@@ -19,6 +19,9 @@ const SUFFIX: &str = ".segment";
 /// Given up when the disk fills, so that deletes can still be logged.
 const RESERVE: &str = "anabranch-reserve";
 const MOST_RESERVED: u64 = 4 << 20;
+/// A segment grows by as many zeros as it has bytes, up to this.
+const MOST_PADDING: u64 = 1 << 20;
+const SEARCHED_AT_ONCE: u64 = 64 << 10;
 const LOCKS: usize = 16;
 
 pub(crate) struct Segments {
@@ -56,12 +59,8 @@ impl Segments {
         drop(highest);
         let write = || match allow(ErrorKind::NotFound, self.files.size(&path).map(Some))? {
             None if offset == 0 => self.create(durable, &path, &content),
-            Some(size) if size == offset => self.extend(&path, offset, &content),
-            // The call has been repeated.
-            Some(size) if size >= offset.saturating_add(content.len() as u64) => {
-                self.files.open(&path)?.sync()
-            }
-            _ => Err(io::Error::other("the segment does not end where the records were to go")),
+            Some(size) if size >= offset => self.extend(durable, &path, size, offset, &content),
+            _ => Err(misplaced()),
         };
         match write().map_err(StoreError::from) {
             Err(StoreError::Full) if self.give_up_reserve() => Ok(write()?),
@@ -74,7 +73,7 @@ impl Segments {
         for (_, name) in self.names()?.into_iter().filter(|(tag, _)| *tag == cluster_tag(owner)) {
             if let Some(file) = allow(ErrorKind::NotFound, self.files.open(&path(owner, name)).map(Some))? {
                 // Half of an append could pass for a whole entry, since clients choose some of its bytes.
-                let size = (self.lock(name).lock(), file.size()).1?;
+                let size = (self.lock(name).lock(), filled(&*file)).1?;
                 // One that the disk cannot read holds nothing, and must not hide the others.
                 segments.push(Segment { name, size, end: end(&*file, name, size).unwrap_or(name.first) });
             }
@@ -85,14 +84,16 @@ impl Segments {
 
     pub(crate) fn read(&self, owner: &Identity, name: SegmentName, offset: u64) -> io::Result<Bytes> {
         let file = self.files.open(&path(owner, name))?;
-        file.read_at(offset, file.size()?.saturating_sub(offset).min(MOST_AT_ONCE as u64) as usize)
+        let size = (self.lock(name).lock(), filled(&*file)).1?;
+        file.read_at(offset, size.saturating_sub(offset).min(MOST_AT_ONCE as u64) as usize)
     }
 
     /// Also removes what another cluster has left, from which the disk was taken.
     pub(crate) fn trim(&self, owner: &Identity, segments: &[Segment]) -> io::Result<()> {
         for Segment { name, size, .. } in segments {
             let (path, _alone) = (path(owner, *name), self.lock(*name).lock());
-            if allow(ErrorKind::NotFound, self.files.size(&path).map(Some))? == Some(*size) {
+            let file = allow(ErrorKind::NotFound, self.files.open(&path).map(Some))?;
+            if file.map(|file| filled(&*file)).transpose()? == Some(*size) {
                 self.files.remove(&path)?;
             }
         }
@@ -115,11 +116,32 @@ impl Segments {
         Ok(())
     }
 
-    /// Bytes whose sync has failed can be read although they may not be on the disk, so they are cut off again.
-    fn extend(&self, path: &Path, size: u64, content: &Bytes) -> io::Result<()> {
-        let written =
-            self.files.write_at(path, size, std::slice::from_ref(content)).and_then(|file| file.sync());
-        written.inspect_err(|_| drop(self.files.truncate(path, size)))
+    /// Adds to a file of `size` bytes whose entries should end at `offset`.
+    fn extend(
+        &self,
+        durable: &Durable,
+        path: &Path,
+        size: u64,
+        offset: u64,
+        content: &Bytes,
+    ) -> io::Result<()> {
+        let (file, tail) = (self.files.open(path)?, offset.min(TAIL as u64) as usize);
+        let mut there = file.read_at(offset - tail as u64, tail + content.len().max(TAIL))?;
+        let before = there.split_to(tail.min(there.len()));
+        if there.starts_with(content) {
+            // The call has been repeated.
+            return file.sync();
+        }
+        if !is_blank(&there) || (offset > 0 && is_blank(&before)) {
+            return Err(misplaced());
+        }
+        let end = offset + content.len() as u64;
+        let mut stored = vec![content.clone()];
+        if end > size && content.len() as u64 <= MOST_PADDING / 4 {
+            stored.extend(durable.padding(end.min(MOST_PADDING)));
+        }
+        // Bytes whose sync has failed can be read although they may not be on the disk, so they are cut off again.
+        durable.write_at(path, offset, &stored).inspect_err(|_| drop(self.files.truncate(path, offset)))
     }
 
     fn keep_reserve(&self) -> io::Result<()> {
@@ -151,18 +173,46 @@ impl Segments {
     }
 }
 
+/// The size of a segment without the zeros that were written ahead. One that cannot be read counts whole.
+fn filled(file: &dyn OpenFile) -> io::Result<u64> {
+    let size = file.size()?;
+    let mut filled = size;
+    while filled > 0 {
+        let start = filled.saturating_sub(SEARCHED_AT_ONCE);
+        let Ok(part) = file.read_at(start, (filled - start) as usize) else { return Ok(size) };
+        if !is_blank(&part) {
+            filled = start + part.iter().rposition(|byte| *byte != 0).map_or(0, |last| last as u64 + 1);
+            break;
+        }
+        filled = start;
+    }
+    // An entry's own checksum may end in zeros.
+    let ends_an_entry = |size: &u64| last_entry(file, *size).is_ok_and(|last| last.is_some());
+    Ok((filled..=size.min(filled + 8)).find(ends_an_entry).unwrap_or(filled))
+}
+
 /// The last entry tells, unless it is torn. Then the segment is read from its start.
 fn end(file: &dyn OpenFile, name: SegmentName, size: u64) -> io::Result<u64> {
-    let tail = file.read_at(size.saturating_sub(TAIL as u64), TAIL)?;
-    let last = match Entry::length_by_tail(&tail).filter(|length| *length <= size) {
-        Some(length) => Entry::decode(&mut file.read_at(size - length, length as usize)?),
-        None => None,
-    };
-    let last = match last {
+    let last = match last_entry(file, size)? {
         None => entries(name.first, file.read_at(0, size as usize)?).last(),
         last => last,
     };
     Ok(last.map_or(name.first, |last| last.sequence.saturating_add(1)))
+}
+
+fn last_entry(file: &dyn OpenFile, size: u64) -> io::Result<Option<Entry>> {
+    let tail = file.read_at(size.saturating_sub(TAIL as u64), TAIL)?;
+    let Some(length) = Entry::length_by_tail(&tail).filter(|length| *length <= size) else { return Ok(None) };
+    let mut stored = file.read_at(size - length, length as usize)?;
+    Ok(Entry::decode(&mut stored).filter(|_| stored.is_empty()))
+}
+
+fn is_blank(bytes: &[u8]) -> bool {
+    bytes.chunks(4096).all(|part| *part == [0; 4096][..part.len()])
+}
+
+fn misplaced() -> io::Error {
+    io::Error::other("the segment does not end where the records were to go")
 }
 
 fn reserve() -> PathBuf {
