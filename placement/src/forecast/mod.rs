@@ -13,6 +13,9 @@ use self::chain::Chain;
 const WINDOW_PERIODS: usize = 4;
 /// Periods in a row that must look drastically different, so that one odd period erases nothing.
 const PERIODS_TO_RESTART: usize = 2;
+/// The bounds of the tally of surprises. They are close, so that two surprises can overturn it.
+const LEAST_TRUST: i8 = -1;
+const MOST_TRUST: i8 = 2;
 /// A period with fewer samples runs on into the next.
 const LEAST_SAMPLES: usize = 4;
 const MOST_SAMPLES: usize = 128;
@@ -33,6 +36,12 @@ pub struct Forecaster {
     window: VecDeque<Vec<f64>>,
     chain: Option<Chain>,
     odd_periods: usize,
+    /// The level of the last period, if that was the first to fall outside the known states.
+    #[serde(default)]
+    surprise: Option<f64>,
+    /// Surprises that lasted, less those that passed. While it is positive, a surprise is the forecast.
+    #[serde(default)]
+    trust: i8,
     sampling: Duration,
 }
 
@@ -45,6 +54,8 @@ impl Default for Forecaster {
             window: VecDeque::new(),
             chain: None,
             odd_periods: 0,
+            surprise: None,
+            trust: 0,
             sampling: FINEST_SAMPLING,
         }
     }
@@ -77,6 +88,7 @@ impl Forecaster {
         let period = std::mem::take(&mut self.current);
         let mature = self.window.len() == WINDOW_PERIODS;
         if mature {
+            self.weigh_surprise(&period);
             self.window.pop_front();
         }
         self.window.push_back(period.clone());
@@ -87,7 +99,7 @@ impl Forecaster {
             // A young history is fitted afresh anyway, and has too few periods to tell a cycle from a change.
             Some(_) if mature && self.odd_periods >= PERIODS_TO_RESTART => {
                 self.window.drain(..WINDOW_PERIODS - PERIODS_TO_RESTART);
-                self.odd_periods = 0;
+                (self.odd_periods, self.surprise) = (0, None);
                 self.refit();
             }
             Some(chain) if mature => chain.fold(&period),
@@ -98,9 +110,9 @@ impl Forecaster {
     /// The level to expect. Until a period has ended it is the mean so far, and `None` with no samples.
     pub fn forecast(&self) -> Option<f64> {
         match &self.chain {
-            Some(chain) => Some(chain.centroid()),
+            Some(chain) => Some(self.surprise.filter(|_| self.trust > 0).unwrap_or(chain.centroid())),
             None if self.current.is_empty() => None,
-            None => Some(self.current.iter().sum::<f64>() / self.current.len() as f64),
+            None => Some(mean(&self.current)),
         }
     }
 
@@ -113,6 +125,18 @@ impl Forecaster {
     /// How often this series is worth sampling.
     pub fn sampling_period(&self) -> Duration {
         self.sampling
+    }
+
+    /// Scores the last surprise by whether `period` is nearer to it than to the history, or notes a new one.
+    fn weigh_surprise(&mut self, period: &[f64]) {
+        let Some(chain) = &self.chain else { return };
+        let level = mean(period);
+        if let Some(surprise) = self.surprise.take() {
+            let lasted = (level - surprise).abs() < (level - chain.centroid()).abs();
+            self.trust = (self.trust + if lasted { 1 } else { -1 }).clamp(LEAST_TRUST, MOST_TRUST);
+        } else if !chain.knows(period) {
+            self.surprise = Some(level);
+        }
     }
 
     fn refit(&mut self) {
@@ -131,6 +155,10 @@ impl Forecaster {
         let next = if refine { self.sampling.saturating_sub(step) } else { self.sampling + step };
         self.sampling = next.clamp(FINEST_SAMPLING, coarsest);
     }
+}
+
+fn mean(samples: &[f64]) -> f64 {
+    samples.iter().sum::<f64>() / samples.len() as f64
 }
 
 fn every_other(samples: &[f64]) -> Vec<f64> {

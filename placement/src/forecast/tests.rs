@@ -70,6 +70,40 @@ fn starts_again_when_samples_leave_the_known_states() {
     assert_eq!(period(&mut forecaster, &[10.0; 20]), 10.0);
 }
 
+/// A series whose one change, from 10 to 100, has lasted.
+fn after_a_lasting_change() -> Forecaster {
+    let mut forecaster = after(10, &[10.0; 20]);
+    for _ in 0..10 {
+        period(&mut forecaster, &[100.0; 20]);
+    }
+    forecaster
+}
+
+#[test]
+fn a_change_is_believed_at_once_only_while_changes_have_lasted() {
+    let mut forecaster = after_a_lasting_change();
+    assert_eq!(period(&mut forecaster, &[30.0; 20]), 30.0);
+    assert!(period(&mut forecaster, &[100.0; 20]) > 85.0, "the history is kept");
+    assert!(period(&mut forecaster, &[30.0; 20]) > 75.0, "the last change passed");
+}
+
+#[test]
+fn one_fast_period_is_never_dependable() {
+    let mut forecaster = after_a_lasting_change();
+    assert_eq!(period(&mut forecaster, &[900.0; 20]), 900.0);
+    assert!(forecaster.dependable().unwrap() < 250.0, "{:?}", forecaster.dependable());
+}
+
+#[test]
+fn state_stored_without_surprises_loads() {
+    let forecaster = after(10, &[7.0; 20]);
+    let mut stored = serde_json::to_value(&forecaster).unwrap();
+    for field in ["surprise", "trust"] {
+        stored.as_object_mut().unwrap().remove(field).unwrap();
+    }
+    assert_eq!(serde_json::from_value::<Forecaster>(stored).unwrap(), forecaster);
+}
+
 #[test]
 fn starts_again_when_a_known_state_stops_recurring() {
     let mut forecaster = after(100, &[10.0, 100.0].repeat(10));
