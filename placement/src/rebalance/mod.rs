@@ -1,5 +1,6 @@
 //! Decides which replicas to copy, move and drop, so that each node's read load matches its speed.
 
+mod chance;
 mod destination;
 mod planner;
 mod steering;
@@ -8,6 +9,7 @@ mod terms;
 
 use serde::{Deserialize, Serialize};
 
+use self::chance::Chance;
 use self::planner::Planner;
 use self::terms::BETA;
 pub use destination::Destinations;
@@ -15,8 +17,6 @@ pub use terms::{Action, BlockLoad, Cluster, NodeBalance, NodeLoad, Reason, SATUR
 
 /// The half-life of the loads that plans are made from, in periods. One period alone is too noisy.
 pub const HALF_LIFE_PERIODS: u32 = 2;
-/// An imbalance that holds up no reader is put down to chance within so many standard errors.
-const CHANCE: f64 = 3.0;
 /// While the busiest node uses less of its rate than this, no reader waits for the imbalance.
 const IDLE_UTILISATION: f64 = 0.2;
 
@@ -40,7 +40,7 @@ pub fn plan<K: Clone>(cluster: &Cluster<K>) -> Plan<K> {
     let verdict =
         if cluster.nodes.iter().all(|node| node.flapping || node.load <= IDLE_UTILISATION * node.rate) {
             Verdict::Idle
-        } else if balance_ratio <= BETA || (!cluster.is_saturated() && is_chance(&nodes, cluster.requests)) {
+        } else if balance_ratio <= BETA || is_chance(cluster, &nodes) {
             Verdict::Balanced
         } else {
             planner.relieve()
@@ -54,14 +54,14 @@ pub fn balance_ratio(nodes: &[NodeBalance]) -> f64 {
     targeted.map(|node| (node.target - node.load).abs() / node.target).fold(0.0, f64::max)
 }
 
-/// Whether so few `requests` could have fallen this unevenly on nodes that are in balance.
-fn is_chance(nodes: &[NodeBalance], requests: f64) -> bool {
-    let total: f64 = nodes.iter().map(|node| node.target).sum();
-    nodes.iter().filter(|node| node.target > 0.0).all(|node| {
-        // A decayed count of random arrivals has half the variance of a plain one.
-        let standard_error = (2.0 * requests * node.target / total).sqrt().recip();
-        (node.load / node.target - 1.0).abs() <= BETA.max(CHANCE * standard_error)
-    })
+/// Whether so few requests could have fallen this unevenly on nodes that are in balance, and all keep up.
+fn is_chance<K>(cluster: &Cluster<K>, nodes: &[NodeBalance]) -> bool {
+    let chance = Chance::new(cluster);
+    let is_near = |node: &NodeBalance| {
+        (node.load - node.target).abs() <= chance.margin(node.target).max(BETA * node.target)
+    };
+    nodes.iter().filter(|node| node.target > 0.0).all(is_near)
+        && !cluster.nodes.iter().any(|node| node.falls_behind(node.load))
 }
 
 #[cfg(test)]

@@ -3,20 +3,23 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
+use super::chance::Chance;
 use super::destination::Destinations;
 use super::steering::Steering;
 use super::targets::{density, feasible};
-use super::terms::{Action, BETA, Cluster, NodeBalance, NodeLoad, Reason, Step, Verdict};
+use super::terms::{Action, BETA, BlockLoad, Cluster, NodeBalance, NodeLoad, Reason, Step, Verdict};
 
 /// A surplus replica that nobody read for this long is dropped.
 const COOLED_AFTER: Duration = Duration::from_secs(3_600);
 /// A replica gives up its room only to a block this much hotter for its size, so that the two do not swap back.
 const DISPLACEMENT_FACTOR: f64 = 2.0;
+/// A full node that draws less than this part of its target plainly holds the wrong blocks.
+const STARVED: f64 = 0.5;
 const MOST_PAIRINGS: usize = 64;
 /// A plan for a saturated cluster aims closer than the tolerance, and does not count on steering this part of a
 /// block's load. Readers then have enough choice left to even out their own randomness.
 const CLOSE_AIM: f64 = 0.02;
-const UNSTEERED: f64 = 1.0 / 3.0;
+const UNSTEERED: f64 = 0.5;
 
 /// Nodes and blocks are indexes here. Flapping nodes are left out.
 pub(super) struct Planner<'a, K> {
@@ -24,6 +27,7 @@ pub(super) struct Planner<'a, K> {
     nodes: Vec<NodeLoad>,
     target_parts: Vec<f64>,
     steering: Steering,
+    chance: Chance,
     /// The part of its target by which a node may be off when the plan is done.
     aim: f64,
     /// Hottest for their size first.
@@ -52,7 +56,18 @@ impl<'a, K: Clone> Planner<'a, K> {
             let (a, b) = (&cluster.blocks[a], &cluster.blocks[b]);
             density(b).total_cmp(&density(a)).then(a.unread_for.cmp(&b.unread_for))
         });
-        Self { cluster, nodes, target_parts, steering, aim, order, actions: Vec::new(), transferred: 0 }
+        let chance = Chance::new(cluster);
+        Self {
+            cluster,
+            nodes,
+            target_parts,
+            steering,
+            chance,
+            aim,
+            order,
+            actions: Vec::new(),
+            transferred: 0,
+        }
     }
 
     /// The measured loads, beside their targets.
@@ -104,7 +119,8 @@ impl<'a, K: Clone> Planner<'a, K> {
         self.actions
     }
 
-    /// One of the two must be past the aim: a new node among many is light while none is heavy.
+    /// One of the two must be past the aim: a new node among many is light while none is heavy. And one must
+    /// need the copy, or each burst of requests would cause one.
     fn worst_pair(&self, exhausted: &BTreeSet<(usize, usize)>) -> Option<(usize, usize)> {
         let pressure = |node: usize| self.steering.pressure(node);
         let mut nodes: Vec<usize> =
@@ -114,15 +130,24 @@ impl<'a, K: Clone> Planner<'a, K> {
         let mut pairs = light.iter().flat_map(|&light| heavy.iter().rev().map(move |&heavy| (heavy, light)));
         pairs.find(|&(heavy, light)| {
             (pressure(heavy) > 1.0 + self.aim || pressure(light) < 1.0 - self.aim)
+                && (self.needs_copies(heavy) || self.needs_copies(light))
                 && !exhausted.contains(&(heavy, light))
         })
+    }
+
+    /// Whether, after steering, the node falls behind or is further from its target than chance explains.
+    fn needs_copies(&self, node: usize) -> bool {
+        let NodeBalance { load, target, .. } = self.balance(node);
+        self.nodes[node].falls_behind(load) || (load - target).abs() > self.chance.margin(target)
     }
 
     /// Copies the heavy node's hottest blocks to the light one, and says whether it copied any. The block that
     /// crosses a limit is included: steering gives the new replica no more than it should have.
     fn copy_hottest(&mut self, heavy: usize, light: usize) -> bool {
         let (from, to) = (self.balance(heavy), self.balance(light));
-        let (mut excess, mut deficit) = (from.load - from.target, to.target - to.load);
+        // Stopping short leaves what is uncertain to the next pairing, which spreads the copies over more nodes.
+        let [mut excess, mut deficit] =
+            [from, to].map(|node| (node.load - node.target).abs() - self.chance.standard_error(node.target));
         let [busy, spare] =
             [heavy, light].map(|node| self.steering.loads[node] / self.nodes[node].rate.max(1.0));
         let mut copied = false;
@@ -154,8 +179,11 @@ impl<'a, K: Clone> Planner<'a, K> {
         if lacking == 0 {
             return true;
         }
-        let colder =
-            |&block: &usize| density(&blocks[block]) * DISPLACEMENT_FACTOR < density(&blocks[incoming]);
+        // Among many blocks that are seldom read, some always look hot and others cold.
+        let BlockLoad { load, size, .. } = blocks[incoming];
+        let doubt = if self.steering.pressure(node) < STARVED { 0.0 } else { self.chance.margin(load) };
+        let sure_density = (load - doubt) / size.max(1) as f64;
+        let colder = |&block: &usize| density(&blocks[block]) * DISPLACEMENT_FACTOR < sure_density;
         let held = |&block: &usize| self.steering.share(block, node).is_some();
         let mut victims: Vec<usize> =
             self.order.iter().rev().copied().take_while(colder).filter(held).collect();

@@ -116,6 +116,13 @@ pub enum Reason {
     },
 }
 
+impl NodeLoad {
+    /// Whether readers wait for it now, and their queue would grow under `load`.
+    pub(super) fn falls_behind(&self, load: f64) -> bool {
+        self.saturated && !self.flapping && load > self.rate
+    }
+}
+
 impl<K> Cluster<K> {
     pub(super) fn is_saturated(&self) -> bool {
         self.nodes.iter().any(|node| node.saturated && !node.flapping)

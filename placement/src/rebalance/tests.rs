@@ -134,14 +134,52 @@ fn nothing_moves_without_need() {
 }
 
 #[test]
-fn an_imbalance_that_chance_explains_is_left_unless_readers_wait() {
+fn an_imbalance_that_chance_explains_is_left_unless_a_node_falls_behind() {
     let cluster = &mut cluster(&[(10.0, 99), (14.0, 99)], 2, 40, 1, 15.0);
     serve(cluster);
     assert_eq!(plan(cluster).verdict, Verdict::Rebalancing);
     cluster.requests = 20.0;
     assert_eq!(plan(cluster).verdict, Verdict::Balanced);
     cluster.nodes[0].saturated = true;
+    assert_eq!(plan(cluster).verdict, Verdict::Balanced, "it is working off a burst");
+    cluster.nodes.iter_mut().for_each(|node| node.rate *= 0.7);
     assert_eq!(plan(cluster).verdict, Verdict::Rebalancing);
+}
+
+/// Nodes of rate 100, each with 50 blocks of its own that share its load evenly. A request is a load of 1.
+fn evenly_read(loads: &[f64]) -> Cluster<usize> {
+    let mut cluster = cluster(&vec![(100.0, 99); loads.len()], loads.len(), 50 * loads.len(), 1, 0.0);
+    cluster.blocks.iter_mut().for_each(|block| block.load = loads[block.holders[0] as usize] / 50.0);
+    cluster.requests = loads.iter().sum();
+    serve(&mut cluster);
+    cluster
+}
+
+#[test]
+fn only_the_node_that_needs_it_is_relieved() {
+    let plan = plan(&evenly_read(&[90.0, 68.0, 48.0, 48.0, 48.0, 48.0]));
+    assert_eq!(plan.verdict, Verdict::Rebalancing);
+    assert!(plan.actions.iter().all(|action| action.block % 6 == 0), "{:?}", plan.actions);
+}
+
+#[test]
+fn a_full_node_swaps_blocks_only_on_evidence() {
+    let swaps = |load: f64, requests: f64| {
+        let mut cluster = evenly_read(&[100.0, load]);
+        (cluster.nodes[1].free, cluster.requests) = (0, requests);
+        plan(&cluster).actions.iter().any(|action| matches!(action.reason, Reason::MakeRoom { .. }))
+    };
+    assert!(!swaps(40.0, 140.0), "two requests for a block are no evidence");
+    assert!(swaps(40.0, 1e6));
+    assert!(swaps(5.0, 105.0), "a starved node has little to lose");
+}
+
+#[test]
+fn copies_for_an_uncertain_excess_are_spread_over_the_light_nodes() {
+    let mut cluster = evenly_read(&[150.0, 70.0, 70.0, 70.0]);
+    (cluster.nodes[0].saturated, cluster.requests, cluster.most_bytes) = (true, 20.0, 6);
+    let steps: Vec<_> = plan(&cluster).actions.iter().map(|action| action.step).collect();
+    assert!((1..4).all(|to| steps.contains(&Step::Copy { to })), "{steps:?}");
 }
 
 #[test]
