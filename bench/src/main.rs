@@ -33,6 +33,8 @@ enum Benchmark {
     Placement,
     /// Writes and reads on modelled spinning disks, with their seeks and syncs
     Disks(scenarios::disks::Options),
+    /// The time and memory that a node with a million small replicas needs to start
+    Start(scenarios::start::Options),
     /// The formula's block size beside fixed ones, on a near and a far link
     BlockSize,
     /// Balance after three changes, beside replication by a threshold
@@ -80,6 +82,7 @@ async fn run(benchmark: Benchmark) -> Result<()> {
         Benchmark::Coallocation(options) => scenarios::coallocation::run(options).await,
         Benchmark::Placement => scenarios::placement::run().await,
         Benchmark::Disks(options) => scenarios::disks::run(options).await,
+        Benchmark::Start(options) => scenarios::start::run(options).await,
         Benchmark::BlockSize => scenarios::block_size::run().await,
         Benchmark::Rebalance(options) => scenarios::rebalance::run(options).await,
         Benchmark::Ssd => scenarios::unequal_sizes::ssd().await,

@@ -69,12 +69,12 @@ impl Anabranch {
         }
         let (mut disks, stop) = (Vec::new(), CancellationToken::new());
         let _stops_their_servers = stop.clone().drop_guard();
-        for (index, drive) in self.drives.into_iter().enumerate() {
-            let disk = Disk::new(&dir.path().join(format!("disk{index}")), drive);
+        for (index, drive) in (nodes.len()..).zip(self.drives) {
+            let disk = Disk::new(&dir.path().join(format!("node{index}")), drive);
             let (store, address) = (DiskStore::new(Arc::new(disk.clone())), free_address()?);
             let server = NodeServer::new(store, Secret::new(NODE_SECRET));
             tokio::spawn(server.serve(Listener::bind(address)?, stop.clone()));
-            writeln!(config, "\n[[nodes]]\nname = \"disk{index}\"\nurl = \"http://{address}\"")?;
+            writeln!(config, "\n[[nodes]]\nname = \"node{index}\"\nurl = \"http://{address}\"")?;
             disks.push(disk);
             urls.push(format!("http://{address}"));
         }
@@ -138,7 +138,7 @@ impl Cluster {
 }
 
 /// Gives the node, and the address at which the gateway is to reach it.
-async fn start_node(parent: &Path, index: usize, shape: Option<Shape>) -> Result<(Node, SocketAddr)> {
+pub async fn start_node(parent: &Path, index: usize, shape: Option<Shape>) -> Result<(Node, SocketAddr)> {
     let (dir, listen) = (parent.join(format!("node{index}")), free_address()?);
     let mut command = isolated(&binary()?, parent);
     command.args(["node", "--listen", &listen.to_string(), "--dir"]).arg(&dir);

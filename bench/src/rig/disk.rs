@@ -17,8 +17,8 @@ use parking_lot::Mutex;
 const PAGE: u64 = 4 << 10;
 /// The kernel writes what nobody has synced after about this long.
 const WRITE_BACK: Duration = Duration::from_secs(30);
-/// The drive reads on into its own buffer, so a reader that comes back this soon loses no time.
-const READ_AHEAD: Duration = Duration::from_millis(2);
+/// The drive has a buffer of its own, so a caller who goes on this soon loses no time.
+const BUFFERED: Duration = Duration::from_millis(2);
 
 #[derive(Clone, Copy)]
 pub struct Drive {
@@ -50,7 +50,7 @@ struct Shared {
 struct State {
     /// When the head has done all that it was given.
     free_at: Instant,
-    /// The file and the page at which the last read ended.
+    /// The file and the page at which the last access ended.
     head: Option<(PathBuf, u64)>,
     /// The latest commit of the journal, which can be joined until it starts.
     commit: Range<Instant>,
@@ -63,6 +63,8 @@ struct Dirty {
     since: Instant,
     /// In pages.
     runs: Vec<Range<u64>>,
+    /// When the pages that are no longer in `runs` will be written.
+    queued_until: Option<Instant>,
     needs_journal: bool,
 }
 
@@ -113,19 +115,18 @@ impl Disk {
         if is_always_cached(path) || bytes.is_empty() {
             return;
         }
-        let (mut state, wanted) = (self.0.state.lock(), pages(bytes));
-        let reached = state.head.as_ref().filter(|(file, _)| file == path).map(|(_, page)| *page);
-        let done = match reached.filter(|page| (wanted.start..=wanted.start + 1).contains(page)) {
-            Some(page) => {
-                let start = state.free_at.max(Instant::now() - READ_AHEAD);
-                state.free_at = start + transfer(self.0.drive, wanted.end - page);
-                state.free_at
-            }
-            None => state.seek(self.0.drive, wanted.end - wanted.start),
-        };
-        state.head = Some((path.into(), wanted.end));
-        drop(state);
+        let done = self.0.state.lock().access(self.0.drive, path, pages(bytes));
         wait(done);
+    }
+
+    /// Queues the pages that have been written, and gives the time at which they are on the disk.
+    fn write_out(&self, path: &Path) -> Option<Instant> {
+        let mut state = self.0.state.lock();
+        let runs = std::mem::take(&mut state.dirty.get_mut(path)?.runs);
+        let done = runs.into_iter().map(|run| state.access(self.0.drive, path, run)).max();
+        let dirty = state.dirty.get_mut(path)?;
+        dirty.queued_until = dirty.queued_until.max(done);
+        dirty.queued_until
     }
 
     fn changed(
@@ -137,7 +138,7 @@ impl Disk {
     ) -> Box<dyn OpenFile> {
         let mut state = self.0.state.lock();
         state.opened.insert(path.into());
-        let clean = || Dirty { since: Instant::now(), runs: Vec::new(), needs_journal };
+        let clean = || Dirty { since: Instant::now(), runs: Vec::new(), queued_until: None, needs_journal };
         let (dirty, run) = (state.dirty.entry(path.into()).or_insert_with(clean), pages(bytes));
         dirty.needs_journal |= needs_journal;
         match dirty.runs.iter_mut().find(|other| other.start <= run.end && run.start <= other.end) {
@@ -149,9 +150,11 @@ impl Disk {
     }
 
     fn sync(&self, path: &Path) {
+        let written = self.write_out(path);
         let mut state = self.0.state.lock();
         let Some(dirty) = state.dirty.remove(path) else { return };
-        let written = dirty.runs.iter().map(|run| state.seek(self.0.drive, run.end - run.start)).max();
+        // A write that comes after this one has to wait for the platter to come round.
+        state.head = None;
         state.counts.syncs += 1;
         drop(state);
         written.into_iter().for_each(wait);
@@ -175,6 +178,20 @@ impl Disk {
 }
 
 impl State {
+    /// Queues a read or a write, and gives its end.
+    fn access(&mut self, drive: Drive, path: &Path, wanted: Range<u64>) -> Instant {
+        let reached = self.head.as_ref().filter(|(file, _)| file == path).map(|(_, page)| *page);
+        match reached.filter(|page| (wanted.start..=wanted.start + 1).contains(page)) {
+            Some(page) => {
+                self.free_at =
+                    self.free_at.max(Instant::now() - BUFFERED) + transfer(drive, wanted.end - page)
+            }
+            None => _ = self.seek(drive, wanted.end - wanted.start),
+        }
+        self.head = Some((path.into(), wanted.end));
+        self.free_at
+    }
+
     /// Queues an access elsewhere on the disk, and gives its end.
     fn seek(&mut self, drive: Drive, pages: u64) -> Instant {
         self.free_at = self.free_at.max(Instant::now()) + drive.seek + transfer(drive, pages);
@@ -270,6 +287,10 @@ impl OpenFile for Open {
         let bytes = self.file.read_at(offset, length)?;
         self.disk.read(&self.path, offset..offset + bytes.len() as u64);
         Ok(bytes)
+    }
+
+    fn begin_sync(&self, _range: Range<u64>) {
+        self.disk.write_out(&self.path);
     }
 
     fn sync(&self) -> io::Result<()> {

@@ -15,7 +15,7 @@ use anyhow::{Context, Result};
 use tempfile::TempDir;
 
 use crate::client::Endpoint;
-pub use anabranch::{Anabranch, Cluster};
+pub use anabranch::{Anabranch, Cluster, start_node};
 pub use disk::{Disk, Drive};
 pub use garage::garage;
 pub use link::{Link, Shape};

@@ -12,4 +12,5 @@ pub mod rebalance;
 pub mod scale;
 pub mod sla;
 pub mod stalled;
+pub mod start;
 pub mod unequal_sizes;

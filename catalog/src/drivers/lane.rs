@@ -15,9 +15,8 @@ use crate::{Error, Result};
 const QUEUE_LIMIT: usize = 8192;
 /// An operation that has waited this long is refused. Else a queue would outlast a stall by minutes.
 const WAIT_LIMIT: Duration = Duration::from_secs(10);
-/// The longest that a batch waits for one more operation, and for all that it expects.
-const LONGEST_PAUSE: Duration = Duration::from_millis(1);
-const LONGEST_GATHERING: Duration = Duration::from_millis(4);
+/// The longest that a batch waits for the operations that it expects.
+const LONGEST_GATHERING: Duration = Duration::from_millis(32);
 
 /// One transaction's worth of work.
 pub(crate) trait Operation: Send {
@@ -85,13 +84,13 @@ impl Batch {
     /// Adds operations to a batch that is going to wait for the commit log, and returns whether there were any.
     ///
     /// Clients that were just answered come back one by one. Without this, the first of them would be committed alone,
-    /// and keep all the others waiting for its record. A single client is never held up.
+    /// and keep all the others waiting for its record. It waits no longer than the last record took, and a single client
+    /// is never held up.
     pub fn gather(&mut self) -> bool {
         let (lane, mut state) = (&self.lane, self.lane.state.lock());
         let until = self.began + state.waited.min(LONGEST_GATHERING);
-        let pause = until.min(Instant::now() + (state.waited / 2).min(LONGEST_PAUSE));
         if state.queue.is_empty() && self.operations.len() < state.callers.min(lane.batch_limit) {
-            lane.arrived.wait_until(&mut state, pause);
+            lane.arrived.wait_until(&mut state, until);
         }
         let count = state.queue.len().min(lane.batch_limit.saturating_sub(self.operations.len()));
         self.operations.extend(state.queue.drain(..count).map(|(_, operation)| operation));

@@ -77,13 +77,16 @@ impl Driver {
         let (started, hold) = (Instant::now(), Hold::new(engine.0.catalog.grace()));
         let mut layout = Layout::new(extents, key);
         let schedule = Schedule::new(layout.spans(&engine.0.pool.view()));
-        let pipes = layout.members.iter().map(|member| {
+        let (mut pipes, mut longest_run) = (0, 0);
+        for member in &layout.members {
             let reads = member.estimate(Direction::Read);
-            reads.rate * reads.round_trip.as_secs_f64()
-                + least_run(member.positioning(), reads.rate) as f64 / 2.0
-        });
-        let pipes: f64 = pipes.sum();
-        let window = Window::new(&engine.0.memory, schedule.length(), pipes as u64).await?;
+            let run = least_run(member.positioning(), reads.rate);
+            pipes = ((reads.rate * reads.round_trip.as_secs_f64()) as u64)
+                .saturating_add(pipes)
+                .saturating_add(run / 2);
+            longest_run = run.max(longest_run);
+        }
+        let window = Window::new(&engine.0.memory, schedule.length(), pipes, longest_run).await?;
         let steered = engine.narrow(class, Direction::Read, schedule.length(), &layout.members, 1);
         let (fetches, first_byte, busy, retries, unreachable, trace) = Default::default();
         Ok(Self {

@@ -13,6 +13,8 @@ use crate::state::memory::{Budget, Claim, Reservation};
 /// Every read gets this much.
 pub(crate) const LEAST: u64 = 4 * FRAME;
 const FIRST: u64 = 1 << 20;
+/// With less, most of a disk's time would go to seeks, so it is not left to the claims that only add speed.
+const FIRST_ON_DISKS: u64 = 16 << 20;
 const MOST: u64 = 32 << 20;
 const LARGEST_BATCH: u64 = 1 << 20;
 /// With this much waiting for the client, beyond what would refill the links, more would only take memory.
@@ -40,10 +42,13 @@ pub(crate) struct Window {
 }
 
 impl Window {
-    /// `pipes` is what must be under way to keep the nodes busy.
-    pub async fn new(budget: &Budget, length: u64, pipes: u64) -> Result<Self> {
+    /// `pipes` is what must be under way to keep the nodes busy, and `run` the piece that is worth a seek to their disks.
+    pub async fn new(budget: &Budget, length: u64, pipes: u64, run: u64) -> Result<Self> {
         let mut memory = budget.reserve(length.min(LEAST)).await?;
-        let size = if budget.extend(&mut memory, length.min(FIRST), Claim::Hopeful) { FIRST } else { LEAST };
+        let mut wanted = [(2 * run).clamp(FIRST, FIRST_ON_DISKS), FIRST].into_iter();
+        let size = wanted
+            .find(|size| budget.extend(&mut memory, length.min(*size), Claim::Hopeful))
+            .unwrap_or(LEAST);
         let (frames, handed, whole_to, grown_at, waiting_since) = Default::default();
         let (most_backlog, stirred) = (pipes.saturating_mul(2).saturating_add(BACKLOG), Instant::now());
         let mut window =

@@ -21,8 +21,9 @@ use crate::pool::member::Member;
 use crate::state::memory::Reservation;
 use crate::{Engine, Error, Result};
 
-/// A node that is this far behind is sent no more; repair copies to it later.
+/// A node that is behind by so many bytes, and so many blocks, is sent no more; repair copies to it later.
 const STRAGGLER_BYTES: u64 = 12 << 20;
+const STRAGGLER_BLOCKS: u64 = 3;
 const STRAGGLER_PATIENCE: Duration = Duration::from_secs(20);
 /// With this much left to repair, writers wait for every copy.
 pub(crate) const OWED_LIMIT: u64 = 8 << 30;
@@ -103,9 +104,10 @@ impl Spread {
         let view = self.engine.0.pool.view();
         self.tried.extend(nodes);
         let members = nodes.iter().filter_map(|node| view.members.get(node));
+        let most_behind = STRAGGLER_BYTES.max(STRAGGLER_BLOCKS * self.bytes());
         let (behind, ready): (Vec<_>, Vec<_>) = members
             .filter(|member| self.targets.room(member) >= self.bytes())
-            .partition(|member| !throttled && member.straggling.load(Ordering::Relaxed) >= STRAGGLER_BYTES);
+            .partition(|member| !throttled && member.straggling.load(Ordering::Relaxed) >= most_behind);
         ready.into_iter().for_each(|member| self.send(member.clone()));
         self.make_up(self.targets.wanted, false);
         let lacking = self.targets.wanted.saturating_sub(self.sending.len());

@@ -366,6 +366,10 @@ async fn disks_that_are_too_full_for_the_log_are_freed_all_the_same() {
         let mut disk = node.disk.lock();
         disk.capacity = disk.used();
     }
+    // The zeros ahead in the log's segments take some more records.
+    for _ in 0..200 {
+        let _ = rig.put("filler", &[]).await;
+    }
     assert!(matches!(rig.delete("next").await, Err(Error::Catalog(CatalogError::NoRoomToLog))));
     rig.engine().release_snapshots().await.unwrap();
     rig.eventually(async || rig.delete("next").await.map_err(|error| error.to_string())).await;

@@ -127,13 +127,14 @@ impl Schedule {
         (pieces, None)
     }
 
-    /// The window must hold a run from every disk, and one more. And a read that has the disks to itself uses them all,
-    /// since their seeks then cost nobody else anything.
+    /// A read that has the disks to itself uses them all, since their seeks then cost nobody else anything. Its window
+    /// must hold a run from each, and one more. Beside other reads, two runs are enough.
     fn longest_run(&mut self, position: u64, sources: &[Source]) -> u64 {
         let disks = self.spans[self.span_at(position)].holders.len().max(1) as u64;
         let is_alone =
             *self.began_alone.get_or_insert_with(|| sources.iter().all(|source| source.queued == 0));
-        let within_window = if self.length() <= self.window { u64::MAX } else { self.window / (disks + 1) };
+        let runs = if is_alone { disks + 1 } else { 2 };
+        let within_window = if self.length() <= self.window { u64::MAX } else { self.window / runs };
         let longest = if is_alone { within_window.min(self.length() / disks) } else { within_window };
         longest / FRAME_BYTES * FRAME_BYTES
     }

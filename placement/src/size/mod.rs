@@ -9,7 +9,7 @@ pub const FRAME_BYTES: u64 = 64 << 10;
 /// The coefficient for a workload of which nothing is known.
 const ZERO_KNOWLEDGE: f64 = 2.0 / 3.0;
 /// A large object's blocks grow until they take this many times as long to move as to start.
-const MOST_STARTS: f64 = 3.0;
+const MOST_STARTS: f64 = 5.0;
 /// Nor do they grow beyond this, since each is in memory whole.
 const LARGEST_GROWN: f64 = (16 << 20) as f64;
 /// A piece from a disk takes this many times as long to read as to reach.
@@ -83,8 +83,10 @@ impl Target {
         // size, since nothing is known of the reads to come.
         let published = start * ZERO_KNOWLEDGE.max(f64::from(self.in_flight) / 4.0);
         // A share in blocks of size B costs share / B starts, and ends up to one block later than the others' do.
-        let for_length = (share * start).sqrt().min(MOST_STARTS * start);
-        published.max(if for_length > LARGEST_GROWN { LARGEST_GROWN } else { for_length }).round() as u64
+        let best = (share * start).sqrt();
+        // It is raised until it divides the share, so that no target is left with a block more than the others.
+        let even = (share / (share / best).floor().max(1.0) / FRAME_BYTES as f64).ceil() * FRAME_BYTES as f64;
+        published.max(even.min(MOST_STARTS * start).min(LARGEST_GROWN)).round() as u64
     }
 }
 

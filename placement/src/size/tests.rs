@@ -39,7 +39,7 @@ fn measured_concurrency_raises_the_size() {
 #[test]
 fn a_long_object_gets_longer_blocks_only_where_a_start_is_dear() {
     let size = |target, object: u64| block_size(&[target; 3], Some(object)).bytes;
-    assert_eq!(size(FAR, 72_000_000), whole_frames(12_000_000));
+    assert_eq!([size(FAR, 72 << 20), size(FAR, 78 << 20)], [12 << 20, 13 << 20]);
     assert_eq!([size(FAR, 1 << 20), size(FAR, 1 << 30)], [61 * FRAME_BYTES, 16 << 20]);
     assert_eq!(size(NEAR, 1 << 30), LEAST_BLOCK);
 }

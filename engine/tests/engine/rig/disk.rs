@@ -90,11 +90,11 @@ impl Disk {
         }
     }
 
-    /// Flips a bit in each file under `path`, at this part of its length.
+    /// Flips a bit in each file under `path`, at this part of what it is filled with.
     pub fn corrupt_files(&self, path: &str, part: f64) {
         for mut content in self.files(path).map(|(_, file)| file.lock()) {
-            let at = (content.bytes().len() as f64 * part) as usize;
-            content.flip(at);
+            let filled = content.bytes().iter().rposition(|byte| *byte != 0).unwrap_or(0);
+            content.flip((filled as f64 * part) as usize);
         }
     }
 

@@ -1,12 +1,13 @@
 //! Gathers the puts that wait for a pack, so that they share one sync and one thread.
 
 use std::collections::VecDeque;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
 
+use super::arm::Arm;
 use super::durable::length;
 use super::volume::{Put, Volume};
 use crate::StoreError;
@@ -52,17 +53,20 @@ impl Batcher {
             std::mem::replace(&mut queue.is_served, true)
         };
         if !was_served {
-            let (batcher, volume) = (self.clone(), volume.clone());
-            tokio::task::spawn_blocking(move || batcher.serve(&volume));
+            let arm = volume.arm.clone();
+            let (batcher, volume) = (self.clone(), Arc::downgrade(volume));
+            tokio::task::spawn_blocking(move || batcher.serve(&volume, &arm));
         }
         answered.await.map_err(|_| stopping())?
     }
 
-    fn serve(&self, volume: &Arc<Volume>) {
-        while let Some(batch) = self.take(volume.arm.syncs_slowly()) {
+    /// It does not keep the volume, so that a store that is dropped lets go of its directory at once.
+    fn serve(&self, volume: &Weak<Volume>, arm: &Arm) {
+        while let Some(batch) = self.take(arm.syncs_slowly()) {
             let (puts, callers): (Vec<_>, Vec<_>) =
                 batch.into_iter().map(|Waiting { put, answer, room }| (put, (answer, room))).unzip();
-            for (outcome, (answer, _room)) in volume.put_in_pack(puts).into_iter().zip(callers) {
+            let outcomes = volume.upgrade().map(|volume| volume.put_in_pack(puts)).unwrap_or_default();
+            for (outcome, (answer, _room)) in outcomes.into_iter().zip(callers) {
                 let _ = answer.send(outcome);
             }
         }

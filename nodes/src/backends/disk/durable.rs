@@ -19,6 +19,7 @@ const DRAFTS: &str = "tmp";
 /// The directory may have been there before the node, so only files of this name are ours to remove.
 const DRAFT_PREFIX: &str = "anabranch-draft-";
 const REMEMBERED_DIRECTORIES: usize = 1024;
+const SLICE: u64 = 1 << 20;
 /// Zeros are written ahead only on a disk with this much room.
 const ROOM_FOR_PADDING: u64 = 256 << 20;
 
@@ -115,17 +116,27 @@ impl Durable {
     /// Makes a file under its final name, for a reader who can tell if it is torn. It is removed if that fails.
     pub(crate) fn create(&self, path: &Path, content: &[Bytes]) -> io::Result<()> {
         let failed_syncs = self.failed_syncs.load(Ordering::SeqCst);
-        let synced = match self.files.create(path, content) {
+        let synced = match self.files.create(path, &[]) {
             Err(error) if error.kind() == ErrorKind::AlreadyExists => return Err(error),
-            made => made.and_then(|file| self.sync(&*file, content)),
+            made => made.and_then(|_| self.write_at(path, 0, content)),
         };
         synced
             .and_then(|()| self.sync_parent(path, failed_syncs))
             .inspect_err(|_| drop(self.files.remove(path)))
     }
 
+    /// Writes and syncs. A slow disk starts on the first part of a long write while the rest is copied.
     pub(crate) fn write_at(&self, path: &Path, offset: u64, content: &[Bytes]) -> io::Result<()> {
-        self.sync(&*self.files.write_at(path, offset, content)?, content)
+        if length(content) < 2 * SLICE || !self.syncs_slowly() {
+            return self.sync(&*self.files.write_at(path, offset, content)?, content);
+        }
+        let (file, mut at) = (self.files.open(path)?, offset);
+        for slice in slices(content) {
+            self.files.write_at(path, at, &slice)?;
+            file.begin_sync(at..at + length(&slice));
+            at += length(&slice);
+        }
+        file.sync()
     }
 
     /// The zeros to add to a write that makes a file longer, so that the next ones do not. The sync of such a write must
@@ -199,4 +210,20 @@ pub(crate) fn length(content: &[Bytes]) -> u64 {
 pub(crate) fn zeros(length: u64) -> Vec<Bytes> {
     let piece = |at| ZEROS.slice(..ZEROS.len().min((length - at) as usize));
     (0..length).step_by(ZEROS.len()).map(piece).collect()
+}
+
+/// Each but the last has exactly [`SLICE`] bytes.
+fn slices(content: &[Bytes]) -> Vec<Vec<Bytes>> {
+    let (mut slices, mut slice, mut room) = (Vec::new(), Vec::new(), SLICE as usize);
+    for mut bytes in content.iter().cloned() {
+        while bytes.len() >= room {
+            slice.push(bytes.split_to(room));
+            slices.push(std::mem::take(&mut slice));
+            room = SLICE as usize;
+        }
+        room -= bytes.len();
+        slice.push(bytes);
+    }
+    slices.extend((room < SLICE as usize).then_some(slice));
+    slices
 }

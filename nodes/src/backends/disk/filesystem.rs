@@ -101,6 +101,10 @@ pub trait OpenFile: Send + Sync {
         None
     }
 
+    /// Has the device start on what has been written to a range. It promises nothing.
+    fn begin_sync(&self, _range: Range<u64>) {}
+
+    /// Fails if any write to the file has failed since this was opened.
     fn sync(&self) -> io::Result<()>;
 }
 

@@ -2,6 +2,7 @@
 
 use std::fs::{DirBuilder, File, Metadata, Permissions, TryLockError};
 use std::io::{ErrorKind, IoSlice, Seek, SeekFrom, Write};
+use std::num::NonZero;
 use std::ops::Range;
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
@@ -11,7 +12,7 @@ use std::{fs, io};
 use bytes::Bytes;
 use parking_lot::Mutex;
 use rustix::buffer::spare_capacity;
-use rustix::fs::{CWD, FallocateFlags, Mode, OFlags, ResolveFlags, fallocate, openat2};
+use rustix::fs::{Advice, CWD, FallocateFlags, Mode, OFlags, ResolveFlags, fadvise, fallocate, openat2};
 use rustix::io::{ReadWriteFlags, preadv2, retry_on_intr};
 
 use super::filesystem::{Filesystem, Load, OpenFile, Space};
@@ -215,6 +216,11 @@ impl OpenFile for File {
             preadv2(self, &mut [io::IoSliceMut::new(&mut buffer)], offset, ReadWriteFlags::NOWAIT).ok()?;
         buffer.truncate(read);
         (read > 0).then(|| buffer.into())
+    }
+
+    /// On this advice Linux starts to write dirty pages, and keeps those in the cache.
+    fn begin_sync(&self, range: Range<u64>) {
+        let _ = fadvise(self, range.start, NonZero::new(range.end - range.start), Advice::DontNeed);
     }
 
     fn sync(&self) -> io::Result<()> {

@@ -18,7 +18,7 @@ use crate::format::pack_index::Entry;
 /// A pack that has reached this size takes no further batch.
 const FULL: u32 = 128 << 20;
 /// Zeros ahead have every byte written twice. That pays only where the bytes cost less than a seek.
-const SMALL_BATCH: u32 = 1 << 20;
+const SMALL_BATCH: u32 = 2 << 20;
 const PADDING: u64 = 8 << 20;
 
 /// A replica, in the pieces in which it arrived.

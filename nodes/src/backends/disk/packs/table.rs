@@ -1,4 +1,4 @@
-//! A sorted map from replicas to their places, in about 42 bytes each. A plain tree takes twice that.
+//! A sorted map from replicas to their places, in rows of 40 bytes that lie close together.
 
 use std::collections::BTreeMap;
 
