@@ -60,4 +60,4 @@ def lose(directory: Path, block: str) -> None:
             continue
         with replica.file.open("r+b") as file:
             os.pwrite(file.fileno(), bytes(HEAD + replica.length), replica.start - HEAD)
-        (directory / "packs/index").unlink(missing_ok=True)
+        (directory / "packs/anabranch-index").unlink(missing_ok=True)

@@ -405,7 +405,7 @@ def test_blocks_that_were_written_under_a_mount_point_can_be_taken_in(new_cluste
     assert len(gateway.api("/verify", "POST", {})["findings"]) >= 3
 
     refusal = gateway.admin("/api/v1/nodes", "POST", {"name": "hidden", "location": str(tmp_path / "hidden")})
-    assert "cp -an" in str(refusal[1])
+    assert "blocks/ and packs/" in str(refusal[1])
     subprocess.run(["cp", "-an", tmp_path / "hidden/blocks", tmp_path / "hidden/packs", node], check=False)
     gateway.command("node", "replace", "node1", "--yes")
     # A repair that has found no copy is put off for ten minutes, or until a start.

@@ -64,3 +64,17 @@ fn pings_behind_a_transfer_do_not_make_a_node_look_far() {
     (0..5).for_each(|_| meter.ping(10 * LATENCY));
     assert_eq!(meter.estimate(Duration::ZERO).round_trip, 10 * LATENCY);
 }
+
+#[test]
+fn the_steady_rate_averages_over_bursts() {
+    let (mut meter, mut now) = (Meter::default(), Duration::from_secs(1));
+    let mut rates = Vec::new();
+    // Equal bytes at these two rates make 20 MB/s.
+    for rate in [12e6, 60e6].repeat(20) {
+        now = share(&mut meter, 2, rate, now);
+        rates.push((meter.estimate(now).rate, meter.steady_rate()));
+    }
+    let is_near = |rate: f64| (rate / 20e6 - 1.0).abs() < 0.15;
+    assert!(rates[30..].iter().all(|(_, steady)| is_near(*steady)), "{rates:?}");
+    assert!(!rates[30..].iter().any(|(quick, _)| is_near(*quick)), "{rates:?}");
+}

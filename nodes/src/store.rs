@@ -177,6 +177,8 @@ pub struct NodeStatus {
 #[serde(default)]
 pub struct PackUsage {
     pub files: u64,
+    /// Those that may hold replicas which the node cannot find.
+    pub damaged_files: u64,
     pub replicas: u64,
     pub bytes: u64,
     /// Room that the files take and no replica needs.

@@ -32,7 +32,7 @@ pub async fn run(Options { replicas }: Options) -> Result<()> {
         let held = range.end;
         fill(&dir, range).await?;
         if !has_index {
-            std::fs::remove_file(dir.join("packs/index"))?;
+            std::fs::remove_file(dir.join("packs/anabranch-index"))?;
         }
         tokio::task::block_in_place(|| evict(&dir.join("packs")))?;
         let started = Instant::now();

@@ -43,8 +43,8 @@ impl Engine {
                 Some(node) => {
                     return refused(format!(
                         "it is node {0} of this pool at {1}, or a copy of that. If it has blocks that the \
-                         node lacks, copy its blocks/ into the node's with `cp -an`, and run `anabranch \
-                         admin node replace {0}`",
+                         node lacks, copy its blocks/ and packs/ into the node's with `cp -an` while the node is \
+                         stopped, and run `anabranch admin node replace {0}`",
                         node.name, node.location
                     ));
                 }

@@ -79,6 +79,8 @@ pub struct Packs {
     pub bytes: u64,
     /// Room that the files take and no replica needs.
     pub reclaimable_bytes: u64,
+    /// Packs that may hold replicas which the node cannot find.
+    pub damaged_files: u64,
 }
 
 /// One direction of a node's traffic. The counts are this gateway's, since it started.
@@ -231,12 +233,15 @@ impl NodeReport {
             io_busy: status.io_busy,
             positioning_seconds: status.positioning_seconds,
             spins: status.spins,
-            packs: status.packs.map(|PackUsage { files, replicas, bytes, reclaimable_bytes }| Packs {
-                files,
-                replicas,
-                bytes,
-                reclaimable_bytes,
-            }),
+            packs: status.packs.map(
+                |PackUsage { files, damaged_files, replicas, bytes, reclaimable_bytes }| Packs {
+                    files,
+                    replicas,
+                    bytes,
+                    reclaimable_bytes,
+                    damaged_files,
+                },
+            ),
             forecast: Forecast {
                 read_rate: outlook.read_rate.forecast(),
                 free_fraction: outlook.free_fraction.forecast(),

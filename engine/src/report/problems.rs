@@ -251,6 +251,7 @@ impl Problems {
         let mut add = |severity, message: &str, remedy: &str| {
             self.add(severity, format!("Node {name} {message}."), remedy)
         };
+        let damaged_packs = node.packs.as_ref().map_or(0, |packs| packs.damaged_files);
         match (node.state.as_str(), node.health.as_str()) {
             ("drained", _) => {
                 add(Notice, "is drained", &format!("Run `anabranch admin node remove {name}`."))
@@ -273,6 +274,14 @@ impl Problems {
                     "Wait for it.",
                 );
             }
+            (_, "up") if damaged_packs > 0 => add(
+                Warning,
+                &format!("has {} that it cannot read in full", counted(damaged_packs, "pack", "packs")),
+                &format!(
+                    "Its log names the files. Check the disk and its cable. If this stays, run `anabranch admin \
+                     node drain {name}`."
+                ),
+            ),
             (_, "up") => {}
             (_, "foreign") if member.is_anothers() => add(
                 Warning,

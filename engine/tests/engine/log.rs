@@ -368,7 +368,7 @@ async fn disks_that_are_too_full_for_the_log_are_freed_all_the_same() {
     }
     // The zeros ahead in the log's segments take some more records.
     for _ in 0..200 {
-        let _ = rig.put("filler", &[]).await;
+        let _ = rig.put("filler", &data(0, 0)).await;
     }
     assert!(matches!(rig.delete("next").await, Err(Error::Catalog(CatalogError::NoRoomToLog))));
     rig.engine().release_snapshots().await.unwrap();

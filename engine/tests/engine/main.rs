@@ -4,6 +4,7 @@
 mod clocks;
 #[path = "../../../catalog/tests/catalog/database.rs"]
 mod database;
+mod disks;
 mod faults;
 mod log;
 mod membership;

@@ -58,6 +58,7 @@ const NODE: &[Row<NodeReport>] = &[
     (Gauge, "node_positioning_seconds", "What a read costs the node's disk beyond its bytes", |n| n.positioning_seconds),
     (Gauge, "node_packs", "Files that the node's small replicas share", |n| count(n.packs.as_ref()?.files)),
     (Gauge, "node_packed_replicas", "Replicas in the node's packs", |n| count(n.packs.as_ref()?.replicas)),
+    (Gauge, "node_damaged_packs", "Packs of the node that cannot be read in full", |n| count(n.packs.as_ref()?.damaged_files)),
     (Gauge, "node_reclaimable_bytes", "Room in the node's packs that no replica needs", |n| count(n.packs.as_ref()?.reclaimable_bytes)),
     (Gauge, "node_goodness_ratio", "The node's score for placement", |n| Some(n.goodness)),
     (Gauge, "node_forecast_bytes_per_second", "The node's forecast read rate", |n| n.forecast.read_rate),

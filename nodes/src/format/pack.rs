@@ -10,7 +10,7 @@ use std::ops::Range;
 use bytes::{Buf, BufMut, Bytes};
 use crc_fast::{CrcAlgorithm, Digest};
 
-use crate::{BlockId, ReplicaName};
+use crate::{BlockId, ReplicaName, block};
 
 pub const PAGE: u64 = 4 << 10;
 pub const HEAD: u64 = 56;
@@ -40,8 +40,8 @@ pub struct Scan {
     pub synced: u32,
     /// Where the last head's record ends.
     pub end: u64,
-    /// It has content, but no head of this pack.
-    pub is_foreign: bool,
+    /// It holds what may be a replica, but under no sound head of this pack.
+    pub has_strangers: bool,
 }
 
 struct Head {
@@ -75,10 +75,20 @@ impl Record {
 
     /// Whether head and content are as they were written.
     pub fn is_whole(&self, pack: u64, read: impl Fn(u64, usize) -> io::Result<Bytes>) -> io::Result<bool> {
+        Ok(self.read(pack, read)?.is_some())
+    }
+
+    /// The replica, if the record is whole.
+    pub fn read(
+        &self,
+        pack: u64,
+        read: impl Fn(u64, usize) -> io::Result<Bytes>,
+    ) -> io::Result<Option<Bytes>> {
         let stored = read(self.offset.into(), HEAD as usize + self.length as usize)?;
         let head = Head::decode(pack, self.offset, &stored).filter(|head| head.record == *self);
         let content = stored.get(HEAD as usize..).filter(|content| content.len() == self.length as usize);
-        Ok(head.zip(content).is_some_and(|(head, content)| head.content_sum == sum([content])))
+        let is_whole = head.zip(content).is_some_and(|(head, content)| head.content_sum == sum([content]));
+        Ok(is_whole.then(|| stored.slice(HEAD as usize..)))
     }
 }
 
@@ -96,7 +106,7 @@ impl Head {
             synced,
             content_sum: fields.get_u64(),
         };
-        (synced <= offset && u64::from(length) <= crate::block::MAX_STORED).then_some(head)
+        (synced <= offset && u64::from(length) <= block::MAX_STORED).then_some(head)
     }
 }
 
@@ -107,7 +117,7 @@ pub fn mark(pack: u64, offset: u32) -> Bytes {
 
 /// Reads a pack of `size` bytes. `read` gives a range of it, or less where the file ends.
 pub fn scan(pack: u64, size: u64, read: impl Fn(u64, usize) -> io::Result<Bytes>) -> io::Result<Scan> {
-    let (mut scan, mut has_content) = (Scan::default(), false);
+    let (mut scan, mut first_stranger) = (Scan::default(), None);
     let (mut offset, mut window, mut window_start) = (0, Bytes::new(), 0);
     while let Ok(at) = u32::try_from(offset)
         && offset < size
@@ -117,7 +127,12 @@ pub fn scan(pack: u64, size: u64, read: impl Fn(u64, usize) -> io::Result<Bytes>
         }
         let page = &window[(offset - window_start) as usize..];
         let Some(Head { record, synced, .. }) = Head::decode(pack, at, page) else {
-            has_content |= page.iter().take(HEAD as usize).any(|byte| *byte != 0);
+            if resembles_a_record(page) || (at == 0 && page.iter().take(HEAD as usize).any(|byte| *byte != 0))
+            {
+                first_stranger.get_or_insert(at);
+                // It is of another version.
+                scan.has_strangers |= page.starts_with(&MAGIC[..4]) && !page.starts_with(MAGIC);
+            }
             offset += PAGE;
             continue;
         };
@@ -128,7 +143,14 @@ pub fn scan(pack: u64, size: u64, read: impl Fn(u64, usize) -> io::Result<Bytes>
     for record in doubted {
         scan.records.extend(record.is_whole(pack, &read)?.then_some(record));
     }
-    Ok(Scan { is_foreign: has_content && scan.end == 0, ..scan })
+    scan.has_strangers |= first_stranger.is_some_and(|at| at < scan.synced || scan.end == 0);
+    Ok(scan)
+}
+
+/// What a power cut leaves of a write or an erasure does not, since the start of a page is kept or lost as one.
+fn resembles_a_record(page: &[u8]) -> bool {
+    page.starts_with(&MAGIC[..4])
+        || page.get(HEAD as usize..).is_some_and(|rest| rest.starts_with(block::MAGIC))
 }
 
 pub(crate) fn key(replica: ReplicaName) -> Key {

@@ -49,6 +49,56 @@ async fn compaction_frees_a_full_disk_that_cannot_punch_holes() {
     run.check().await;
 }
 
+#[tokio::test(start_paused = true)]
+async fn reads_that_go_wrong_for_a_while_destroy_nothing() {
+    for (is_garbled, restarts) in [(false, true), (false, false), (true, false)] {
+        let mut run = Run::start(0).await;
+        let names: Vec<_> = (0..200).map(|_| run.fresh_name()).collect();
+        run.put(&names).await;
+        run.delete(names[10..].into()).await;
+        let set = |disk: &mut Disk, is_on| {
+            (disk.failing_reads, disk.garbling_reads) = (is_on && !is_garbled, is_on && is_garbled);
+        };
+        set(&mut run.node.disk.lock(), true);
+        if restarts {
+            run.node.reboot(Disk::kill);
+        }
+        run.rest().await;
+        assert!(matches!(run.node.store().verify(names[0]).await, Err(StoreError::Damaged(_))));
+        set(&mut run.node.disk.lock(), false);
+        run.rest().await;
+        run.check().await;
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_delete_that_failed_fails_again_until_it_has_erased() {
+    let mut run = Run::start(0).await;
+    let names = [run.fresh_name()];
+    run.put(&names).await;
+    for is_failing in [true, true, false] {
+        run.node.disk.lock().failing_syncs = is_failing;
+        assert_eq!(run.node.store().delete(&names).await.is_err(), is_failing);
+    }
+    run.node.reboot(Disk::cut_power);
+    assert!(run.node.disk.lock().replicas().is_empty());
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_gateway_of_another_pool_starts_no_compaction() {
+    let mut run = Run::start(1).await;
+    let names: Vec<_> = (0..200).map(|_| run.fresh_name()).collect();
+    run.put(&names).await;
+    run.delete(names[10..].into()).await;
+    let before = run.node.disk.lock().used();
+    let stranger = run.node.store().as_node(Some(Identity::new("other".into(), 1, 0)), None);
+    stranger.status().await.unwrap();
+    sleep(Duration::from_secs(20)).await;
+    assert_eq!(run.node.disk.lock().used(), before);
+    run.rest().await;
+    assert!(run.node.disk.lock().used() < before / 2);
+}
+
 async fn run(seed: u64) -> Counts {
     let mut run = Run::start(seed).await;
     for _ in 0..60 {
@@ -86,7 +136,8 @@ async fn run(seed: u64) -> Counts {
     let used = run.node.disk.lock().used();
     assert_eq!(held, run.acknowledged.iter().map(ToString::to_string).collect::<Vec<_>>());
     let needed: u64 = run.acknowledged.iter().map(|name| content(*name).len() as u64 + 8192).sum();
-    assert!(used <= 2 * needed + (1 << 20), "{used} bytes hold {needed}");
+    let zeros_ahead = if run.node.disk.lock().is_slow { 8 << 20 } else { 0 };
+    assert!(used <= 2 * needed + zeros_ahead + (1 << 20), "{used} bytes hold {needed}");
     run.counts
 }
 
@@ -99,7 +150,7 @@ fn content(name: ReplicaName) -> Bytes {
 impl Run {
     async fn start(seed: u64) -> Self {
         let node = Node::new();
-        node.reboot(|disk| (disk.seed, disk.is_plain) = (seed, seed % 2 == 1));
+        node.reboot(|disk| (disk.seed, disk.is_plain, disk.is_slow) = (seed, seed % 2 == 1, seed % 15 == 7));
         let identity = serde_json::to_vec(&Self::identity()).unwrap();
         node.store().write_note(Note::Identity, identity.into()).await.unwrap();
         let (acknowledged, given_up, counts) = (BTreeSet::new(), BTreeSet::new(), BTreeMap::new());
@@ -122,7 +173,7 @@ impl Run {
         disk.capacity =
             if rng.random_bool(0.15) { disk.used() + rng.random_range(0..150_000) } else { ROOMY };
         if rng.random_bool(0.03) {
-            disk.corrupt_files("packs/index", rng.random());
+            disk.corrupt_files("packs/anabranch-index", rng.random());
         }
     }
 

@@ -5,6 +5,7 @@ use std::io::{self, ErrorKind};
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Duration;
 
 use anabranch_nodes::{Filesystem, OpenFile, Space, pack};
 use bytes::Bytes;
@@ -14,6 +15,8 @@ use rand_pcg::Pcg64Mcg;
 
 use super::file::Content;
 
+const EIO: i32 = 5;
+
 #[derive(Default)]
 pub struct Disk {
     /// A directory has no content.
@@ -22,8 +25,16 @@ pub struct Disk {
     boots: u64,
     pub capacity: u64,
     pub failing_syncs: bool,
+    /// Reads of packs fail, or give other bytes, though what is on the medium is sound.
+    pub failing_reads: bool,
+    pub garbling_reads: bool,
     /// It cannot punch holes in files.
     pub is_plain: bool,
+    /// It has no cache, and reads and syncs take real time, so that a node takes it for a spinning one.
+    pub is_slow: bool,
+    /// The offsets that have been read from packs, in that order.
+    pub pack_reads: Vec<u64>,
+    pub syncs: u64,
     /// The power goes just before the call that brings this to zero, of those that change or sync packs.
     pub fuse: Option<u32>,
     /// That has happened, so the node needs a restart.
@@ -145,6 +156,12 @@ impl Mount {
             .ok_or_else(|| io::Error::other("the power is off"))
     }
 
+    fn seek(&self) {
+        if self.0.lock().is_slow {
+            std::thread::sleep(Duration::from_millis(3));
+        }
+    }
+
     fn file(&self, path: &Path) -> io::Result<File> {
         Ok(self.disk()?.names.get(path).cloned().flatten().ok_or(ErrorKind::NotFound)?)
     }
@@ -258,15 +275,31 @@ impl OpenFile for Open {
     }
 
     fn read_at(&self, offset: u64, length: usize) -> io::Result<Bytes> {
+        if self.1.extension().is_some_and(|it| it == "pack") {
+            self.0.disk()?.pack_reads.push(offset);
+            self.0.seek();
+            let disk = self.0.disk()?;
+            if disk.failing_reads {
+                return Err(io::Error::from_raw_os_error(EIO));
+            }
+            if disk.garbling_reads {
+                let mut bytes = Vec::from(self.2.lock().read(offset, length));
+                bytes.get_mut(length / 2).into_iter().for_each(|byte| *byte ^= 0x10);
+                return Ok(bytes.into());
+            }
+        }
         self.0.disk().map(|_disk| self.2.lock().read(offset, length))
     }
 
     fn read_cached(&self, offset: u64, length: usize) -> Option<Bytes> {
-        self.read_at(offset, length).ok().filter(|bytes| !bytes.is_empty())
+        let is_cached = !self.0.disk().ok()?.is_slow;
+        is_cached.then(|| self.read_at(offset, length))?.ok().filter(|bytes| !bytes.is_empty())
     }
 
     fn sync(&self) -> io::Result<()> {
-        let disk = self.0.changing(&self.1)?;
+        self.0.seek();
+        let mut disk = self.0.changing(&self.1)?;
+        disk.syncs += 1;
         self.2.lock().sync(!disk.failing_syncs)
     }
 }

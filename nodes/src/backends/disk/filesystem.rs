@@ -110,7 +110,16 @@ pub trait OpenFile: Send + Sync {
 
 /// Whether the device has lost the bytes, as against the process being unable to ask for them.
 pub(crate) fn is_of_the_medium(error: &io::Error) -> bool {
+    // By this ext4 and XFS report that a file's own structure is corrupt.
+    #[cfg(target_os = "linux")]
+    if Errno::from_io_error(error) == Some(Errno::UCLEAN) {
+        return true;
+    }
     matches!(Errno::from_io_error(error), Some(Errno::IO | Errno::BADMSG))
+}
+
+pub(crate) fn is_for_want_of_room(error: &io::Error) -> bool {
+    matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded)
 }
 
 /// In bytes.

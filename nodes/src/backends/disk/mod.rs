@@ -31,6 +31,7 @@ use self::reader::{Reader, unreadable};
 use self::upkeep::Upkeep;
 use self::volume::{Put, Volume};
 use crate::block::{MAX_STORED, Shape};
+use crate::format::identity::admit_change;
 use crate::log::{LogListing, Segment, SegmentName};
 use crate::{BlockStore, ByteStream, Identity, Listed, NodeStatus, Note, ReplicaName, StoreError};
 
@@ -222,7 +223,9 @@ impl BlockStore for DiskStore {
             *self.asked.lock() = Instant::now();
         }
         let status = self.blocking(|store| store.volume.status(store.capacity)).await?;
-        if self.expected.is_some() && status.packs.is_some_and(|packs| packs.files > 0) {
+        let is_meant =
+            self.expected.is_some() && admit_change(status.identity.as_ref(), self.expected.as_ref()).is_ok();
+        if is_meant && status.packs.is_some_and(|packs| packs.files > 0) {
             self.upkeep.wake(&self.volume);
         }
         Ok(status)

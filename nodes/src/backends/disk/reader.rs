@@ -172,7 +172,7 @@ impl Source {
     }
 
     fn find(volume: &Volume, expected: Option<&Identity>, replica: ReplicaName) -> Result<Self, StoreError> {
-        for _ in 0..MOVES {
+        for attempt in 0..MOVES {
             volume.load(expected)?;
             let Ok(place) = volume.packs.find(replica) else { continue };
             let opened = volume.files.open(&path(replica, place));
@@ -181,6 +181,13 @@ impl Source {
             match opened {
                 Err(_) if volume.packs.find(replica) != Ok(place) => {}
                 Err(error) if error.kind() == ErrorKind::NotFound && place.is_some() => volume.packs.doubt(),
+                // The process that writes may have packed it since.
+                Err(_) if attempt == 0 && !volume.packs.is_ours() => volume.packs.doubt(),
+                Err(error)
+                    if error.kind() == ErrorKind::NotFound && volume.packs.usage().damaged_files > 0 =>
+                {
+                    return Err(StoreError::Damaged("it may be in a pack that cannot be read".into()));
+                }
                 opened => return Ok(Self::new(opened.map_err(unreadable)?, replica, place)?),
             }
         }

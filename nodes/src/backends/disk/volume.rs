@@ -12,7 +12,7 @@ use tokio::sync::Semaphore;
 
 use super::arm::Arm;
 use super::durable::{Durable, allow, length};
-use super::filesystem::{Filesystem, Space};
+use super::filesystem::{Filesystem, Space, is_for_want_of_room};
 use super::packs::Packs;
 use super::packs::compact::Compaction;
 use super::packs::index::PACKS;
@@ -87,7 +87,8 @@ impl Volume {
     /// As [`check`](Self::check), and has the index of the packs be that of the directory as it is now.
     pub(crate) fn load(&self, expected: Option<&Identity>) -> Result<(), StoreError> {
         self.check(expected)?;
-        Ok(self.load_packs()?)
+        // A process that has only read does not take the lock.
+        Ok(if self.packs.is_ours() { self.load_packs() } else { self.packs.load() }?)
     }
 
     /// Writes or deletes for a caller who means this node, and has not been superseded.
@@ -105,7 +106,7 @@ impl Volume {
         let _fence = self.fence.write();
         let found = Identity::parse(self.read_note(Note::Identity)?.as_deref()).ok().flatten();
         let mut content = succeed(found.as_ref(), given, NODE_FORMAT)?;
-        if allow(ErrorKind::NotFound, self.files.list(Path::new("")))?.iter().any(|name| name == PACKS) {
+        if found.is_some_and(|found| found.format == NODE_FORMAT) || self.packs.exist()? {
             content = in_newest_format(&content)?;
         }
         allow(ErrorKind::AlreadyExists, self.files.create_directory(Path::new("")))?;
@@ -219,9 +220,7 @@ impl Volume {
         let (content, is_vital) = ([content], matches!(note, Note::Identity | Note::Progress));
         let draft = match self.durable.draft(&content) {
             // Without these two, no node of a full pool could take the commit log, not even for a delete.
-            Err(error)
-                if is_vital && error.kind() == ErrorKind::StorageFull && self.segments.give_up_reserve() =>
-            {
+            Err(error) if is_vital && is_for_want_of_room(&error) && self.segments.give_up_reserve() => {
                 self.durable.draft(&content)
             }
             draft => draft,
@@ -270,8 +269,7 @@ impl Volume {
     }
 
     pub(crate) fn claim(&self) -> io::Result<()> {
-        if self.files.claim()? {
-            self.packs.doubt();
+        if self.packs.claim()? {
             *self.prepared.lock() = false;
             self.replicas.forget_count();
         }
@@ -282,9 +280,7 @@ impl Volume {
     pub(crate) fn prepare(&self) -> io::Result<()> {
         let mut prepared = self.prepared.lock();
         if !*prepared {
-            if self.files.claim()? {
-                self.packs.doubt();
-            }
+            self.packs.claim()?;
             self.durable.prepare(Path::new(BLOCKS))?;
             // The first release left its replicas readable by every user.
             self.files.make_private(Path::new(BLOCKS));
@@ -344,9 +340,6 @@ impl Volume {
 
 impl From<io::Error> for StoreError {
     fn from(error: io::Error) -> Self {
-        match error.kind() {
-            ErrorKind::StorageFull | ErrorKind::QuotaExceeded => Self::Full,
-            _ => Self::Unavailable(error.to_string()),
-        }
+        if is_for_want_of_room(&error) { Self::Full } else { Self::Unavailable(error.to_string()) }
     }
 }

@@ -1,7 +1,6 @@
 //! Adds a batch of replicas to the open pack, with one write and one sync.
 
 use std::io;
-use std::io::ErrorKind;
 use std::path::Path;
 
 use bytes::Bytes;
@@ -9,9 +8,9 @@ use ring::rand::{SystemRandom, generate};
 
 use super::index::{self, PACKS};
 use super::table::Place;
-use super::{OpenPack, Packs, Writer};
+use super::{OpenPack, Packs, Writer, load};
 use crate::ReplicaName;
-use crate::backends::disk::durable::{allow, length, zeros};
+use crate::backends::disk::durable::{length, zeros};
 use crate::format::pack::{HEAD, Record, mark};
 use crate::format::pack_index::Entry;
 
@@ -116,7 +115,7 @@ impl Packs {
 
     /// Fails, and doubts the index, if the file is not as this process left it.
     pub(super) fn check_size(&self, pack: u64) -> io::Result<()> {
-        let size = allow(ErrorKind::NotFound, self.files.size(&index::path(pack)).map(Some))?;
+        let size = load::size(&*self.files, pack)?;
         if size == self.index.read().packs.get(&pack).map(|pack| pack.size) {
             return Ok(());
         }

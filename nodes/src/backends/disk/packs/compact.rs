@@ -4,15 +4,15 @@
 //! leaves at most one step's replicas twice.
 
 use std::io;
-use std::io::ErrorKind;
 use std::sync::atomic::Ordering;
 
+use super::append::Content;
 use super::index::{self, Pack};
 use super::ledger::Ledger;
 use super::table::Place;
 use super::{Packs, load};
-use crate::backends::disk::filesystem::is_of_the_medium;
-use crate::format::pack::{PAGE, Record};
+use crate::backends::disk::filesystem::is_for_want_of_room;
+use crate::format::pack::{PAGE, Record, Scan};
 use crate::format::pack_index::{Entry, RECORD};
 
 const STEP: u64 = 4 << 20;
@@ -43,6 +43,25 @@ impl Packs {
         Ok(true)
     }
 
+    /// Whether any pack could not be read. It does not block.
+    pub fn has_trouble(&self) -> bool {
+        self.index.read().packs.values().any(|pack| pack.is_left_alone || pack.is_damaged)
+    }
+
+    /// Gives those packs another chance, since a cable or a mount may have been at fault.
+    pub fn reconsider(&self) {
+        self.index.write().packs.values_mut().for_each(|pack| pack.is_left_alone = false);
+        let packs = self.index.read().packs.clone();
+        let has_improved = |(number, pack): (u64, Pack)| {
+            let scan = || self.files.open(&index::path(number)).and_then(|file| load::scan(&*file, number));
+            pack.is_damaged
+                && scan().is_ok_and(|scan| !scan.has_strangers || scan.records.len() as u64 > pack.replicas)
+        };
+        if packs.into_iter().any(has_improved) {
+            self.doubt();
+        }
+    }
+
     fn choose(&self) -> io::Result<Option<u64>> {
         let space = self.files.space()?;
         let is_tight = space.free < space.capacity / 50;
@@ -53,7 +72,9 @@ impl Packs {
             let is_worth_it = pack.needed <= pack.size / 4
                 || pack.waste() > PAGE + if is_tight { pack.needed / 16 } else { pack.needed };
             let is_early = open_end.is_some() && !is_tight && pack.size < pack.needed + LEAST_GAIN;
-            !pack.is_left_alone && (pack.is_soiled || (is_worth_it && !is_early))
+            // An empty file may be one that someone is copying in.
+            let is_spared = pack.is_left_alone || pack.is_damaged || pack.size == 0;
+            !is_spared && (pack.is_soiled || (is_worth_it && !is_early))
         };
         let index = self.index.read();
         let due = index.packs.iter().map(|(number, pack)| (*number, *pack)).filter(is_due);
@@ -70,14 +91,16 @@ impl Packs {
             }
             self.built_after.load(Ordering::SeqCst)
         };
-        let file = self.files.open(&index::path(pack))?;
-        let mut records = load::scan(&*file, pack)?.records;
+        let read = self.files.open(&index::path(pack)).and_then(|file| Ok((load::scan(&*file, pack)?, file)));
+        let Some((Scan { mut records, .. }, file)) = read.ok().filter(|(scan, _)| !scan.has_strangers) else {
+            return Ok(self.leave_alone(pack));
+        };
         let _writer = self.writer()?;
         let Some(known) = self.index.read().packs.get(&pack).copied() else { return Ok(None) };
         for &record in &records {
             // Someone has put back an earlier copy of the pack. The gateway decides what becomes of the replica.
             let is_back = !known.is_soiled && self.index.read().get(record.replica).is_none();
-            if is_back && record.is_whole(pack, |offset, length| load::salvage(&*file, offset, length))? {
+            if is_back && load::is_whole(&*file, Place { pack, record })? {
                 self.index.write().insert(Place { pack, record });
             }
         }
@@ -114,9 +137,8 @@ impl Packs {
             before < STEP
         };
         let count = records.iter().rev().take_while(fits).count();
-        let Some(mut batch) = self.read_out(pack, &records[records.len() - count..])? else {
-            self.index.write().packs.entry(pack).and_modify(|pack| pack.is_left_alone = true);
-            return Ok(None);
+        let Some(mut batch) = self.read_out(pack, &records[records.len() - count..]) else {
+            return Ok(self.leave_alone(pack));
         };
         let mut writer = self.writer()?;
         let is_current = || compaction.doubts == self.built_after.load(Ordering::SeqCst);
@@ -127,7 +149,7 @@ impl Packs {
         batch.retain(|(replica, _)| self.index.read().get(*replica).is_some_and(|place| place.pack == pack));
         if !batch.is_empty() {
             match self.write(&mut writer, &batch) {
-                Err(error) if error.kind() == ErrorKind::StorageFull && is_current() => {
+                Err(error) if is_for_want_of_room(&error) && is_current() => {
                     self.trim(pack, records)?;
                     self.write(&mut writer, &batch[batch.len() - 1..])?
                 }
@@ -141,19 +163,25 @@ impl Packs {
         Ok(Some(compaction).filter(|compaction| !compaction.records.is_empty()))
     }
 
-    /// Copies them as they are, rot and all. `None` if one cannot be read, and so must stay where it is.
-    fn read_out(&self, pack: u64, records: &[Record]) -> io::Result<Option<Vec<super::append::Content>>> {
-        let (file, mut batch) = (self.files.open(&index::path(pack))?, Vec::new());
+    /// `None` if one cannot be read whole. It must then stay where it is, since the fault may be in this one reading.
+    fn read_out(&self, pack: u64, records: &[Record]) -> Option<Vec<Content>> {
+        let (file, mut batch) = (self.files.open(&index::path(pack)).ok()?, Vec::new());
         for record in records {
-            match file.read_at(record.content().start, record.length as usize) {
-                Ok(bytes) if bytes.len() == record.length as usize => {
-                    batch.push((record.replica, vec![bytes]))
-                }
-                Err(error) if !is_of_the_medium(&error) => return Err(error),
-                _ => return Ok(None),
+            match record.read(pack, |offset, length| file.read_at(offset, length)) {
+                Ok(Some(bytes)) => batch.push((record.replica, vec![bytes])),
+                _ if !self.index.read().has(pack, *record) => {}
+                _ => return None,
             }
         }
-        Ok(Some(batch))
+        Some(batch)
+    }
+
+    /// Until one of its replicas is deleted, or until [`reconsider`](Self::reconsider).
+    fn leave_alone(&self, pack: u64) -> Option<Compaction> {
+        let file = index::path(pack);
+        tracing::warn!(file = %file.display(), "a part of this pack cannot be read, so it is not compacted");
+        self.index.write().packs.entry(pack).and_modify(|pack| pack.is_left_alone = true);
+        None
     }
 
     /// Gives up all that follows the last of the `records` that the pack still holds. Only for the writer.

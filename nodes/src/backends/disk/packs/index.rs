@@ -28,8 +28,10 @@ pub(super) struct Pack {
     pub needed: u64,
     /// It holds deleted bytes that could not be erased.
     pub is_soiled: bool,
-    /// It is not to be compacted: a replica in it cannot be read, or it is not what its name says.
+    /// Its compaction has met something that it could not copy.
     pub is_left_alone: bool,
+    /// It may hold replicas that the index lacks, so it is never compacted.
+    pub is_damaged: bool,
 }
 
 impl Index {

@@ -92,9 +92,9 @@ pub(super) fn entry_at(file: &dyn OpenFile, offset: u64) -> Option<(Entry, u64)>
 }
 
 pub(super) fn path() -> PathBuf {
-    Path::new(PACKS).join("index")
+    Path::new(PACKS).join("anabranch-index")
 }
 
 fn draft_path() -> PathBuf {
-    Path::new(PACKS).join("index.new")
+    Path::new(PACKS).join("anabranch-index.new")
 }

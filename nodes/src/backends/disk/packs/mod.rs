@@ -12,7 +12,7 @@ use std::io;
 use std::io::ErrorKind;
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::Duration;
 
 use parking_lot::{Mutex, MutexGuard, RwLock};
@@ -22,7 +22,7 @@ use self::ledger::Ledger;
 use self::load::Loaded;
 use self::table::Place;
 use super::durable::{Durable, allow, zeros};
-use super::filesystem::Filesystem;
+use super::filesystem::{Filesystem, is_for_want_of_room};
 use crate::format::pack::Record;
 use crate::format::pack_index::Entry;
 use crate::{PackUsage, ReplicaName};
@@ -39,6 +39,8 @@ pub(crate) struct Packs {
     /// The index counts only if it was built after the last doubt.
     doubts: AtomicU64,
     built_after: AtomicU64,
+    /// Until this process has locked the directory it only reads, and another may be writing.
+    is_ours: AtomicBool,
 }
 
 /// Whoever holds it may change packs.
@@ -62,8 +64,27 @@ pub(crate) struct Incomplete;
 
 impl Packs {
     pub fn new(files: Arc<dyn Filesystem>, durable: Arc<Durable>) -> Self {
-        let (index, writer) = Default::default();
-        Self { files, durable, index, writer, doubts: 1.into(), built_after: 0.into() }
+        let (index, writer, is_ours) = Default::default();
+        Self { files, durable, index, writer, doubts: 1.into(), built_after: 0.into(), is_ours }
+    }
+
+    /// Locks the directory, which must come before any change. Returns whether it is another than at the last call.
+    pub fn claim(&self) -> io::Result<bool> {
+        let is_another = self.files.claim()?;
+        if is_another || !self.is_ours() {
+            self.is_ours.store(true, Ordering::SeqCst);
+            self.doubt();
+        }
+        Ok(is_another)
+    }
+
+    pub fn is_ours(&self) -> bool {
+        self.is_ours.load(Ordering::SeqCst)
+    }
+
+    /// Whether the directory has any.
+    pub fn exist(&self) -> io::Result<bool> {
+        Ok(!load::sizes(&*self.files)?.is_empty())
     }
 
     /// Has the index built anew before its next use. It does not block.
@@ -71,7 +92,7 @@ impl Packs {
         self.doubts.fetch_add(1, Ordering::SeqCst);
     }
 
-    /// Builds the index if need be. Only for a process that has claimed the directory.
+    /// Builds the index if need be.
     pub fn load(&self) -> io::Result<()> {
         if self.is_loaded() {
             return Ok(());
@@ -97,11 +118,16 @@ impl Packs {
         let index = self.index.read();
         let sum = |figure: fn(&index::Pack) -> u64| index.packs.values().map(figure).sum();
         let (replicas, reclaimable_bytes) = (sum(|pack| pack.replicas), sum(index::Pack::waste));
-        PackUsage { files: index.packs.len() as u64, replicas, bytes: index.bytes, reclaimable_bytes }
+        let (files, damaged_files) = (index.packs.len() as u64, sum(|pack| pack.is_damaged.into()));
+        PackUsage { files, damaged_files, replicas, bytes: index.bytes, reclaimable_bytes }
     }
 
     /// Notices packs that someone has removed, cut short or copied in.
     pub fn audit(&self) -> io::Result<()> {
+        if !self.is_ours() {
+            self.doubt();
+            return self.load();
+        }
         let found = load::sizes(&*self.files)?;
         let known = |number: &u64| self.index.read().packs.get(number).map(|pack| pack.size);
         let mut odd: Vec<u64> = self.index.read().packs.keys().copied().collect();
@@ -113,8 +139,7 @@ impl Packs {
         // The node itself may have changed them meanwhile.
         let mut writer = self.writer()?;
         for number in odd {
-            if allow(ErrorKind::NotFound, self.files.size(&index::path(number)).map(Some))? != known(&number)
-            {
+            if load::size(&*self.files, number)? != known(&number) {
                 self.doubt();
             }
         }
@@ -127,9 +152,15 @@ impl Packs {
         // A pack at a time, so that puts get their turns.
         for records in by_pack(places?.into_iter().flatten()).into_values() {
             let mut writer = self.writer()?;
-            let places =
+            let places: Vec<_> =
                 records.iter().filter_map(|record| self.index.write().remove(record.replica)).collect();
-            allow(ErrorKind::StorageFull, self.erase(&mut writer, places))?;
+            if let Err(error) = self.erase(&mut writer, places.clone())
+                && !is_for_want_of_room(&error)
+            {
+                // So that the next attempt erases them.
+                places.into_iter().for_each(|place| _ = self.index.write().insert(place));
+                return Err(error);
+            }
         }
         Ok(())
     }
@@ -150,12 +181,15 @@ impl Packs {
             return Ok(());
         }
         writer.open = None;
-        let Loaded { index, ledger, surplus } = load::load(&*self.files)?;
+        let may_write = self.is_ours();
+        let Loaded { index, ledger, surplus, .. } = load::load(&*self.files, may_write)?;
         let former = std::mem::replace(&mut *self.index.write(), index);
         drop(former);
         writer.ledger = ledger;
-        // A disk that has turned read-only can still be read.
-        let _ = self.erase(writer, surplus);
+        if may_write {
+            // A disk that has turned read-only can still be read.
+            let _ = self.erase(writer, surplus);
+        }
         self.built_after.store(doubts, Ordering::SeqCst);
         Ok(())
     }

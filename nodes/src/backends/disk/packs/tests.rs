@@ -64,6 +64,11 @@ impl Node {
             .unwrap();
     }
 
+    fn holds(&self, number: usize) -> bool {
+        let bytes = &self.blocks[number].1;
+        self.packs().iter().any(|pack| fs::read(pack).unwrap().windows(bytes.len()).any(|part| part == bytes))
+    }
+
     fn tidy(&self) {
         let mut under_way = None;
         while self.store.volume.tidy(&mut under_way).unwrap() {}
@@ -86,18 +91,32 @@ async fn a_torn_last_batch_is_dropped_and_rot_before_it_is_kept() {
 }
 
 #[tokio::test]
-async fn a_rotten_head_costs_one_replica_and_none_if_the_index_has_it() {
-    let mut node = Node::with(9).await;
-    node.overwrite(2 * PAGE + 20, b"rot");
-    node.restart();
-    assert_eq!(node.listed().await, [0, 2, 3, 4, 5, 6, 7, 8]);
-    node.overwrite(20, b"rot");
-    node.restart();
-    node.delete(2..9).await;
-    let before = node.packs();
-    node.tidy();
-    assert!(node.packs().len() == 1 && node.packs() != before);
-    assert_eq!(node.store.verify(node.blocks[0].0).await, Ok(()));
+async fn a_rotten_head_hides_one_replica_unless_the_index_has_it_and_destroys_none() {
+    for (is_indexed, at) in [(false, 0), (false, 4), (false, 44), (true, 20)] {
+        let mut node = Node::with(9).await;
+        if is_indexed {
+            node.restart();
+            node.store.open().await.unwrap();
+        }
+        node.overwrite(2 * PAGE + at, b"rot");
+        node.restart();
+        node.delete((0..9).filter(|number| *number != 1)).await;
+        node.tidy();
+        let verdict = node.store.verify(node.blocks[1].0).await;
+        assert!(if is_indexed { verdict.is_ok() } else { matches!(verdict, Err(StoreError::Damaged(_))) });
+        assert!(node.holds(1));
+    }
+}
+
+#[tokio::test]
+async fn a_process_that_only_reads_changes_nothing_and_needs_no_lock() {
+    let node = Node::with(2).await;
+    let reader = DiskStore::new(Arc::new(LocalFilesystem::new(node.directory.path())));
+    assert_eq!(reader.list(None, 9).await.unwrap().len(), 2);
+    let (name, bytes) = block(7, 100);
+    node.store.put(name, bytes).await.unwrap();
+    assert_eq!(reader.verify(name).await, Ok(()));
+    assert_eq!(fs::read_dir(node.directory.path().join("packs")).unwrap().count(), 1);
 }
 
 #[tokio::test]
@@ -106,7 +125,7 @@ async fn the_index_is_rebuilt_without_what_was_deleted() {
         let mut node = Node::with(4).await;
         node.restart();
         node.delete([1]).await;
-        let index = node.directory.path().join("packs/index");
+        let index = node.directory.path().join("packs/anabranch-index");
         content.map_or_else(|| fs::remove_file(&index), |content| fs::write(&index, content)).unwrap();
         node.restart();
         assert_eq!(node.listed().await, [0, 2, 3]);
@@ -166,7 +185,7 @@ async fn packs_that_are_taken_away_and_put_back_are_noticed() {
 async fn an_earlier_copy_of_a_pack_is_not_destroyed_on_the_word_of_the_index() {
     let mut node = Node::with(3).await;
     node.restart();
-    node.listed().await;
+    node.store.open().await.unwrap();
     let (pack, backup) = (node.packs().remove(0), fs::read(&node.packs()[0]).unwrap());
     node.delete(0..3).await;
     node.tidy();
