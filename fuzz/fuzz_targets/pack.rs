@@ -23,7 +23,8 @@ libfuzzer_sys::fuzz_target!(|input: (Vec<(&[u8], bool)>, bool, Vec<Edit>)| {
         stored.resize(record.pages().end as usize, 0);
         written.push((record, content));
     }
-    stored.extend(has_mark.then(|| mark(PACK, stored.len() as u32)).into_iter().flatten());
+    let end = stored.len() as u32;
+    stored.extend(has_mark.then(|| mark(PACK, end, end)).into_iter().flatten());
     let stored = Bytes::from(edit(stored, &edits));
     let read = |offset: u64, length: usize| {
         let start = stored.len().min(offset as usize);

@@ -111,8 +111,8 @@ impl Head {
 }
 
 /// A head with no replica, which goes after a batch once that is synced. The next batch writes over it.
-pub fn mark(pack: u64, offset: u32) -> Bytes {
-    Record { replica: name_of(&Key::default()), offset, length: 0 }.head(pack, offset, &[])
+pub fn mark(pack: u64, offset: u32, synced: u32) -> Bytes {
+    Record { replica: name_of(&Key::default()), offset, length: 0 }.head(pack, synced, &[])
 }
 
 /// Reads a pack of `size` bytes. `read` gives a range of it, or less where the file ends.

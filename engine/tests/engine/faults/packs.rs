@@ -30,7 +30,7 @@ struct Run {
 
 #[test]
 fn packs_keep_what_they_acknowledged() {
-    let (counts, runs) = run_seeds(0..40, run);
+    let (counts, runs) = run_seeds((0..40).chain([52]), run);
     let is_enough = counts["cuts in appends"] > runs && counts["cuts in compaction"] > runs / 2;
     assert!(is_enough, "the faults left too little to check");
 }

@@ -71,7 +71,7 @@ impl Packs {
         }
         open.end = end;
         open.records.extend(&records);
-        let size = match self.files.write_at(&path, end.into(), &[mark(pack, end)]) {
+        let size = match self.files.write_at(&path, end.into(), &[mark(pack, end, end)]) {
             Ok(_) => u64::from(end) + HEAD,
             Err(_) => self.files.size(&path).unwrap_or(size),
         }
@@ -89,7 +89,7 @@ impl Packs {
         else {
             return;
         };
-        let cut = self.cut(pack, end);
+        let cut = self.cut(pack, end, end);
         let mut index = self.index.write();
         records.retain(|record| index.has(pack, *record));
         let known = index.pack(pack);
@@ -101,12 +101,12 @@ impl Packs {
         }
     }
 
-    /// Makes a pack end at `end`, before which all has been synced.
-    pub(super) fn cut(&self, pack: u64, end: u32) -> io::Result<()> {
+    /// Makes a pack end at `end`. A torn record may lie between `synced` and there, and must not come to pass for rot.
+    pub(super) fn cut(&self, pack: u64, end: u32, synced: u32) -> io::Result<()> {
         let path = index::path(pack);
         let cut = self.files.truncate(&path, end.into());
         // Without it, rot in the last batch would pass for a torn write.
-        let _ = self.files.write_at(&path, end.into(), &[mark(pack, end)]);
+        let _ = self.files.write_at(&path, end.into(), &[mark(pack, end, synced.min(end))]);
         let (size, allocated) = (self.files.size(&path)?, self.files.allocated(&path)?);
         let mut index = self.index.write();
         (index.pack(pack).size, index.pack(pack).allocated) = (size, allocated);

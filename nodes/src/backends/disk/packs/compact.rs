@@ -25,6 +25,7 @@ pub(crate) struct Compaction {
     pack: u64,
     /// What is left in it, by offset.
     records: Vec<Record>,
+    synced: u32,
     /// It is given up if the index is built anew.
     doubts: u64,
 }
@@ -92,7 +93,9 @@ impl Packs {
             self.built_after.load(Ordering::SeqCst)
         };
         let read = self.files.open(&index::path(pack)).and_then(|file| Ok((load::scan(&*file, pack)?, file)));
-        let Some((Scan { mut records, .. }, file)) = read.ok().filter(|(scan, _)| !scan.has_strangers) else {
+        let Some((Scan { mut records, synced, .. }, file)) =
+            read.ok().filter(|(scan, _)| !scan.has_strangers)
+        else {
             return Ok(self.leave_alone(pack));
         };
         let _writer = self.writer()?;
@@ -111,6 +114,7 @@ impl Packs {
         Ok(Some(Compaction {
             pack,
             records: if lacks_heads { self.records_of(pack)? } else { records },
+            synced,
             doubts,
         }))
     }
@@ -128,7 +132,7 @@ impl Packs {
     }
 
     fn step(&self, mut compaction: Compaction) -> io::Result<Option<Compaction>> {
-        let (pack, records) = (compaction.pack, &mut compaction.records);
+        let (pack, synced, records) = (compaction.pack, compaction.synced, &mut compaction.records);
         records.retain(|record| self.index.read().has(pack, *record));
         let mut bytes = 0;
         let fits = |record: &&Record| {
@@ -150,7 +154,7 @@ impl Packs {
         if !batch.is_empty() {
             match self.write(&mut writer, &batch) {
                 Err(error) if is_for_want_of_room(&error) && is_current() => {
-                    self.trim(pack, records)?;
+                    self.trim(pack, synced, records)?;
                     self.write(&mut writer, &batch[batch.len() - 1..])?
                 }
                 written => written?,
@@ -159,7 +163,7 @@ impl Packs {
         if !is_current() {
             return Ok(None);
         }
-        self.trim(pack, records).inspect_err(|_| self.index.write().pack(pack).is_soiled = true)?;
+        self.trim(pack, synced, records).inspect_err(|_| self.index.write().pack(pack).is_soiled = true)?;
         Ok(Some(compaction).filter(|compaction| !compaction.records.is_empty()))
     }
 
@@ -185,13 +189,13 @@ impl Packs {
     }
 
     /// Gives up all that follows the last of the `records` that the pack still holds. Only for the writer.
-    fn trim(&self, pack: u64, records: &mut Vec<Record>) -> io::Result<()> {
+    fn trim(&self, pack: u64, synced: u32, records: &mut Vec<Record>) -> io::Result<()> {
         records.retain(|record| self.index.read().has(pack, *record));
         if self.index.read().packs.get(&pack).map(|known| known.replicas) != Some(records.len() as u64) {
             return Err(io::Error::other("a pack holds more than its compaction knows of"));
         }
         match records.last() {
-            Some(last) => self.cut(pack, u32::try_from(last.pages().end).map_err(io::Error::other)?),
+            Some(last) => self.cut(pack, u32::try_from(last.pages().end).map_err(io::Error::other)?, synced),
             None => {
                 self.files.remove(&index::path(pack))?;
                 self.index.write().packs.remove(&pack);
