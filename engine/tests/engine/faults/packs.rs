@@ -1,6 +1,6 @@
 //! One node's packs under power cuts, failing syncs and a full disk, with the cuts aimed at single calls.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -25,6 +25,10 @@ struct Run {
     acknowledged: BTreeSet<ReplicaName>,
     /// A delete of these has begun, so they may be listed and unreadable.
     given_up: BTreeSet<ReplicaName>,
+    /// Erased while syncs failed, so a power cut may bring their bytes back.
+    ill_erased: BTreeSet<String>,
+    /// What the disk held when its syncs began to fail.
+    held_before: Vec<String>,
     counts: Counts,
 }
 
@@ -132,9 +136,13 @@ async fn run(seed: u64) -> Counts {
         run.rest().await;
     }
     run.check().await;
-    let held = run.node.disk.lock().replicas();
+    let mut held = run.node.disk.lock().replicas();
+    let mut expected: Vec<_> = run.acknowledged.iter().map(ToString::to_string).collect();
+    for names in [&mut held, &mut expected] {
+        names.retain(|name| !run.ill_erased.contains(name));
+    }
     let used = run.node.disk.lock().used();
-    assert_eq!(held, run.acknowledged.iter().map(ToString::to_string).collect::<Vec<_>>());
+    assert_eq!(held, expected);
     let needed: u64 = run.acknowledged.iter().map(|name| content(*name).len() as u64 + 8192).sum();
     let zeros_ahead = if run.node.disk.lock().is_slow { 8 << 20 } else { 0 };
     assert!(used <= 2 * needed + zeros_ahead + (1 << 20), "{used} bytes hold {needed}");
@@ -153,8 +161,9 @@ impl Run {
         node.reboot(|disk| (disk.seed, disk.is_plain, disk.is_slow) = (seed, seed % 2 == 1, seed % 15 == 7));
         let identity = serde_json::to_vec(&Self::identity()).unwrap();
         node.store().write_note(Note::Identity, identity.into()).await.unwrap();
-        let (acknowledged, given_up, counts) = (BTreeSet::new(), BTreeSet::new(), BTreeMap::new());
-        Self { node, rng: Pcg64Mcg::seed_from_u64(seed), named: 0, acknowledged, given_up, counts }
+        let (acknowledged, given_up, ill_erased, held_before, counts) = Default::default();
+        let rng = Pcg64Mcg::seed_from_u64(seed);
+        Self { node, rng, named: 0, acknowledged, given_up, ill_erased, held_before, counts }
     }
 
     fn identity() -> Identity {
@@ -166,10 +175,22 @@ impl Run {
         ReplicaName { block: self.named.into(), generation: 0 }
     }
 
+    fn note_ill_erased(&mut self) {
+        let before = std::mem::take(&mut self.held_before);
+        let now = if before.is_empty() { Vec::new() } else { self.node.disk.lock().replicas() };
+        let copies = |held: &[String], name| held.iter().filter(|other| *other == name).count();
+        self.ill_erased
+            .extend(before.iter().filter(|name| copies(&now, *name) < copies(&before, *name)).cloned());
+    }
+
     fn set_faults(&mut self) {
+        self.note_ill_erased();
         let (mut disk, rng) = (self.node.disk.lock(), &mut self.rng);
         disk.fuse = rng.random_bool(0.4).then(|| rng.random_range(1..10));
         disk.failing_syncs = rng.random_bool(0.1);
+        if disk.failing_syncs {
+            self.held_before = disk.replicas();
+        }
         disk.capacity =
             if rng.random_bool(0.15) { disk.used() + rng.random_range(0..150_000) } else { ROOMY };
         if rng.random_bool(0.03) {
@@ -178,7 +199,8 @@ impl Run {
     }
 
     /// Returns whether the power has gone meanwhile.
-    fn heal(&self) -> bool {
+    fn heal(&mut self) -> bool {
+        self.note_ill_erased();
         let mut disk = self.node.disk.lock();
         (disk.fuse, disk.failing_syncs, disk.capacity) = (None, false, ROOMY);
         std::mem::take(&mut disk.has_blown)
