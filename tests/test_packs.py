@@ -60,3 +60,21 @@ def test_a_pack_that_cannot_be_read_is_reported_and_kept(new_cluster):
     wait_until(lambda: "cannot read in full" not in str(gateway.api("/status")["problems"]), "the all-clear")
     wait_until(lambda: gateway.api("/verify", "POST", {})["findings"] == [], "every copy")
     assert {key: s3.get_object(Bucket="bucket", Key=key)["Body"].read() for key in OBJECTS} == OBJECTS
+
+
+def test_a_pack_cut_short_and_then_put_back_is_noticed_both_times(new_cluster):
+    cluster = new_cluster(nodes=1)
+    gateway, node = cluster.gateway, cluster.nodes[0]
+    fill(gateway)
+    wait_until(lambda: metric(gateway, "node_packed_replicas") >= len(OBJECTS), "the metric")
+    node.kill()
+    wait_until(lambda: "is away" in str(gateway.api("/status")["problems"]), "its absence")
+    [pack] = node.dir.glob("packs/*.pack")
+    content = pack.read_bytes()
+    pack.write_bytes(content[:400_000])
+    node.start()
+    wait_until(lambda: "no whole copy" in str(gateway.api("/status")["problems"]), "the alarm")
+    node.kill()
+    pack.write_bytes(content)
+    node.start()
+    wait_until(lambda: gateway.api("/verify", "POST", {})["findings"] == [], "every copy")

@@ -110,7 +110,7 @@ pub(crate) async fn compare_page<F: Future<Output = Result<Vec<Listed>, StoreErr
     recorded.retain(|holding| next.is_none_or(|end| place(holding) <= end));
     listed.retain(|name, _| next.is_none_or(|end| *name <= end));
 
-    let (mut faults, mut unsettled) = (Vec::new(), Vec::new());
+    let (mut faults, mut unsettled, mut found) = (Vec::new(), Vec::new(), Vec::new());
     for holding in recorded {
         let expected = Shape { length: holding.length, encrypted: holding.encrypted }.stored_length();
         let name = ReplicaName { block: holding.block, generation: holding.generation };
@@ -120,11 +120,16 @@ pub(crate) async fn compare_page<F: Future<Output = Result<Vec<Listed>, StoreErr
                 faults.push((name, StoreError::Damaged(format!("it has {size} bytes, not {expected}"))));
             }
             (ReplicaState::Present, None) => faults.push((name, StoreError::Missing)),
+            // It may have been put back, while its repair is put off for want of a copy.
+            (ReplicaState::Damaged, Some(size)) if size == expected => found.push(holding.block),
             _ => unsettled.push(holding.block),
         }
     }
     if !unsettled.is_empty() {
         catalog.watch_blocks(unsettled).await?;
+    }
+    if !found.is_empty() {
+        catalog.queue_repairs(found).await?;
     }
     let strays = listed.into_iter().map(|((block, generation), size)| Stray { block, generation, size });
     Ok(Ok(Compared { next, faults, strays: strays.collect(), took }))

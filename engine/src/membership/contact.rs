@@ -75,7 +75,13 @@ impl Engine {
         if member.record().state == NodeState::Joining {
             within(GREETING_PATIENCE, self.join(member)).await?;
         }
+        let packed = || member.status().packs.map_or(0, |packs| packs.replicas);
+        let before = packed();
         self.ask(member).await?;
+        if !member.is_up() && packed() < before {
+            // Nothing is deleted on a node that is away, so someone has changed its packs.
+            let _ = self.request("check", Some(member.id)).await;
+        }
         let catch_up = async {
             let is_claimed = self.claim(member).await?;
             if is_claimed || !member.is_up() {

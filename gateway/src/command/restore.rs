@@ -124,7 +124,8 @@ async fn perform(settings: &Settings, source: &SecretSource, choices: &Choices) 
         writeln!(out, "The root account has a new key, in {}.", directory.display())?;
     }
     writeln!(out, "Start the gateway, then run `anabranch admin verify`.")?;
-    Ok(writeln!(out, "As it starts it takes over the nodes, and any other gateway on them stops.")?)
+    writeln!(out, "As it starts it takes over the nodes, and any other gateway on them stops.")?;
+    Ok(writeln!(out, "A gateway that has a node's directory open must be stopped by hand first.")?)
 }
 
 async fn rebuild(
