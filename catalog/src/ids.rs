@@ -12,3 +12,5 @@ pub type BlockId = ulid::Ulid;
 
 /// Never reused, so a request cannot stray into a later bucket of the same name.
 pub type BucketId = i64;
+
+pub type StripeId = i64;

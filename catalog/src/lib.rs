@@ -22,7 +22,7 @@ pub use drivers::log::{CommitLog, LogPosition, LogState, LogTerm, Reach, Shortfa
 pub use drivers::sqlite::record::Record as LogRecord;
 pub use drivers::sqlite::replay::Replay;
 pub use error::{Error, Result};
-pub use ids::{BlockId, BucketId, ContentId, NodeId, UploadId};
+pub use ids::{BlockId, BucketId, ContentId, NodeId, StripeId, UploadId};
 pub use namespace::ageing::{Aged, Progress};
 pub use namespace::lifecycle::{abort_of, expiry_of, next_midnight};
 pub use namespace::listing::{ListQuery, Page};
@@ -43,13 +43,15 @@ pub use rows::namespace::uploads::{Part, Upload};
 pub use rows::namespace::version::{
     Condition, Deleted, Deletion, EtagMatch, Found, NewObject, Object, Selection, VersionId,
 };
-pub use rows::storage::blocks::{Block, SizeReason};
+pub use rows::storage::blocks::{Block, Layout, SizeReason};
 pub use rows::storage::extents::{Content, Extent, NewContent};
 pub use rows::storage::removals::Removal;
 pub use rows::storage::replicas::{Holding, Replica, ReplicaState};
+pub use rows::storage::stripes::{Shard, Stripe};
 pub use rows::totals::Usage;
 pub use storage::repairs::{Backlog, Repair};
 pub use storage::snapshots::{BucketSnapshots, Snapshot};
+pub use storage::stripes::{Regrouping, Stripes};
 pub use storage::sweep::{Stray, Swept};
 pub use time::clock::{Clock, Timestamp};
 pub use upkeep::audit::Audit;

@@ -65,6 +65,9 @@ pub struct Tuning {
     pub replicas: Option<u8>,
     /// The fewest copies with which a write is acknowledged while nodes are away. `None` leaves it as it is.
     pub min_copies: Option<u8>,
+    /// Whether cool blocks are erasure coded, and how long they must have gone unread. `None` leaves it as it is.
+    pub erasure: Option<Erasure>,
+    pub code_after: Option<Duration>,
     /// Whether nodes may share a file system without a warning.
     pub allow_shared_disks: bool,
     /// Bytes that all transfers together may hold in memory.
@@ -94,6 +97,33 @@ pub struct Tuning {
     pub profiles: Vec<ProfileSpec>,
 }
 
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Erasure {
+    /// Blocks that have cooled are coded, where the nodes allow it.
+    Auto,
+    /// Every block has replicas.
+    Off,
+}
+
+impl std::str::FromStr for Erasure {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        match text {
+            "auto" => Ok(Self::Auto),
+            "off" => Ok(Self::Off),
+            _ => Err("must be \"auto\" or \"off\"".into()),
+        }
+    }
+}
+
+impl std::fmt::Display for Erasure {
+    fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        out.write_str(if *self == Self::Auto { "auto" } else { "off" })
+    }
+}
+
 /// A credential. It never shows in `Debug` output.
 #[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(transparent)]
@@ -112,6 +142,8 @@ impl Default for Tuning {
         Self {
             replicas: None,
             min_copies: None,
+            erasure: None,
+            code_after: None,
             allow_shared_disks: false,
             memory_budget: 256 << 20,
             link_rate: None,

@@ -4,6 +4,7 @@
 
 mod admission;
 mod engine;
+mod erasure;
 mod error;
 mod jobs;
 mod key;
@@ -27,7 +28,8 @@ pub use operator::accounts::{NewKey, default_account_id};
 pub use operator::master::{KeyLoss, Recovery, replace_master_key};
 pub use pool::outlook::HistoryPoint;
 pub use read::{ReadOptions, Reading};
-pub use report::explain::{BlockReport, ObjectReport, ReplicaReport, TracedFetch};
+pub use report::erasure::ErasureReport;
+pub use report::explain::{BlockReport, ObjectReport, ReplicaReport, ShardReport, StripeReport, TracedFetch};
 pub use report::log::{LogCondition, LogReport};
 pub use report::nodes::{
     Attainment, Forecast, Measured, NodeReport, Packs, PoolReport, ProfileReport, Terms,

@@ -158,6 +158,7 @@ async fn found(catalog: &Catalog, master_key: &MasterKey, id: String) -> Result<
     let update = Cluster::update(catalog, move |cluster| {
         if cluster.id.is_empty() {
             cluster.id.clone_from(&id);
+            cluster.erasure = true;
             cluster.key_check = master.wrap(&Key::generate());
         }
         cluster.key_held |= supplied;

@@ -10,8 +10,8 @@ pub type BlockId = ulid::Ulid;
 
 /// Object bytes in every frame but a block's last.
 pub const FRAME: u64 = 64 << 10;
-/// The most object bytes in one block.
-pub const MAX_LENGTH: u64 = 32 << 20;
+/// The most bytes in one block. Those of objects have up to 32 MiB, and their parity is a little longer.
+pub const MAX_LENGTH: u64 = (32 << 20) + FRAME;
 /// The most bytes that one replica takes on a node.
 pub const MAX_STORED: u64 = Shape { length: MAX_LENGTH, encrypted: true }.stored_length();
 /// The authentication tag in each frame of an encrypted block.
@@ -106,7 +106,7 @@ impl Shape {
         (CHECKSUM + if self.encrypted { TAG } else { 0 }) as u64
     }
 
-    fn header(self, block: BlockId) -> [u8; HEADER] {
+    pub fn header(self, block: BlockId) -> [u8; HEADER] {
         let mut header = [0; HEADER];
         header[..4].copy_from_slice(MAGIC);
         header[4..7].copy_from_slice(&[VERSION, WHOLE_REPLICA, u8::from(self.encrypted)]);

@@ -19,7 +19,7 @@ pub use block::BlockId;
 pub use error::StoreError;
 pub use format::frames::verified_frames;
 pub use format::identity::{Identity, NODE_FORMAT, admit};
-pub use format::{pack, pack_index};
+pub use format::{pack, pack_index, stripe};
 pub use net::listener::{ConnectionLimits, Listener, Peer};
 pub use net::tls::Certificate;
 pub use server::NodeServer;

@@ -16,6 +16,7 @@ pub mod rebalance;
 pub mod schedule;
 mod size;
 pub mod sla;
+pub mod stripe;
 
 pub use concurrency::{Concurrency, DocDecision, FetchOutcome};
 pub use deal::{Candidate, Deal, usable_bytes};

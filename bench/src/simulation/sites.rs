@@ -254,6 +254,7 @@ impl Grid {
             let heat = self.object_heat.heat(&block, now).unwrap_or_default();
             let holders = holders[block].iter().map(|&site| site as i64).collect();
             BlockLoad {
+                home: None,
                 block,
                 size: OBJECT_BYTES,
                 load: heat.load,

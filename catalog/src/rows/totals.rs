@@ -17,8 +17,10 @@ pub struct Usage {
 pub(crate) enum Total {
     Bucket = 0,
     Node = 1,
+    /// Under the id 0: the bytes of the living members of all stripes, and the number of stripes.
+    Coded = 2,
 }
-coded!(Total: Bucket, Node);
+coded!(Total: Bucket, Node, Coded);
 
 impl Total {
     pub fn add(self, tx: &mut Tx<'_>, id: i64, bytes: i64, items: i64) -> Result<()> {

@@ -6,10 +6,7 @@ use crate::drivers::sql::{Row, Tx, values};
 use crate::rows::cluster::safeguards;
 use crate::rows::storage::blocks::get;
 use crate::rows::storage::{blocks, replicas};
-use crate::{Block, BlockId, Catalog, Error, ReplicaState, Result, Timestamp};
-
-/// The only layout so far: each replica is the whole block.
-const WHOLE_REPLICAS: i64 = 0;
+use crate::{Block, BlockId, Catalog, ContentId, Error, ReplicaState, Result, Timestamp};
 
 impl Catalog {
     /// Those of the blocks that the catalog knows.
@@ -25,7 +22,7 @@ impl Catalog {
 
     /// Records the blocks of a write that is still under way, and keeps them until `until`.
     pub async fn register_blocks(&self, fresh: Vec<Block>, until: Timestamp) -> Result<()> {
-        self.write(Effect::Upkeep, move |tx| insert(tx, &fresh, 0, until)).await
+        self.write(Effect::Upkeep, move |tx| insert(tx, &fresh, 0, until, 0)).await
     }
 
     /// Keeps blocks until `until`, even if nothing refers to them.
@@ -39,20 +36,32 @@ impl Catalog {
 }
 
 /// The only way by which a new block enters the catalog, so the horizon is enforced here.
-pub(crate) fn insert(tx: &mut Tx<'_>, fresh: &[Block], refs: i64, keep_until: Timestamp) -> Result<()> {
+pub(crate) fn insert(
+    tx: &mut Tx<'_>,
+    fresh: &[Block],
+    refs: i64,
+    keep_until: Timestamp,
+    family: ContentId,
+) -> Result<()> {
     let Some(oldest) = fresh.iter().map(|fresh| fresh.id).min() else { return Ok(()) };
     if blocks::born(oldest) < safeguards::horizon(tx)? {
         return Err(Error::BlocksExpired);
     }
-    fresh.iter().try_for_each(|block| record(tx, block, refs, keep_until))
+    fresh.iter().try_for_each(|block| record(tx, block, refs, keep_until, family))
 }
 
-pub(super) fn record(tx: &mut Tx<'_>, block: &Block, refs: i64, keep_until: Timestamp) -> Result<()> {
-    let Block { id, length, encrypted, tier, formula, bound, replicas } = block;
+pub(super) fn record(
+    tx: &mut Tx<'_>,
+    block: &Block,
+    refs: i64,
+    keep_until: Timestamp,
+    family: ContentId,
+) -> Result<()> {
+    let Block { id, length, encrypted, tier, formula, bound, layout, replicas } = block;
     tx.execute(
         "INSERT INTO blocks (id, layout, length, encrypted, tier, formula, bound, refs, keep_until, \
-         released) VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, 0)",
-        values![id, WHOLE_REPLICAS, length, encrypted, tier, formula, bound, refs, keep_until],
+         released, family) VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, 0, ?10)",
+        values![id, layout.code(), length, encrypted, tier, formula, bound, refs, keep_until, family],
     )?;
     replicas.iter().try_for_each(|replica| replicas::insert(tx, *id, *length, replica))?;
     if replicas.iter().any(|replica| replica.state == ReplicaState::Intended) {

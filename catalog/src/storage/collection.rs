@@ -3,17 +3,22 @@
 use std::time::Duration;
 
 use super::repairs;
+use super::stripes::{end, first_pin};
 use crate::catalog::Effect;
 use crate::drivers::sql::{Row, Tx, values};
 use crate::rows::cluster::safeguards;
 use crate::rows::meta;
 use crate::rows::storage::removals::finish;
-use crate::rows::storage::{blocks, replicas};
-use crate::{Block, BlockId, Catalog, NodeId, Removal, Replica, ReplicaState, Result, Timestamp};
+use crate::rows::storage::{blocks, replicas, stripes};
+use crate::rows::totals::Total;
+use crate::{Block, BlockId, Catalog, NodeId, Removal, Replica, ReplicaState, Result, Stripe, Timestamp};
 
 /// Nothing is kept or put off for longer than these, unless by a clock that was wrong.
 const LONGEST_HOLD: Duration = Duration::from_hours(30 * 24);
 const LONGEST_DELAY: Duration = Duration::from_hours(1);
+/// A stripe is due to be coded again once this part of its data is deleted, or so long after the first of it was.
+const DEAD_SHARE: f64 = 0.2;
+const LONGEST_DEAD: Duration = Duration::from_hours(7 * 24);
 
 impl Catalog {
     /// Forgets up to `limit` blocks that no object, transfer or snapshot needs. Returns how many.
@@ -24,7 +29,11 @@ impl Catalog {
         self.write(Effect::Upkeep, move |tx| {
             let ids = collectable(tx, limit)?;
             for &id in &ids {
-                forget(tx, id)?;
+                let stripe = blocks::get(tx, id)?.and_then(|block| block.stripe());
+                match stripe.map(|stripe| stripes::get(tx, stripe)).transpose()?.flatten() {
+                    Some(stripe) => bury(tx, stripe, id)?,
+                    None => _ = forget(tx, id)?,
+                }
             }
             Ok(ids.len())
         })
@@ -59,6 +68,8 @@ impl Catalog {
             tx.execute(held, values![kept, kept + LONGEST_HOLD])?;
             let put_off = "UPDATE repairs SET due = ?1 WHERE copies IN (0, 1, 2, 3) AND due > ?2";
             tx.execute(put_off, values![now, now + LONGEST_DELAY])?;
+            let dead = "UPDATE stripes SET due = ?1 WHERE due > 0 AND due > ?1";
+            tx.execute(dead, values![now + LONGEST_DEAD])?;
             meta::set(tx, safeguards::LAST_USED, &now)
         })
         .await
@@ -105,6 +116,26 @@ impl Catalog {
     }
 }
 
+/// The other members of a stripe need one that is deleted, so it stays for as long as the stripe does.
+fn bury(tx: &mut Tx<'_>, mut stripe: Stripe, id: BlockId) -> Result<()> {
+    for shard in stripe.shards.iter_mut().filter(|shard| shard.block.id == id) {
+        shard.is_live = false;
+        tx.execute("UPDATE blocks SET refs = -1 WHERE id = ?1", values![id])?;
+        Total::Coded.add(tx, 0, -(shard.block.length as i64), 0)?;
+    }
+    let living: u64 = stripe.living().map(|block| block.length).sum();
+    if living == 0 {
+        end(tx, &stripe)?;
+        // No snapshot needs any member, or it would be living.
+        return stripe.shards.iter().try_for_each(|shard| forget(tx, shard.block.id).map(drop));
+    }
+    let all: u64 = stripe.data().iter().map(|shard| shard.block.length).sum();
+    let is_due = (all - living) as f64 >= DEAD_SHARE * all as f64;
+    let due = if is_due { tx.now } else { stripe.due.unwrap_or(tx.now + LONGEST_DEAD) };
+    tx.execute("UPDATE stripes SET live = live - 1, due = ?2 WHERE id = ?1", values![stripe.id, due])
+        .map(drop)
+}
+
 /// Returns the replicas that the block had, which are queued for removal.
 fn forget(tx: &mut Tx<'_>, id: BlockId) -> Result<Vec<Replica>> {
     let Some(Block { length, replicas, .. }) = blocks::get(tx, id)? else { return Ok(Vec::new()) };
@@ -118,12 +149,11 @@ fn collectable(tx: &mut Tx<'_>, limit: usize) -> Result<Vec<BlockId>> {
     if safeguards::holds_deletes(tx)? {
         return Ok(Vec::new());
     }
-    let pin = tx.first("SELECT MIN(id) FROM snapshots WHERE pins = 1", &[], Row::take::<Option<i64>>)?;
-    let now = tx.settled;
+    let (now, pin) = (tx.settled, first_pin(tx)?);
     tx.all(
         "SELECT id FROM blocks WHERE refs = 0 AND keep_until <= ?1 AND released < ?2 ORDER BY keep_until \
          LIMIT ?3",
-        values![now, pin.flatten().unwrap_or(i64::MAX), limit],
+        values![now, pin, limit],
         Row::take,
     )
 }

@@ -16,7 +16,7 @@ impl NewContent {
             Self::Inline(data) => return inlines::insert(tx, id, data),
             Self::Extents { extents, fresh } => (extents, fresh),
         };
-        blocks::insert(tx, fresh, 1, tx.now)?;
+        blocks::insert(tx, fresh, 1, tx.now, id)?;
         let mut stop = 0;
         for Extent { block, skip, length } in extents {
             stop += length;
@@ -24,9 +24,11 @@ impl NewContent {
                 "INSERT INTO extents (content, stop, length, block, skip) VALUES (?1, ?2, ?3, ?4, ?5)",
                 values![id, stop, length, block, skip],
             )?;
-            if !fresh.iter().any(|fresh| fresh.id == *block)
-                && tx.execute("UPDATE blocks SET refs = refs + 1 WHERE id = ?1", values![block])? == 0
-            {
+            // A block that is kept only for a stripe is as good as collected.
+            let refer =
+                "UPDATE blocks SET refs = refs + 1, family = CASE WHEN family = 0 THEN ?2 ELSE family END
+                         WHERE id = ?1 AND refs >= 0 AND layout >= 0";
+            if !fresh.iter().any(|fresh| fresh.id == *block) && tx.execute(refer, values![block, id])? == 0 {
                 return Err(Error::BlocksExpired);
             }
         }
@@ -39,7 +41,7 @@ pub(crate) fn load(tx: &mut Tx<'_>, id: ContentId, inline: bool, range: Range<u6
         return Ok(Content::Inline { stored: inlines::load(tx, id)?, range });
     }
     let rows = tx.sql.query(
-        "SELECT e.stop, e.length, e.skip, b.id, b.length, b.encrypted, b.tier, b.formula, b.bound,
+        "SELECT e.stop, e.length, e.skip, b.id, b.length, b.encrypted, b.tier, b.formula, b.bound, b.layout,
                 r.node, r.generation, r.state, r.spare
          FROM extents e JOIN blocks b ON b.id = e.block LEFT JOIN replicas r ON r.block = e.block
          WHERE e.content = ?1 AND e.stop > ?2 AND e.stop < ?4 AND e.stop - e.length < ?3 ORDER BY e.stop",

@@ -6,4 +6,5 @@ pub mod content;
 pub mod repairs;
 pub mod replicas;
 pub mod snapshots;
+pub mod stripes;
 pub mod sweep;

@@ -1,13 +1,13 @@
 //! The queue of blocks whose replicas need a look, those with the fewest copies first.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use crate::catalog::Effect;
 use crate::drivers::sql::{Row, Tx, Value, values};
 use crate::rows::cluster::{nodes, settings};
-use crate::rows::storage::blocks;
-use crate::{Block, BlockId, Catalog, NodeId, ReplicaState, Result, Timestamp};
+use crate::rows::storage::{blocks, stripes};
+use crate::{Block, BlockId, Catalog, Node, NodeId, ReplicaState, Result, Shard, Stripe, Timestamp, staying};
 
 /// How long whoever is making a copy has to record it, before repair looks into it.
 pub(crate) const COPY_PATIENCE: Duration = Duration::from_secs(30);
@@ -17,7 +17,7 @@ const PLENTY: u64 = 3;
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Repair {
     pub block: BlockId,
-    /// Its sound copies when it was queued, counted up to 3.
+    /// Its sound copies when it was queued, or as many as its stripe was worth, counted up to 3.
     pub copies: u64,
     /// Changes when the block is queued again, so that finishing the earlier work does not hide it.
     stamp: i64,
@@ -82,6 +82,10 @@ impl Catalog {
         .await
     }
 
+    pub async fn has_blocks_without_copy(&self) -> Result<bool> {
+        self.read(|tx| tx.exists("SELECT 1 FROM repairs WHERE copies = 0 LIMIT 1", &[])).await
+    }
+
     pub async fn backlog(&self) -> Result<Backlog> {
         self.read(|tx| {
             let mut backlog = Backlog::default();
@@ -103,10 +107,21 @@ impl Catalog {
 pub(crate) fn enqueue(tx: &mut Tx<'_>, block: BlockId, due: Timestamp, owed: u64) -> Result<()> {
     let sound = "SELECT COUNT(DISTINCT r.node) FROM replicas r JOIN nodes n ON n.id = r.node
                  WHERE r.block = ?1 AND r.state = 1 AND n.lost = 0";
-    let copies = tx.first(sound, values![block], Row::take::<u64>)?.unwrap_or(0).min(PLENTY);
-    let known = if copies > 1 && owed == 0 { blocks::get(tx, block)? } else { None };
-    let crowded =
-        known.map_or(Ok(false), |block| standing(tx, &block).map(|found| found == Standing::Crowded))?;
+    let (mut copies, mut crowded) = (tx.first(sound, values![block], Row::take::<u64>)?.unwrap_or(0), false);
+    let layout =
+        tx.first("SELECT layout FROM blocks WHERE id = ?1 AND layout > 0", values![block], Row::take)?;
+    if let Some(stripe) = layout.map(|id| stripes::get(tx, id)).transpose()?.flatten() {
+        let mut nodes = nodes::all(tx)?;
+        nodes.retain(|node| !node.lost);
+        copies = copies.max(stripe.worth(|id| nodes.iter().any(|node| node.id == id)) as u64);
+        crowded = is_crowded(&stripe, &nodes);
+    } else if copies > 1
+        && owed == 0
+        && let Some(block) = blocks::get(tx, block)?
+    {
+        crowded = standing(tx, &block)? == Standing::Crowded;
+    }
+    let copies = copies.min(PLENTY);
     let stamp = tx.next_id()?;
     // The block of a deleted object is mended for the snapshots' sake, but last, and it alarms nobody.
     tx.execute(
@@ -117,6 +132,16 @@ pub(crate) fn enqueue(tx: &mut Tx<'_>, block: BlockId, due: Timestamp, owed: u64
         values![block, copies, due, owed, stamp, crowded, PLENTY],
     )?;
     Ok(())
+}
+
+/// Whether one of several zones has more of its shards than it can lose.
+fn is_crowded(stripe: &Stripe, nodes: &[Node]) -> bool {
+    let mut zones = BTreeMap::<_, usize>::new();
+    for node in staying(nodes, &stripe.tier) {
+        let is_here = |shard: &&Shard| shard.block.replicas.iter().any(|it| it.node == node.id && !it.spare);
+        *zones.entry(node.failure_domain()).or_default() += stripe.shards.iter().filter(is_here).count();
+    }
+    zones.len() > 1 && zones.values().any(|shards| *shards > stripe.parity)
 }
 
 /// Sees to it that a block is looked at, even if whoever is copying it dies.
@@ -171,7 +196,7 @@ fn standing(tx: &mut Tx<'_>, block: &Block) -> Result<Standing> {
     };
     let Block { replicas, tier, .. } = block;
     let present: Vec<_> = replicas.iter().filter(|replica| replica.state == ReplicaState::Present).collect();
-    let wanted = settings::replica_count(tx, tier)?;
+    let wanted = block.copies(settings::replica_count(tx, tier)?);
     if present.len() < wanted.max(1) {
         return Ok(Standing::Unsettled);
     }

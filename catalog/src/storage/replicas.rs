@@ -6,9 +6,9 @@ use super::repairs;
 use crate::catalog::Effect;
 use crate::drivers::sql::{Row, values};
 use crate::rows::cluster::{safeguards, settings};
-use crate::rows::storage::replicas::{forget, insert, remove};
+use crate::rows::storage::replicas::{forget, insert, remove, set_spare};
 use crate::rows::storage::{blocks, removals};
-use crate::{Block, BlockId, Catalog, Holding, NodeId, Replica, ReplicaState, Result};
+use crate::{Block, BlockId, Catalog, Holding, Layout, NodeId, Replica, ReplicaState, Result};
 
 impl Catalog {
     /// Records that a copy is about to be made. `None` if the block or the node has gone.
@@ -51,10 +51,7 @@ impl Catalog {
     /// Makes spare replicas count toward the replica count. Repair trims any surplus that the caller leaves.
     pub async fn promote_replicas(&self, block: BlockId, spares: Vec<Replica>) -> Result<()> {
         self.write(Effect::Upkeep, move |tx| {
-            let promote = "UPDATE replicas SET spare = 0 WHERE block = ?1 AND node = ?2 AND generation = ?3";
-            for spare in &spares {
-                tx.execute(promote, values![block, spare.node, spare.generation])?;
-            }
+            spares.iter().try_for_each(|spare| set_spare(tx, block, spare, false))?;
             repairs::watch(tx, block)
         })
         .await
@@ -69,7 +66,9 @@ impl Catalog {
         keepers: Vec<Replica>,
     ) -> Result<bool> {
         self.write(Effect::Upkeep, move |tx| {
-            let Some(Block { length, replicas, tier, .. }) = blocks::get(tx, block)? else { return Ok(true) };
+            let Some(Block { length, replicas, tier, layout, .. }) = blocks::get(tx, block)? else {
+                return Ok(true);
+            };
             let Some(recorded) = replicas.iter().find(|other| other.is(&replica)) else { return Ok(true) };
             let mut kept = HashSet::new();
             for other in
@@ -81,7 +80,8 @@ impl Catalog {
                     kept.insert(other.node);
                 }
             }
-            let is_covered = kept.len() >= settings::replica_count(tx, &tier)?;
+            let needed = if layout == Layout::Remnant { 1 } else { settings::replica_count(tx, &tier)? };
+            let is_covered = kept.len() >= needed;
             let is_needed = recorded.state != ReplicaState::Intended && !is_covered;
             if is_needed || recorded.state != replica.state || safeguards::holds_deletes(tx)? {
                 return Ok(false);
@@ -126,10 +126,11 @@ impl Catalog {
 
     /// How many of a node's replicas cannot be moved off it, since no working node has a whole copy of their block.
     pub async fn stranded(&self, node: NodeId, is_up: bool) -> Result<u64> {
-        let count = "SELECT COUNT(*) FROM repairs q JOIN replicas r ON r.block = q.block AND r.node = ?1 WHERE \
-             q.copies IN (0, 1) AND CASE WHEN ?2 = 1 THEN q.copies = 0 AND r.state = 2 ELSE NOT EXISTS ( \
-             SELECT 1 FROM replicas o JOIN nodes n ON n.id = o.node WHERE o.block = q.block AND o.node <> \
-             ?1 AND o.state = 1 AND n.lost = 0) END";
+        let count = "SELECT COUNT(*) FROM repairs q JOIN replicas r ON r.block = q.block AND r.node = ?1
+             JOIN blocks b ON b.id = q.block WHERE q.copies IN (0, 1) AND (b.layout <= 0 OR q.copies = 0)
+             AND CASE WHEN ?2 = 1 THEN q.copies = 0 AND r.state = 2 ELSE NOT EXISTS (
+             SELECT 1 FROM replicas o JOIN nodes n ON n.id = o.node
+             WHERE o.block = q.block AND o.node <> ?1 AND o.state = 1 AND n.lost = 0) END";
         self.read(move |tx| Ok(tx.first(count, values![node, is_up], Row::take)?.unwrap_or(0))).await
     }
 
@@ -151,14 +152,18 @@ impl Catalog {
         .await
     }
 
-    /// How many blocks that objects need have no whole copy on any of these nodes. Reads them all.
+    /// How many blocks that objects need cannot be read or rebuilt from these nodes. Reads them all.
     pub async fn blocks_beyond(&self, nodes: Vec<NodeId>) -> Result<u64> {
         let nodes: String = nodes.iter().map(|node| format!(", {node}")).collect();
         let count = format!(
-            "SELECT COUNT(*) FROM blocks b WHERE refs > 0 AND NOT EXISTS (
-             SELECT 1 FROM replicas r WHERE r.block = b.id AND r.state = 1 AND r.node + 0 IN (0{nodes}))"
+            "SELECT CAST(SUM(needed) AS BIGINT) FROM (
+             SELECT layout, COUNT(*) AS lacking, SUM(CASE WHEN refs > 0 THEN 1 ELSE 0 END) AS needed FROM blocks b
+             WHERE (refs > 0 OR layout > 0) AND NOT EXISTS (
+             SELECT 1 FROM replicas r WHERE r.block = b.id AND r.state = 1 AND r.node + 0 IN (0{nodes}))
+             GROUP BY layout) AS beyond
+             WHERE lacking > COALESCE((SELECT parity FROM stripes WHERE id = layout), 0)"
         );
-        self.read(move |tx| Ok(tx.first(&count, &[], Row::take)?.unwrap_or(0))).await
+        self.read(move |tx| Ok(tx.first(&count, &[], Row::take::<Option<u64>>)?.flatten().unwrap_or(0))).await
     }
 
     /// The next blocks that have a spare replica.

@@ -7,6 +7,7 @@ use std::path::PathBuf;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+use super::stripes::{SNAPSHOT_BLOCKS, first_pin};
 use super::{blocks, content};
 use crate::catalog::{Effect, blocking};
 use crate::drivers::sql::{Row, Tx, Value, json, values};
@@ -81,7 +82,7 @@ impl Catalog {
             tx.execute(row, values![id, taken])?;
             for block in &own {
                 if get(tx, block.id)?.is_none() {
-                    blocks::record(tx, block, 0, tx.now)?;
+                    blocks::record(tx, block, 0, tx.now, 0)?;
                 }
             }
             let extents = own.iter().map(|block| Extent { block: block.id, skip: 0, length: block.length });
@@ -145,28 +146,18 @@ impl Catalog {
 
     /// The blocks of all snapshots that are kept.
     pub async fn snapshot_blocks(&self) -> Result<Vec<BlockId>> {
-        let blocks = "SELECT block FROM extents WHERE content IN (SELECT id FROM snapshots)";
-        self.read(move |tx| tx.all(blocks, &[], Row::take)).await
+        self.read(move |tx| tx.all(SNAPSHOT_BLOCKS, &[], Row::take)).await
     }
 
-    /// Whether some blocks of deleted objects are kept only for a snapshot older than `id`.
-    pub async fn is_pinned_before(&self, id: i64) -> Result<bool> {
-        let pinned = "SELECT 1 FROM blocks WHERE refs = 0 AND keep_until <= ?2 AND released < ?1
-                      AND released >= (SELECT MIN(id) FROM snapshots WHERE pins = 1) LIMIT 1";
-        self.read(move |tx| {
-            let now = tx.settled;
-            tx.exists(pinned, values![id, now])
-        })
-        .await
-    }
-
-    /// The bytes of deleted objects that are kept only for snapshots. Very many blocks count as endless.
+    /// About how many bytes are kept only for snapshots: deleted blocks, and the replicas of blocks that have been coded
+    /// since. Very many count as endless.
     pub async fn pinned_bytes(&self) -> Result<u64> {
-        let pinned = "SELECT length FROM blocks WHERE refs = 0 AND keep_until <= ?1
-                      AND released >= (SELECT MIN(id) FROM snapshots WHERE pins = 1) LIMIT ?2";
+        let pinned =
+            "SELECT length FROM blocks WHERE refs = 0 AND keep_until <= ?3 AND released >= ?1 UNION ALL
+                      SELECT length * live * parity FROM stripes WHERE thinned = 0 AND id >= ?1 LIMIT ?2";
         self.read(move |tx| {
-            let now = tx.settled;
-            let lengths = tx.all(pinned, values![now, MOST_COUNTED], Row::take::<u64>)?;
+            let (now, pin) = (tx.settled, first_pin(tx)?);
+            let lengths = tx.all(pinned, values![pin, MOST_COUNTED, now], Row::take::<u64>)?;
             Ok(if lengths.len() < MOST_COUNTED { lengths.iter().sum() } else { u64::MAX })
         })
         .await

@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use anabranch_catalog::{
-    AccessKey, Account, Block, BlockId, BucketSettings, Cluster, Error, Extent, NewContent, Node, NodeState,
-    Replica, ReplicaState, SizeReason, Stray, Timestamp,
+    AccessKey, Account, Block, BlockId, BucketSettings, Cluster, Error, Extent, Layout, NewContent, Node,
+    NodeState, Replica, ReplicaState, SizeReason, Stray, Timestamp,
 };
 
 use crate::{Fixture, fixture, new};
@@ -43,8 +43,16 @@ impl Fixture {
 
     async fn put_block(&self, key: &str, id: BlockId, nodes: &[i64]) -> Result<(), Error> {
         let (tier, replicas) = ("STANDARD".into(), nodes.iter().copied().map(on).collect());
-        let block =
-            Block { id, length: 10, encrypted: false, tier, formula: 0, bound: SizeReason::Floor, replicas };
+        let block = Block {
+            id,
+            length: 10,
+            encrypted: false,
+            tier,
+            formula: 0,
+            bound: SizeReason::Floor,
+            layout: Layout::Replicated,
+            replicas,
+        };
         let content = NewContent::Extents {
             extents: vec![Extent { block: id, skip: 0, length: 10 }],
             fresh: vec![block],

@@ -1,10 +1,10 @@
 //! Follows changes in membership: gives up nodes that stay away, finishes drains, and finds the blocks that such a
 //! change leaves with too few or too many replicas, or with them in too few zones.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use anabranch_catalog::{BlockId, Catalog, Node, NodeId, NodeState};
+use anabranch_catalog::{Block, BlockId, Catalog, Node, NodeId, NodeState};
 use async_trait::async_trait;
 use serde_json::json;
 use tokio::time::Instant;
@@ -12,7 +12,8 @@ use tokio::time::Instant;
 use super::check::Check;
 use super::job::{About, Job, Scope, Step};
 use super::pass::Walk;
-use super::repair::Sorted;
+use super::replicas::Sorted;
+use crate::erasure::standing::unsettled;
 use crate::pool::member::Member;
 use crate::{Engine, Result};
 
@@ -152,13 +153,19 @@ async fn count(
     };
     let (last, view) = (ids.last().copied(), engine.refresh().await?);
     let mut blocks = catalog.blocks(ids).await?;
+    let mut queued = Vec::new();
+    for stripe in blocks.iter().filter_map(Block::stripe).collect::<BTreeSet<_>>() {
+        queued.extend(catalog.stripe(stripe).await?.iter().flat_map(|stripe| unsettled(stripe, &view)));
+    }
+    blocks.retain(|block| block.stripe().is_none());
     blocks.retain(|block| {
         let Sorted { keepers, going, unused_zones } = Sorted::new(block, &view, engine.wanted(block));
         let regular = keepers.iter().filter(|keeper| !keeper.spare).count();
         regular < engine.wanted(block) || !going.is_empty() || !unused_zones.is_empty()
     });
-    if !blocks.is_empty() {
-        catalog.queue_repairs(blocks.iter().map(|block| block.id).collect()).await?;
+    queued.extend(blocks.iter().map(|block| block.id));
+    if !queued.is_empty() {
+        catalog.queue_repairs(queued).await?;
     }
     Ok(last)
 }

@@ -139,6 +139,12 @@ impl Engine {
             Err(StoreError::Missing) => return Ok(Fate::Deleted),
             Err(_) => return Ok(Fate::Undecided),
         };
+        let stripe = self.stripe_of(catalog, block).await?;
+        if let Some(stripe) = stripe.as_ref().filter(|stripe| stripe.parity + 1 >= self.replica_count(block))
+            && self.verified_homes(catalog, stripe).await?.is_some()
+        {
+            return Ok(Fate::Deleted);
+        }
         let mut sound = BTreeSet::new();
         for replica in &block.replicas {
             let is_sound = match replica.state {
@@ -152,7 +158,8 @@ impl Engine {
             sound.extend(is_sound.then_some(replica.node));
         }
         // A damaged copy is worth its sound frames while there is no whole one.
-        let needed = if is_whole { self.wanted(block) } else { 1 };
+        let wanted = if block.stripe().is_some() { self.replica_count(block) } else { self.wanted(block) };
+        let needed = if is_whole { wanted } else { 1 };
         Ok(if sound.len() >= needed || sound.contains(&member.id) { Fate::Deleted } else { Fate::Spared })
     }
 }

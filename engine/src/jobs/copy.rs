@@ -12,6 +12,8 @@ use futures::TryStreamExt;
 use futures::future::try_join_all;
 use serde_json::json;
 
+use crate::erasure::columns::Columns;
+use crate::erasure::runs::Runs;
 use crate::pool::class::Class;
 use crate::pool::member::Member;
 use crate::pool::transfer::within;
@@ -34,6 +36,12 @@ pub(crate) enum Verdict {
 pub(crate) struct Gathered {
     stored: Bytes,
     _memory: Reservation,
+}
+
+impl Gathered {
+    pub fn new(stored: Bytes, memory: Reservation) -> Self {
+        Self { stored, _memory: memory }
+    }
 }
 
 impl Engine {
@@ -83,9 +91,27 @@ impl Engine {
         Ok(is_recorded)
     }
 
-    /// Reads a whole block. Where one replica fails the next takes over, so that two that are damaged in
-    /// different frames still make a sound one.
+    /// Reads a whole block, or else rebuilds it from its stripe.
     pub(crate) async fn gather(&self, block: &Block, class: Class) -> Result<Gathered> {
+        let failure = match self.gather_replicas(block, class).await {
+            Err(failure @ (Error::Damaged(_) | Error::Unavailable(_))) => failure,
+            gathered => return gathered,
+        };
+        let Some(stripe) = self.stripe_of(&self.0.catalog, block).await? else { return Err(failure) };
+        let columns = Columns::of(Runs::new(self.clone(), class, block.length).forgetful().into(), &stripe);
+        let (Some(place), memory) = (columns.place_of(block.id), self.0.memory.reserve(block.length).await?)
+        else {
+            return Err(failure);
+        };
+        match columns.rebuild(place).await {
+            Err(Error::Damaged(_)) => Err(failure),
+            rebuilt => Ok(Gathered::new(rebuilt?, memory)),
+        }
+    }
+
+    /// Where one replica fails the next takes over, so that two that are damaged in different frames still make a
+    /// sound one.
+    async fn gather_replicas(&self, block: &Block, class: Class) -> Result<Gathered> {
         let (view, shape) = (self.0.pool.view(), Shape { length: block.length, encrypted: block.encrypted });
         let mut memory = self.0.memory.reserve(2 * shape.stored_length()).await?;
         let held =
@@ -184,7 +210,13 @@ impl Engine {
         Ok(all_gone)
     }
 
+    /// The replicas that a block needs.
     pub(crate) fn wanted(&self, block: &Block) -> usize {
+        block.copies(self.replica_count(block))
+    }
+
+    /// That of the block's tier.
+    pub(crate) fn replica_count(&self, block: &Block) -> usize {
         self.0.pool.view().cluster.replicas_in(&block.tier).unwrap_or(1).max(1)
     }
 }

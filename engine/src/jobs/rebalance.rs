@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use anabranch_catalog::{BlockId, Catalog, NodeId, Replica, ReplicaState};
+use anabranch_catalog::{Block, BlockId, Catalog, Layout, NodeId, Replica, ReplicaState};
 use anabranch_nodes::block::Shape;
 use anabranch_placement::rebalance;
 use anabranch_placement::rebalance::{
@@ -16,7 +16,7 @@ use serde_json::json;
 use tokio::time::Instant;
 
 use super::job::{About, Job, Scope, Step};
-use super::repair::Sorted;
+use super::replicas::Sorted;
 use crate::pool::class::Class;
 use crate::pool::view::View;
 use crate::report::decisions::amount;
@@ -72,7 +72,14 @@ impl Rebalance {
         ids.extend(spared);
         // Their spares are there for safety, not for speed.
         catalog.snapshot_blocks().await?.iter().for_each(|block| _ = ids.remove(block));
-        let loads = catalog.blocks(ids.into_iter().collect()).await?.into_iter().map(|block| {
+        let mut blocks = catalog.blocks(ids.into_iter().collect()).await?;
+        let unthinned = catalog.unthinned(blocks.iter().filter_map(Block::stripe).collect()).await?;
+        blocks.retain(|block| {
+            block.layout != Layout::Remnant
+                && block.stripe().is_none_or(|stripe| !unthinned.contains(&stripe))
+        });
+        let loads = blocks.into_iter().map(|block| {
+            let home = block.stripe().and(block.replicas.iter().min_by_key(|it| it.spare)).map(|it| it.node);
             let heat = heat.blocks.heat(&block.id, now).unwrap_or_default();
             let holders = block
                 .replicas
@@ -81,10 +88,8 @@ impl Rebalance {
                 .map(|replica| replica.node);
             let size = Shape { length: block.length, encrypted: block.encrypted }.stored_length();
             let unread_for = now.saturating_sub(heat.last_read);
-            (
-                block.tier,
-                BlockLoad { block: block.id, size, load: heat.load, unread_for, holders: holders.collect() },
-            )
+            let holders = holders.collect();
+            (block.tier, BlockLoad { block: block.id, size, load: heat.load, unread_for, holders, home })
         });
         Ok(loads.collect())
     }
@@ -244,11 +249,15 @@ async fn shift(
         block.replicas.extend(&fresh);
     }
     let Some(from) = from.and_then(|from| view.members.get(&from)) else { return Ok(true) };
-    let going: Vec<Replica> = block.replicas.extract_if(.., |replica| replica.node == from.id).collect();
-    let keepers = Sorted::new(&block, &view, engine.wanted(&block)).keepers;
-    // Promoted first: should the drop not happen, repair trims what is then surplus.
-    catalog.promote_replicas(id, keepers.clone()).await?;
-    let is_gone = engine.retire(catalog, &block, &going, &keepers, &fresh).await?;
+    let is_gone = if block.stripe().is_some() {
+        engine.drop_spare(catalog, &block, from.id).await?
+    } else {
+        let going: Vec<Replica> = block.replicas.extract_if(.., |replica| replica.node == from.id).collect();
+        let keepers = Sorted::new(&block, &view, engine.wanted(&block)).keepers;
+        // Promoted first: should the drop not happen, repair trims what is then surplus.
+        catalog.promote_replicas(id, keepers.clone()).await?;
+        engine.retire(catalog, &block, &going, &keepers, &fresh).await?
+    };
     if is_gone {
         engine.delete_due(catalog, from).await?;
         engine.contact(from).await;

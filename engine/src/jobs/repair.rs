@@ -3,25 +3,17 @@
 //!
 //! A copy that was begun and never acknowledged is made again even if it reads back whole: its fsync may have failed.
 
-use std::collections::BTreeSet;
-use std::sync::Arc;
 use std::time::Duration;
 
-use anabranch_catalog::{Block, BlockId, Catalog, NodeState, Replica, ReplicaState};
-use anabranch_nodes::block::Shape;
-use anabranch_placement::rebalance::Destinations;
+use anabranch_catalog::{BlockId, Catalog};
 use async_trait::async_trait;
 use futures::{StreamExt, TryStreamExt, stream};
 use tokio::time::Instant;
 
-use super::copy::Gathered;
 use super::job::{About, Job, Scope, Step};
-use crate::pool::class::Class;
-use crate::pool::member::Member;
-use crate::pool::view::View;
+use super::replicas::{Filled, REPAIR, fill_up};
 use crate::{Engine, Error, Result};
 
-const REPAIR: &str = "repair";
 const BATCH: usize = 32;
 const AT_ONCE: usize = 4;
 /// When a block is tried again after a passing failure, and when only a change among the nodes can help. Such a
@@ -30,16 +22,6 @@ const SOON: Duration = Duration::from_secs(10);
 const LATER: Duration = Duration::from_secs(600);
 
 pub(crate) struct Repair;
-
-/// A block's replicas, by what is to become of them.
-pub(crate) struct Sorted {
-    /// Present on distinct nodes that count, spread over zones, and no more than the replica count.
-    pub keepers: Vec<Replica>,
-    /// All others, but for spares that were made for speed and those on a lost node.
-    pub going: Vec<Replica>,
-    /// If there are enough keepers, but some share a zone: the zones that have none.
-    pub unused_zones: BTreeSet<u32>,
-}
 
 #[async_trait]
 impl Job for Repair {
@@ -66,7 +48,7 @@ impl Job for Repair {
                 Err(error @ Error::Catalog(_)) => return Err(error),
                 Err(error) => {
                     tracing::debug!(%error, "a repair is put off");
-                    Some(if matches!(error, Error::Damaged(_)) { LATER } else { SOON })
+                    Some(if matches!(error, Error::Damaged(_) | Error::Full) { LATER } else { SOON })
                 }
             };
             Ok(catalog.finish_repair(repair, retry.map(|retry| engine.now() + retry)).await?)
@@ -80,129 +62,20 @@ impl Job for Repair {
 
 /// Returns when to try again, if the block is not yet as it should be.
 async fn reconcile(engine: &Engine, catalog: &Catalog, id: BlockId) -> Result<Option<Duration>> {
-    let Some(_working) = engine.0.board.work_on(id) else { return Ok(Some(SOON)) };
+    let Some(working) = engine.0.board.work_on(id) else { return Ok(Some(SOON)) };
     let Some(mut block) = catalog.blocks(vec![id]).await?.pop() else { return Ok(None) };
-    let mut fresh = Vec::new();
-    let (view, wanted) = (engine.0.pool.view(), engine.wanted(&block));
-    let mut sorted = Sorted::new(&block, &view, wanted);
-    let class = if sorted.keepers.len() <= 1 { Class::DEFAULT } else { Class::BACKGROUND };
-    let (mut gathered, mut failure) = (None, None);
-    let mut nodes = engine.node_loads(&view, &block.tier);
-    let setbacks = &engine.0.board.setbacks;
-    let is_resting = |node| view.members.get(&node).is_some_and(|member| !setbacks.allow(REPAIR, member));
-    if nodes.extract_if(.., |node| is_resting(node.node)).count() > 0 {
-        failure = Some(Error::Unavailable("a node has just refused a copy".into()));
+    if let Some(stripe) = block.stripe() {
+        drop(working);
+        return engine.mend_stripe(catalog, stripe).await.map(|()| None);
     }
-    while sorted.keepers.len() < wanted || !sorted.unused_zones.is_empty() {
-        let holders: Vec<_> = sorted.keepers.iter().map(|keeper| keeper.node).collect();
-        if !sorted.unused_zones.is_empty() {
-            nodes.retain(|node| sorted.unused_zones.contains(&node.zone));
-        }
-        let load = engine
-            .0
-            .control
-            .heat
-            .lock()
-            .blocks
-            .heat(&id, engine.now().since_epoch())
-            .map_or(0.0, |heat| heat.load);
-        let size = Shape { length: block.length, encrypted: block.encrypted }.stored_length();
-        let Some(to) =
-            Destinations::new(&nodes).choose(size, load, &holders).and_then(|node| view.members.get(&node))
-        else {
-            if sorted.keepers.len() >= wanted {
-                break;
-            }
-            return failure.map_or(Ok(Some(LATER)), Err);
-        };
-        let gathered = match &gathered {
-            Some(gathered) => gathered,
-            None => gathered.insert(gather(engine, &view, &block, class).await?),
-        };
-        match engine.replicate(catalog, &block, gathered, to, false, class).await {
-            Ok(made) => {
-                setbacks.note(REPAIR, to, Ok::<_, Error>(()));
-                engine.0.counts.repaired_bytes.add(block.length);
-                fresh.push(made);
-                block.replicas.push(made);
-                sorted = Sorted::new(&block, &view, wanted);
-                // A node that has ceased to count meanwhile would be chosen again and again.
-                nodes.retain(|node| node.node != made.node || sorted.keepers.contains(&made));
-            }
-            Err(error @ Error::Catalog(_)) => return Err(error),
-            Err(error) => {
-                setbacks.note(REPAIR, to, Err::<(), _>(&error));
-                nodes.retain(|node| node.node != to.id);
-                failure = Some(error);
-            }
-        }
-    }
-    drop(gathered);
+    let wanted = engine.wanted(&block);
+    let Filled { sorted, fresh, was_refused } = fill_up(engine, catalog, &mut block, wanted).await?;
     let promoted: Vec<_> = sorted.keepers.iter().filter(|keeper| keeper.spare).copied().collect();
     if !promoted.is_empty() {
         catalog.promote_replicas(id, promoted).await?;
     }
     let is_done = sorted.going.is_empty()
         || engine.retire(catalog, &block, &sorted.going, &sorted.keepers, &fresh).await?;
-    let spreading = (!sorted.unused_zones.is_empty()).then_some(if failure.is_some() { SOON } else { LATER });
+    let spreading = (!sorted.unused_zones.is_empty()).then_some(if was_refused { SOON } else { LATER });
     Ok((!is_done).then_some(SOON).or(spreading))
-}
-
-/// Reads a block, unless every node that is up and has it has just failed to give one.
-async fn gather(engine: &Engine, view: &View, block: &Block, class: Class) -> Result<Gathered> {
-    let setbacks = &engine.0.board.setbacks;
-    let has_it = |member: &&Arc<Member>| {
-        block
-            .replicas
-            .iter()
-            .any(|replica| replica.node == member.id && replica.state == ReplicaState::Present)
-    };
-    let holders: Vec<_> = view.up().filter(has_it).collect();
-    if !holders.is_empty() && !holders.iter().any(|member| setbacks.allow(REPAIR, member)) {
-        return Err(Error::Unavailable("its nodes have just refused a read".into()));
-    }
-    engine.gather(block, class).await.inspect_err(|error| {
-        for member in holders.iter().filter(|_| matches!(error, Error::Unavailable(_))) {
-            setbacks.note(REPAIR, member, Err::<(), _>(error));
-        }
-    })
-}
-
-impl Sorted {
-    pub fn new(block: &Block, view: &View, wanted: usize) -> Self {
-        let (mut sound, mut going) = (Vec::new(), Vec::new());
-        for replica in &block.replicas {
-            let (member, is_present) =
-                (view.members.get(&replica.node), replica.state == ReplicaState::Present);
-            match member {
-                Some(member) if is_present && member.counts_for(&block.tier) => {
-                    sound.push((*replica, member))
-                }
-                // It is of use if the node returns before other copies fail, and is dropped as surplus then.
-                Some(member)
-                    if is_present && member.record().lost && member.record().state == NodeState::Active => {}
-                // A snapshot has spares in any tier.
-                Some(member) if is_present && replica.spare && member.counts_for(&member.record().tier) => {}
-                _ => going.push(*replica),
-            }
-        }
-        sound.sort_by_cached_key(|(replica, member)| {
-            (replica.spare, !member.is_up(), std::cmp::Reverse(member.space().free))
-        });
-        let (mut keepers, mut spares, mut zones) =
-            (Vec::<Replica>::new(), Vec::<Replica>::new(), BTreeSet::new());
-        let (first_in_zone, others): (Vec<_>, Vec<_>) =
-            sound.into_iter().partition(|(_, member)| zones.insert(member.zone()));
-        for (replica, _) in first_in_zone.into_iter().chain(others) {
-            let is_twin = keepers.iter().chain(&spares).any(|other| other.node == replica.node);
-            match (is_twin, keepers.len() < wanted, replica.spare) {
-                (false, true, _) => keepers.push(replica),
-                (false, false, true) => spares.push(replica),
-                _ => going.push(replica),
-            }
-        }
-        let is_crowded = keepers.len() >= wanted && zones.len() < wanted;
-        let unused_zones = if is_crowded { &view.zones(&block.tier) - &zones } else { BTreeSet::new() };
-        Self { keepers, going, unused_zones }
-    }
 }

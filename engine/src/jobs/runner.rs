@@ -11,7 +11,8 @@ use super::pass::Walk;
 use super::scrub::Scrub;
 use super::snapshot::SNAPSHOT;
 use super::{
-    audit, census, collect, inspect, lead, learn, lifecycle, log, pass, probe, rebalance, repair, snapshot,
+    audit, census, collect, erasure, inspect, lead, learn, lifecycle, log, pass, probe, rebalance, repair,
+    snapshot,
 };
 use crate::state::control::{FORECAST, HEDGING, SLA};
 use crate::{Engine, Error, JobReport, Result};
@@ -43,6 +44,7 @@ pub(crate) fn start(engine: &Engine) {
         Box::new(pass::Passes::<Check>::default()),
         Box::new(pass::Passes::<Scrub>::default()),
         Box::new(rebalance::Rebalance::new()),
+        Box::new(erasure::Erasure::default()),
     ];
     if engine.0.catalog.is_shared() {
         jobs.push(Box::new(lead::Lead::default()));

@@ -90,6 +90,7 @@ impl Engine {
         if let Some(count) = self.0.tuning.replicas {
             self.set_replicas(STANDARD_TIER, count.into()).await?;
         }
+        self.set_erasure(self.0.tuning.erasure, self.0.tuning.code_after).await?;
         match self.0.tuning.min_copies {
             Some(count) => self.set_min_copies(Some(count.into())).await,
             None => Ok(()),

@@ -41,6 +41,17 @@ impl Engine {
                 node.name
             ));
         }
+        let queued = self.0.catalog.backlog().await?.by_copies;
+        let wanted = view.cluster.replicas.values().map(|replicas| replicas.count).max().unwrap_or(1);
+        if queued.iter().take(wanted.min(2)).any(|blocks| *blocks > 0)
+            && self.has_quarantined_parity().await?
+        {
+            return refused(
+                "blocks are short of copies, since it has parity that may rebuild them; wait for repair, and \
+                 delete the objects that `anabranch admin verify` finds damaged"
+                    .into(),
+            );
+        }
         self.0.catalog.release_quarantine().await?;
         self.decided("operator", "Quarantined blocks are given up".into(), ());
         self.run_now(Check::NAME).await

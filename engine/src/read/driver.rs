@@ -2,6 +2,7 @@
 
 use std::future::poll_fn;
 use std::pin::pin;
+use std::sync::Arc;
 use std::task::Poll;
 use std::time::Duration;
 
@@ -16,9 +17,11 @@ use futures::StreamExt;
 use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep, sleep_until};
 
-use super::layout::Layout;
-use super::window;
+use super::layout::{Layout, THROUGH_STRIPE};
 use super::window::Window;
+use super::{sources, window};
+use crate::erasure::columns;
+use crate::erasure::runs::Runs;
 use crate::pool::class::Class;
 use crate::pool::member::Presence;
 use crate::state::hold::Hold;
@@ -38,6 +41,8 @@ pub(crate) struct Driver {
     fetches: Vec<Fetch>,
     /// The nodes that the read's profile is steered to; `None` for all.
     steered: Option<Vec<NodeId>>,
+    /// What has been fetched to rebuild coded blocks.
+    runs: Option<Arc<Runs>>,
     hold: Hold,
     started: Instant,
     first_byte: Option<Duration>,
@@ -97,6 +102,7 @@ impl Driver {
             window,
             fetches,
             steered,
+            runs: None,
             hold,
             started,
             first_byte,
@@ -201,12 +207,8 @@ impl Driver {
     }
 
     fn sources(&self) -> Vec<Source> {
-        let each = self.layout.members.iter().map(|member| {
-            let source = member.source(self.class, Direction::Read);
-            let kept_for_others = self.steered.as_ref().is_some_and(|steered| !steered.contains(&member.id));
-            Source { shunned: source.shunned || kept_for_others, ..source }
-        });
-        each.collect()
+        let coded = self.layout.is_coded.then(|| sources::of_stripes(&self.engine.0.pool.view(), self.class));
+        sources::all(&self.layout, coded, self.class, self.steered.as_deref())
     }
 
     fn obey(&mut self, order: Order) {
@@ -214,14 +216,27 @@ impl Driver {
             Order::Start { fetch, source, span, range, purpose } => (fetch, source, span, range, purpose),
             Order::Cancel(id) => return self.end(id, "cancelled"),
         };
-        let (member, shape, block) =
-            (&self.layout.members[source], self.layout.shape(span), self.layout.extents[span].1.id);
-        let unrecorded =
-            Replica { node: member.id, generation: 0, state: ReplicaState::Intended, spare: false };
-        let replica = self.layout.replica(span, member.id).unwrap_or(unrecorded);
+        let (member, shape) = (self.layout.member(source), self.layout.shape(span));
+        let Block { id: block, .. } = self.layout.extents[span].1;
+        let unrecorded = Replica { node: 0, generation: 0, state: ReplicaState::Intended, spare: false };
+        let replica = member.and_then(|member| self.layout.replica(span, member.id)).unwrap_or(unrecorded);
         let (frames, length) = (self.layout.frames_of(span, &range), range.end - range.start);
         let name = ReplicaName { block, generation: replica.generation };
-        let stream = member.fetch(name, shape.stored_range(frames.clone()), self.class);
+        let stream = match member {
+            Some(member) => member.fetch(name, shape.stored_range(frames.clone()), self.class),
+            None => {
+                let new = || Arc::new(Runs::new(self.engine.clone(), self.class, self.schedule.length()));
+                let (runs, stripe) =
+                    (self.runs.get_or_insert_with(new), self.layout.extents[span].1.stripe());
+                columns::fetch(
+                    runs.clone(),
+                    stripe.unwrap_or(0),
+                    block,
+                    frames.clone(),
+                    source == THROUGH_STRIPE,
+                )
+            }
+        };
         let decoder = FrameDecoder::new(block, shape, frames.start);
         self.fetches.push(Fetch { id, span, replica, stream, decoder, end: frames.end });
         let core = &self.engine.0;
@@ -232,13 +247,13 @@ impl Driver {
             Purpose::First => {
                 let (mut heat, now) = (core.control.heat.lock(), self.engine.now().since_epoch());
                 heat.blocks.record(block, length, now);
-                heat.nodes.record(member.id, length, now);
+                member.into_iter().for_each(|member| heat.nodes.record(member.id, length, now));
             }
         }
         if let Some(trace) = self.trace.as_mut().filter(|trace| trace.len() < TRACE_LIMIT) {
             let before: u64 = self.layout.extents[..span].iter().map(|(extent, _)| extent.length).sum();
             trace.push(TracedFetch {
-                node: member.name(),
+                node: member.map_or_else(|| "(stripe)".into(), |member| member.name()),
                 block: block.to_string(),
                 offset: (before + frames.start * FRAME).saturating_sub(self.layout.extents[span].0.skip),
                 length,
@@ -330,15 +345,10 @@ impl Driver {
             .find(|member| !member.is_up() && self.layout.replica(span, member.id).is_some());
         self.unreachable = silent.map(|member| format!("node {} is away", member.name()));
         sleep(*pause).await;
-        self.layout.extents[span].1.replicas = self
-            .engine
-            .0
-            .catalog
-            .blocks(vec![block])
-            .await?
-            .pop()
-            .map(|block| block.replicas)
-            .unwrap_or_default();
+        match self.engine.0.catalog.blocks(vec![block]).await?.pop() {
+            Some(found) => self.layout.extents[span].1 = found,
+            None => self.layout.extents[span].1.replicas.clear(),
+        }
         let view = self.engine.refresh().await?;
         // Another gateway may have added a node that this one has yet to meet.
         for member in view.members.values().filter(|member| member.presence() == Presence::Unknown) {

@@ -2,6 +2,7 @@
 
 pub mod driver;
 pub mod layout;
+pub mod sources;
 pub mod window;
 
 use std::collections::VecDeque;

@@ -1,9 +1,12 @@
 //! What an operator can ask about one object: where it lies, and which node sent which bytes of a read.
 
-use anabranch_catalog::{Content, ReplicaState, Selection, SizeReason, VersionId};
+use std::collections::BTreeSet;
+
+use anabranch_catalog::{Block, Content, ReplicaState, Selection, Shard, SizeReason, Stripe, VersionId};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
+use crate::pool::view::View;
 use crate::{Engine, Result};
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
@@ -17,6 +20,26 @@ pub struct ObjectReport {
     /// Whether it lives in the catalog, and so has no blocks.
     pub inline: bool,
     pub blocks: Vec<BlockReport>,
+    /// Those that any of its blocks are in.
+    #[serde(default)]
+    pub stripes: Vec<StripeReport>,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
+pub struct StripeReport {
+    pub id: String,
+    pub data: Vec<ShardReport>,
+    pub parity: Vec<ShardReport>,
+}
+
+/// One block of a stripe, which may be another object's.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
+pub struct ShardReport {
+    pub block: String,
+    pub size: u64,
+    /// A data block of a deleted object, which stays for the others' sake.
+    pub deleted: bool,
+    pub replicas: Vec<ReplicaReport>,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
@@ -31,6 +54,8 @@ pub struct BlockReport {
     pub formula_size: u64,
     /// What settled its size: `formula`, `floor`, `object_floor`, `ceiling`, `end_of_data` or `memory`.
     pub size_reason: String,
+    /// The id of its stripe, if it is coded.
+    pub stripe: Option<String>,
     pub replicas: Vec<ReplicaReport>,
 }
 
@@ -45,6 +70,7 @@ pub struct ReplicaReport {
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
 pub struct TracedFetch {
+    /// `(stripe)` for bytes that were read through a stripe, or rebuilt from it.
     pub node: String,
     pub block: String,
     /// The range of the object that was asked for, and how much of it came first from this node.
@@ -69,17 +95,12 @@ impl Engine {
             Content::Extents(extents) => (false, extents),
         };
         let (view, object, mut end) = (self.0.pool.view(), found.object, 0);
+        let mut stripes = Vec::new();
+        for id in extents.iter().filter_map(|(_, block)| block.stripe()).collect::<BTreeSet<_>>() {
+            stripes.extend(self.0.catalog.stripe(id).await?.map(|stripe| describe(&view, &stripe)));
+        }
         let blocks = extents.into_iter().map(|(extent, block)| {
             end += extent.length;
-            let replicas = block.replicas.iter().map(|replica| {
-                let state = match replica.state {
-                    ReplicaState::Intended => "intended",
-                    ReplicaState::Present => "present",
-                    ReplicaState::Damaged => "damaged",
-                    ReplicaState::Retired => "retired",
-                };
-                ReplicaReport { node: view.name_of(replica.node), state: state.into(), spare: replica.spare }
-            });
             let size_reason = match block.bound {
                 SizeReason::Formula => "formula",
                 SizeReason::Floor => "floor",
@@ -95,7 +116,8 @@ impl Engine {
                 size: block.length,
                 formula_size: block.formula,
                 size_reason: size_reason.into(),
-                replicas: replicas.collect(),
+                stripe: block.stripe().map(|stripe| stripe.to_string()),
+                replicas: replicas(&view, &block),
             }
         });
         Ok(ObjectReport {
@@ -107,6 +129,32 @@ impl Engine {
             tier: object.tier,
             inline,
             blocks: blocks.collect(),
+            stripes,
         })
     }
+}
+
+fn describe(view: &View, stripe: &Stripe) -> StripeReport {
+    let shard = |(place, Shard { block, is_live }): (usize, &Shard)| ShardReport {
+        block: block.id.to_string(),
+        size: block.length,
+        deleted: !is_live && place < stripe.data().len(),
+        replicas: replicas(view, block),
+    };
+    let mut data: Vec<_> = stripe.shards.iter().enumerate().map(shard).collect();
+    let parity = data.split_off(stripe.data().len());
+    StripeReport { id: stripe.id.to_string(), data, parity }
+}
+
+fn replicas(view: &View, block: &Block) -> Vec<ReplicaReport> {
+    let each = block.replicas.iter().map(|replica| {
+        let state = match replica.state {
+            ReplicaState::Intended => "intended",
+            ReplicaState::Present => "present",
+            ReplicaState::Damaged => "damaged",
+            ReplicaState::Retired => "retired",
+        };
+        ReplicaReport { node: view.name_of(replica.node), state: state.into(), spare: replica.spare }
+    });
+    each.collect()
 }

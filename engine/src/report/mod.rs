@@ -1,6 +1,7 @@
 //! What the engine tells an operator.
 
 pub mod decisions;
+pub mod erasure;
 pub mod explain;
 pub mod log;
 pub mod nodes;

@@ -6,6 +6,7 @@ use anabranch_config::STANDARD_TIER;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
+use super::erasure::ErasureReport;
 use super::log::LogReport;
 use super::problem::{Problem, Severity};
 use super::problems::Facts;
@@ -38,6 +39,8 @@ pub struct Status {
     pub object_bytes: u64,
     /// Object bytes that still fit, at the replica count.
     pub available_bytes: u64,
+    #[serde(default)]
+    pub erasure: ErasureReport,
     /// Of the nodes together. A file system that several are on counts once.
     pub capacity_bytes: u64,
     pub free_bytes: u64,
@@ -76,6 +79,11 @@ pub struct Activity {
     pub damaged_replicas: u64,
     pub repaired_bytes: u64,
     pub rebalanced_bytes: u64,
+    /// Bytes that were put in stripes, and that were rebuilt from them.
+    #[serde(default)]
+    pub coded_bytes: u64,
+    #[serde(default)]
+    pub decoded_bytes: u64,
     pub scrubbed_bytes: u64,
     pub deleted_replicas: u64,
 }
@@ -106,8 +114,16 @@ impl Engine {
             damaged,
             quarantined,
         };
-        let problems = self.problems(&facts).await?;
-        let copies = if wanted == 1 { "its one copy".into() } else { format!("its {wanted} copies") };
+        let object_bytes = usage.values().map(|usage| usage.bytes).sum();
+        let available_bytes = view.cluster.replicas.keys().map(|tier| view.room(tier).0).sum();
+        let erasure = self.erasure_report(&view, &backlog, object_bytes, available_bytes).await?;
+        let mut problems = self.problems(&facts).await?;
+        problems.extend(erasure.problem().filter(|_| catalog.halted().is_none()));
+        let copies = match (wanted, erasure.stripes) {
+            (1, _) => "its one copy".into(),
+            (_, 0) => format!("its {wanted} copies"),
+            _ => format!("its {wanted} copies, or parity that is as safe"),
+        };
         let is_whole = short == 0
             && backlog.crowded == 0
             && view.up().count() == nodes.len()
@@ -136,8 +152,9 @@ impl Engine {
             min_copies: view.cluster.min_copies,
             buckets: buckets.len(),
             objects: usage.values().map(|usage| usage.items).sum(),
-            object_bytes: usage.values().map(|usage| usage.bytes).sum(),
-            available_bytes: view.cluster.replicas.keys().map(|tier| view.room(tier).0).sum(),
+            object_bytes,
+            available_bytes,
+            erasure,
             capacity_bytes: rooms.iter().map(|(_, space)| space.capacity).sum(),
             free_bytes: rooms.iter().map(|(_, space)| space.free).sum(),
             repairs_queued: backlog.by_copies.iter().sum(),
@@ -161,6 +178,8 @@ impl Engine {
                 damaged_replicas: counts.damaged_replicas.get(),
                 repaired_bytes: counts.repaired_bytes.get(),
                 rebalanced_bytes: counts.rebalanced_bytes.get(),
+                coded_bytes: counts.coded_bytes.get(),
+                decoded_bytes: counts.decoded_bytes.get(),
                 scrubbed_bytes: counts.scrubbed_bytes.get(),
                 deleted_replicas: counts.deleted_replicas.get(),
             },

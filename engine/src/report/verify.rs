@@ -1,13 +1,17 @@
 //! Reads every replica of every object, a page at a time, and names the objects that are not as they should be.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, HashMap};
+use std::sync::Arc;
 
 use anabranch_catalog::{
-    Block, Bucket, Content, Encryption, Error as CatalogError, ListQuery, Object, ReplicaState, Selection,
+    Block, Bucket, Content, Encryption, Error as CatalogError, ListQuery, NodeId, Object, ReplicaState,
+    Selection, StripeId,
 };
 use futures::future::try_join_all;
 use futures::{StreamExt, TryStreamExt, stream};
+use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
+use tokio::sync::OnceCell;
 use utoipa::ToSchema;
 
 use crate::jobs::copy::Verdict;
@@ -17,6 +21,9 @@ use crate::{Engine, Error, Result};
 const PAGE_OBJECTS: usize = 200;
 const PAGE_BYTES: u64 = 256 << 20;
 const AT_ONCE: usize = 4;
+
+/// How many replicas each stripe on a page has been found to be worth.
+type Worths = Mutex<HashMap<StripeId, Arc<OnceCell<usize>>>>;
 
 /// Where a verification goes on. The default is its start.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
@@ -78,10 +85,10 @@ impl Engine {
         let query = ListQuery { after: cursor.key.clone(), limit: PAGE_OBJECTS, ..ListQuery::default() };
         let after = cursor.version.as_ref().and_then(|version| version.parse().ok());
         let listed = self.0.catalog.list_versions(bucket.id, query, after).await?;
-        let mut page = VerifyPage::default();
+        let (mut page, worths) = (VerifyPage::default(), Worths::default());
         for object in &listed.entries {
             let length = object.size.saturating_sub(cursor.offset).min(PAGE_BYTES - page.bytes);
-            page.findings.extend(self.verify_object(&bucket, object, cursor.offset, length).await?);
+            page.findings.extend(self.verify_object(&bucket, object, cursor.offset, length, &worths).await?);
             (page.bytes, cursor.offset) = (page.bytes + length, cursor.offset + length);
             if cursor.offset >= object.size {
                 page.objects += u64::from(!object.delete_marker);
@@ -101,7 +108,7 @@ impl Engine {
     async fn verify_snapshots(&self) -> Result<()> {
         self.doubt_notes(true);
         for block in self.0.catalog.blocks(self.0.catalog.snapshot_blocks().await?).await? {
-            self.verify_block(&block).await?;
+            self.verify_block(&block, &Worths::default()).await?;
         }
         Ok(())
     }
@@ -112,6 +119,7 @@ impl Engine {
         object: &Object,
         first: u64,
         length: u64,
+        worths: &Worths,
     ) -> Result<Option<Finding>> {
         if length == 0 {
             return Ok(None);
@@ -129,7 +137,8 @@ impl Engine {
                 Some((Fault::Damaged, "it is encrypted under a master key that was given up".into()))
             }
             Ok(anabranch_catalog::Found { content: Some(Content::Extents(extents)), .. }) => {
-                let checks: Vec<_> = extents.iter().map(|(_, block)| self.verify_block(block)).collect();
+                let checks: Vec<_> =
+                    extents.iter().map(|(_, block)| self.verify_block(block, worths)).collect();
                 let faults: Vec<_> = stream::iter(checks).buffered(AT_ONCE).try_collect().await?;
                 faults.into_iter().flatten().max()
             }
@@ -146,19 +155,31 @@ impl Engine {
         }))
     }
 
-    async fn verify_block(&self, block: &Block) -> Result<Option<(Fault, String)>> {
-        let present: Vec<_> =
-            block.replicas.iter().filter(|replica| replica.state == ReplicaState::Present).collect();
+    /// The nodes on which a block verifies.
+    async fn sound_on(&self, block: &Block) -> Result<BTreeSet<NodeId>> {
+        let present: Vec<_> = block.replicas.iter().filter(|it| it.state == ReplicaState::Present).collect();
         let verdicts =
-            try_join_all(present.iter().map(|replica| self.examine(&self.0.catalog, block.id, **replica)))
-                .await?;
-        let sound: BTreeSet<_> = present
-            .iter()
-            .zip(verdicts)
-            .filter(|(_, verdict)| *verdict == Verdict::Sound)
-            .map(|(replica, _)| replica.node)
-            .collect();
-        let (sound, wanted) = (sound.len(), self.wanted(block));
+            try_join_all(present.iter().map(|it| self.examine(&self.0.catalog, block.id, **it))).await?;
+        let sound = present.iter().zip(verdicts).filter(|(_, verdict)| *verdict == Verdict::Sound);
+        Ok(sound.map(|(replica, _)| replica.node).collect())
+    }
+
+    async fn verify_stripe(&self, id: StripeId) -> Result<usize> {
+        // It has been coded anew, and was verified for that.
+        let Some(stripe) = self.0.catalog.stripe(id).await? else { return Ok(usize::MAX) };
+        let sound = try_join_all(stripe.shards.iter().map(|shard| self.sound_on(&shard.block))).await?;
+        Ok((stripe.parity + 1).saturating_sub(sound.iter().filter(|nodes| nodes.is_empty()).count()))
+    }
+
+    async fn verify_block(&self, block: &Block, worths: &Worths) -> Result<Option<(Fault, String)>> {
+        let (mut sound, wanted) = (0, self.replica_count(block));
+        if let Some(stripe) = block.stripe() {
+            let worth = worths.lock().entry(stripe).or_default().clone();
+            sound = *worth.get_or_try_init(|| self.verify_stripe(stripe)).await?;
+        }
+        if sound < wanted {
+            sound = sound.max(self.sound_on(block).await?.len());
+        }
         if sound == 0 {
             match self.gather(block, Class::BACKGROUND).await {
                 Ok(_) => {}
@@ -168,7 +189,8 @@ impl Engine {
             }
         }
         Ok((sound < wanted).then(|| {
-            (Fault::ShortOfCopies, format!("block {} has {sound} of {wanted} sound copies", block.id))
+            let has = if block.stripe().is_some() { "is coded, and as safe as with" } else { "has" };
+            (Fault::ShortOfCopies, format!("block {} {has} {sound} of {wanted} sound copies", block.id))
         }))
     }
 }

@@ -3,7 +3,7 @@
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use anabranch_catalog::{
-    Block, Catalog, Node, NodeState, Replica, ReplicaState, SizeReason, Snapshot, Timestamp,
+    Block, Catalog, Layout, Node, NodeState, Replica, ReplicaState, SizeReason, Snapshot, Timestamp,
 };
 use anabranch_config::{MasterKey, STANDARD_TIER, counted};
 use futures::future::try_join_all;
@@ -69,7 +69,8 @@ pub(crate) async fn rekey(
 async fn adopt(catalog: &Catalog, manifest: &Manifest) -> Result<()> {
     let own = manifest.blocks.iter().map(|&(id, length)| {
         let (encrypted, tier) = (manifest.key.is_some(), STANDARD_TIER.into());
-        Block { id, length, encrypted, tier, formula: 0, bound: SizeReason::Floor, replicas: Vec::new() }
+        let (bound, layout) = (SizeReason::Floor, Layout::Replicated);
+        Block { id, length, encrypted, tier, formula: 0, bound, layout, replicas: Vec::new() }
     });
     Ok(catalog.adopt_snapshot(Snapshot { id: manifest.id, taken: manifest.taken }, own.collect()).await?)
 }

@@ -100,7 +100,7 @@ impl Engine {
         let may_unpin = !(is_near && has_bucket);
         match logged {
             Some(state) => self.has_outgrown(&last, &state, may_unpin).await,
-            None => Ok(may_unpin && catalog.is_pinned_before(last.id).await?),
+            None => Ok(may_unpin && catalog.pinned_bytes().await? > 0),
         }
     }
 

@@ -61,6 +61,10 @@ impl Board {
         }
     }
 
+    pub fn work_on_all(&self, blocks: impl IntoIterator<Item = BlockId>) -> Option<Vec<Working<'_>>> {
+        blocks.into_iter().map(|block| self.work_on(block)).collect()
+    }
+
     pub fn work_on(&self, block: BlockId) -> Option<Working<'_>> {
         let is_free = self.working.lock().insert(block);
         is_free.then(|| Working(self, block))

@@ -10,7 +10,7 @@ use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::time::Duration;
 
-use anabranch_catalog::{Block, SizeReason};
+use anabranch_catalog::{Block, Layout, SizeReason};
 use anabranch_config::STANDARD_TIER;
 use anabranch_nodes::block::{BlockBuilder, FRAME, Shape, TAG};
 use anabranch_placement::sla::{Direction, Served};
@@ -228,8 +228,8 @@ impl Writer {
         } else {
             self.meanwhile(tokio::task::spawn_blocking(encode)).await??
         };
-        let tier = self.targets.tier.clone();
-        let block = Block { id, length, encrypted, tier, formula: plan.formula, bound, replicas: Vec::new() };
+        let (tier, formula, layout) = (self.targets.tier.clone(), plan.formula, Layout::Replicated);
+        let block = Block { id, length, encrypted, tier, formula, bound, layout, replicas: Vec::new() };
         let spread = Spread::new(self.engine.clone(), self.targets.clone(), block, stored, self.class);
         self.flights.push_back(spread.run(plan.nodes, memory).boxed());
         self.in_flight += length;

@@ -42,6 +42,7 @@ export async function object({ bucket, key, version }) {
           timeline,
         ),
         card("Blocks", blockTable(report.blocks)),
+        report.stripes.length > 0 && card("Stripes", stripeTable(report)),
       ];
   return [
     trail(bucket, prefix),
@@ -100,7 +101,8 @@ async function share(name) {
     await tell("Anyone with this link can download it", copyable("Link", made.url));
 }
 
-function layout({ blocks, size }, nodes) {
+function layout({ blocks, stripes, size }, nodes) {
+  const parityOf = new Map(stripes.map(({ id, parity }) => [id, parity.flatMap(({ replicas }) => replicas)]));
   const rows = nodes.map((name, i) => {
     const spans = blocks.flatMap(({ offset, length, replicas }) =>
       replicas
@@ -112,7 +114,18 @@ function layout({ blocks, size }, nodes) {
           title: `${format.size(length)} at ${format.size(offset)}: ${spare ? "a spare copy, " : ""}${state}`,
         })),
     );
-    return { name, note: format.plural(spans.length, "block"), tone: colour(i), spans };
+    const parity = blocks
+      .filter(({ stripe }) => parityOf.get(stripe)?.some(({ node }) => node === name))
+      .map(({ offset, length }) => ({
+        from: offset / size,
+        to: (offset + length) / size,
+        top: 0.7,
+        bottom: 1,
+        kind: "faint",
+        title: `Parity for ${format.size(length)} at ${format.size(offset)}`,
+      }));
+    const note = format.plural(spans.length, "block") + (parity.length ? ", and parity" : "");
+    return { name, note, tone: colour(i), spans: [...spans, ...parity] };
   });
   return lanes(rows, ["0", format.size(size / 2), format.size(size)]);
 }
@@ -124,6 +137,7 @@ function traced(fetches, nodes) {
     kind: fetch.outcome === "failed" ? "bad" : fetch.outcome === "finished" ? "solid" : "faint",
     title: `${format.size(fetch.delivered)} of ${format.size(fetch.length)} at ${format.size(fetch.offset)}: ${fetch.purpose}, ${fetch.outcome}`,
   });
+  if (fetches.some(({ node }) => node === "(stripe)")) nodes = [...nodes, "(stripe)"];
   const rows = nodes.map((name, i) => {
     const own = fetches
       .filter((fetch) => fetch.node === name)
@@ -188,15 +202,34 @@ function blockTable(blocks) {
       format.size(block.length),
       format.size(block.formula_size),
       SIZE_REASONS[block.size_reason],
-      block.replicas
-        .map(({ node, state, spare }) =>
-          state !== "present" ? `${node} (${state})` : spare ? `${node} (spare)` : node,
-        )
-        .join(", "),
+      describeReplicas(block.replicas),
     ]);
   const rest = blocks.length - rows.length;
   return [
     table(["Block", ">Length", ">Formula", "Sized by", "Replicas"], rows),
+    rest > 0 && h("p.muted", `And ${format.count(rest)} more.`),
+  ];
+}
+
+function describeReplicas(replicas) {
+  const each = ({ node, state, spare }) =>
+    state !== "present" ? `${node} (${state})` : spare ? `${node} (spare)` : node;
+  return replicas.map(each).join(", ");
+}
+
+function stripeTable({ blocks, stripes }) {
+  const homes = (shards) => describeReplicas(shards.flatMap(({ replicas }) => replicas.filter((it) => !it.spare)));
+  const rows = stripes
+    .slice(0, MOST_ROWS)
+    .map(({ id, data, parity }) => [
+      `${data.length}+${parity.length}`,
+      format.count(blocks.filter(({ stripe }) => stripe === id).length),
+      homes(data),
+      homes(parity),
+    ]);
+  const rest = stripes.length - rows.length;
+  return [
+    table(["Shape", ">Own blocks", "Data on", "Parity on"], rows),
     rest > 0 && h("p.muted", `And ${format.count(rest)} more.`),
   ];
 }

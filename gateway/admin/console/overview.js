@@ -75,6 +75,7 @@ function tiles(status) {
   const copies = format.plural(status.replicas.STANDARD ?? 1, "replica");
   const age = status.snapshot_age_seconds;
   const log = status.commit_log;
+  const { erasure } = status;
   return [
     tile(
       "Stored",
@@ -85,6 +86,13 @@ function tiles(status) {
       "Room for",
       format.size(status.available_bytes),
       `At ${copies}, on ${format.size(status.capacity_bytes)} of nodes`,
+      erasure.available_bytes > status.available_bytes && `; ${format.size(erasure.available_bytes)} once coded`,
+    ),
+    tile(
+      "Stored per byte",
+      erasure.stored_per_byte?.toFixed(2) ?? "None yet",
+      `Survives ${format.plural(erasure.failures_survived, "failed node")}. `,
+      describeCoding(erasure),
     ),
     tile(
       "Short of copies",
@@ -101,6 +109,12 @@ function tiles(status) {
         )
       : tile("Catalog", "PostgreSQL", `Shared by ${format.plural(status.gateways, "gateway")}`),
   ];
+}
+
+function describeCoding({ mode, data_blocks, parity_blocks, coded_bytes, saving_bytes }) {
+  if (data_blocks < 2) return "Erasure coding would save nothing here";
+  if (mode === "off") return `Erasure coding is off, and would free ${format.size(saving_bytes)}`;
+  return `${format.size(coded_bytes)} are coded, at up to ${data_blocks}+${parity_blocks}`;
 }
 
 function nodeRow(node) {

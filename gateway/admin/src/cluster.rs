@@ -1,6 +1,8 @@
 //! Routes about the store as a whole: its state, its replica counts and its safeguards.
 
-use anabranch_config::{STANDARD_TIER, Secret};
+use std::time::Duration;
+
+use anabranch_config::{Erasure, STANDARD_TIER, Secret};
 use anabranch_engine::{Recovery, Status, VerifyCursor, VerifyPage};
 use axum::Json;
 use axum::response::NoContent;
@@ -36,6 +38,17 @@ pub struct MinCopies {
     pub count: Option<usize>,
 }
 
+/// What is left out stays as it is.
+#[derive(Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Coding {
+    /// `auto` or `off`.
+    #[schema(value_type = Option<String>)]
+    pub mode: Option<Erasure>,
+    /// How long a block must have gone unread before it is coded.
+    pub code_after_seconds: Option<f64>,
+}
+
 #[derive(Serialize, Deserialize, ToSchema)]
 pub struct ExportedKey {
     /// 64 hex digits.
@@ -49,6 +62,7 @@ pub(crate) fn routes() -> Routes {
         .routes(routes!(traffic))
         .routes(routes!(set_replicas))
         .routes(routes!(set_min_copies))
+        .routes(routes!(set_erasure))
         .routes(routes!(verify))
         .routes(routes!(export_master_key))
         .routes(routes!(recover_master_key))
@@ -81,6 +95,16 @@ async fn set_replicas(admin: State, Json(replicas): Json<Replicas>) -> Done {
 #[utoipa::path(put, path = "/min-copies", responses((status = NO_CONTENT)))]
 async fn set_min_copies(admin: State, Json(least): Json<MinCopies>) -> Done {
     admin.engine.set_min_copies(least.count).await?;
+    Ok(NoContent)
+}
+
+/// Turns erasure coding on or off, or sets when blocks are coded. The blocks follow in the background.
+#[utoipa::path(put, path = "/erasure", responses((status = NO_CONTENT)))]
+async fn set_erasure(admin: State, Json(coding): Json<Coding>) -> Done {
+    // The engine refuses zero, and says what it takes.
+    let after =
+        coding.code_after_seconds.map(|seconds| Duration::try_from_secs_f64(seconds).unwrap_or_default());
+    admin.engine.set_erasure(coding.mode, after).await?;
     Ok(NoContent)
 }
 

@@ -41,6 +41,10 @@ pub fn run(Command::Check { file, data }: Command) -> Result<()> {
         &tuning.replicas.map_or("one for each node, up to 3".into(), |count| count.to_string()),
     )?;
     line("min_copies", &tuning.min_copies.map_or("a majority".into(), |count| count.to_string()))?;
+    line("erasure", &tuning.erasure.map_or("as it is; auto in a new pool".into(), |mode| mode.to_string()))?;
+    if let Some(after) = tuning.code_after {
+        line("code_after", &format_duration(after))?;
+    }
     line("memory_budget", &ByteSize(tuning.memory_budget))?;
     line("grace_period", &format_duration(tuning.grace_period))?;
     line("replace_after", &format_duration(tuning.replace_after))?;

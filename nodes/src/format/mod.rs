@@ -4,3 +4,4 @@ pub mod frames;
 pub mod identity;
 pub mod pack;
 pub mod pack_index;
+pub mod stripe;

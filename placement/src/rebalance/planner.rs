@@ -195,6 +195,8 @@ impl<'a, K: Clone> Planner<'a, K> {
         for block in victims {
             if self.is_surplus(block, node) {
                 evictions.push((block, None));
+            } else if blocks[block].home.is_some() {
+                continue;
             } else {
                 let staying: Vec<_> =
                     self.holders(block).filter(|&n| n != node).map(|n| self.nodes[n].node).collect();
@@ -239,6 +241,9 @@ impl<'a, K: Clone> Planner<'a, K> {
     }
 
     fn is_surplus(&self, block: usize, node: usize) -> bool {
+        if let Some(home) = self.cluster.blocks[block].home {
+            return self.nodes[node].node != home;
+        }
         self.holders(block).count() > self.cluster.replicas.max(1) && self.keeps_spread(block, node, None)
     }
 

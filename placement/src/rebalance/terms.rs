@@ -52,6 +52,8 @@ pub struct BlockLoad<K> {
     pub unread_for: Duration,
     /// Holders that are not among the cluster's nodes count for nothing.
     pub holders: Vec<NodeId>,
+    /// For a coded block, the holder that its stripe counts on. That replica stays, and all others are surplus.
+    pub home: Option<NodeId>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -27,7 +27,14 @@ fn cluster(nodes: &[(f64, u64)], used: usize, blocks: usize, replicas: usize, lo
     let block = |block: usize| {
         let holders: Vec<NodeId> = (0..replicas).map(|copy| ((block + copy) % used) as NodeId).collect();
         holders.iter().for_each(|&holder| nodes[holder as usize].free -= 1);
-        BlockLoad { block, size: 1, load: load * weight(block) / total, unread_for: Duration::ZERO, holders }
+        BlockLoad {
+            block,
+            home: None,
+            size: 1,
+            load: load * weight(block) / total,
+            unread_for: Duration::ZERO,
+            holders,
+        }
     };
     let blocks = (0..blocks).map(block).collect();
     Cluster { nodes, blocks, replicas, requests: 1e6, most_bytes: 1_000 }
@@ -201,8 +208,14 @@ fn a_saturated_cluster_is_left_room_to_steer() {
 #[test]
 fn a_small_ssd_full_of_cold_data_ends_up_serving_the_hot_set() {
     let cluster = &mut cluster(&[(10.0, 999), (10.0, 999), (10.0, 999), (300.0, 20)], 3, 20, 2, 25.0);
-    let cold =
-        |block| BlockLoad { block, size: 1, load: 0.0, unread_for: Duration::MAX, holders: vec![0, 3] };
+    let cold = |block| BlockLoad {
+        block,
+        home: None,
+        size: 1,
+        load: 0.0,
+        unread_for: Duration::MAX,
+        holders: vec![0, 3],
+    };
     cluster.blocks.extend((20..40).map(cold));
     cluster.nodes[3].free = 0;
     settle(cluster);

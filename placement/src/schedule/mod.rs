@@ -36,6 +36,8 @@ pub struct Holder {
     pub source: usize,
     /// Its replica may be missing or damaged, so it is asked only when no other can be.
     pub doubtful: bool,
+    /// It costs more than its rate shows, so it is asked only when no sound holder is up, or one is far overdue.
+    pub standby: bool,
 }
 
 /// A node as it is right now.
@@ -363,7 +365,7 @@ impl Source {
 impl Holder {
     /// Only the holders of the lowest rank are dealt pieces.
     fn rank(&self, sources: &[Source]) -> u8 {
-        u8::from(self.doubtful) * 2 + u8::from(sources[self.source].shunned)
+        u8::from(self.doubtful) * 4 + u8::from(sources[self.source].shunned) * 2 + u8::from(self.standby)
     }
 }
 

@@ -101,10 +101,14 @@ impl Schedule {
         while let Some(gap) = self.gap_from(position).filter(|_| (dealt as f64) < section) {
             let span = self.span_at(gap.start);
             let room = gap.end.min(self.starts[span + 1]) - gap.start;
-            let Some((source, length)) = choose(&seats, &self.usable(span, sources), room) else {
+            let usable = self.usable(span, sources);
+            let Some((source, length)) = choose(&seats, &usable, room) else {
                 return (pieces, Some(Exhausted { span }));
             };
+            // A coded block leaves no choice, and takes nothing from the section: the next ones are on other nodes.
+            let is_coded = usable.len() == 1 && self.spans[span].holders.iter().any(|holder| holder.standby);
             let seat = &mut seats[source];
+            let length = if is_coded && seat.hunger <= 0.0 { room } else { length };
             position = gap.start + length;
             // A seek for the sliver that the window has room for would be wasted, since the window moves on.
             let is_cut_short =
@@ -119,7 +123,7 @@ impl Schedule {
             seat.ready = seat.finish(length);
             seat.share -= length as f64;
             seat.hunger -= length as f64;
-            dealt += length;
+            dealt += if is_coded { 0 } else { length };
             if holding.iter().all(|&source| seats[source].hunger <= 0.0) {
                 break;
             }
@@ -130,7 +134,8 @@ impl Schedule {
     /// A read that has the disks to itself uses them all, since their seeks then cost nobody else anything. Its window
     /// must hold a run from each, and one more. Beside other reads, two runs are enough.
     fn longest_run(&mut self, position: u64, sources: &[Source]) -> u64 {
-        let disks = self.spans[self.span_at(position)].holders.len().max(1) as u64;
+        let holders = self.spans[self.span_at(position)].holders.iter();
+        let disks = holders.filter(|holder| !holder.standby).count().max(1) as u64;
         let is_alone =
             *self.began_alone.get_or_insert_with(|| sources.iter().all(|source| source.queued == 0));
         let runs = if is_alone { disks + 1 } else { 2 };

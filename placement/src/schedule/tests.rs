@@ -54,7 +54,13 @@ impl Link {
 }
 
 fn span(length: u64, holders: impl IntoIterator<Item = usize>) -> Span {
-    Span { length, holders: holders.into_iter().map(|source| Holder { source, doubtful: false }).collect() }
+    Span {
+        length,
+        holders: holders
+            .into_iter()
+            .map(|source| Holder { source, doubtful: false, standby: false })
+            .collect(),
+    }
 }
 
 /// Runs a read in virtual time, and checks that each byte arrives once and within the window.

@@ -1,6 +1,7 @@
 //! What holds for the whole cluster.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
@@ -26,6 +27,10 @@ pub struct Cluster {
     pub paused: BTreeSet<String>,
     /// The fewest copies with which a write is acknowledged while nodes are away. `None` for a majority.
     pub min_copies: Option<usize>,
+    /// Whether blocks that have cooled are erasure coded.
+    pub erasure: bool,
+    /// How long a block must have gone unread for that. `None` for the default.
+    pub code_after: Option<Duration>,
     /// Nodes refuse changes from a lower one. A restore raises it, and so does accepting an outdated catalog.
     pub epoch: u64,
     /// For each earlier epoch, the id of its last snapshot that this catalog continues or has given up.

@@ -2,7 +2,7 @@
 
 use super::replicas::Replica;
 use crate::drivers::sql::{Row, Tx, coded, values};
-use crate::{BlockId, Result, Timestamp};
+use crate::{BlockId, Result, StripeId, Timestamp};
 
 pub(crate) fn born(block: BlockId) -> Timestamp {
     Timestamp(block.timestamp_ms() as i64)
@@ -18,7 +18,47 @@ pub struct Block {
     /// The size that the formula gave.
     pub formula: u64,
     pub bound: SizeReason,
+    pub layout: Layout,
     pub replicas: Vec<Replica>,
+}
+
+/// What keeps a block safe.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Layout {
+    Replicated,
+    /// It needs one replica, its *home*, on a node that has no other shard of the stripe.
+    Striped(StripeId),
+    /// Parity or a deleted member, of a stripe that is no more. It is kept only while a snapshot has that stripe.
+    Remnant,
+}
+
+impl Block {
+    pub fn stripe(&self) -> Option<StripeId> {
+        if let Layout::Striped(stripe) = self.layout { Some(stripe) } else { None }
+    }
+
+    /// The replicas that it needs, where its tier has this replica count.
+    pub fn copies(&self, replica_count: usize) -> usize {
+        if self.layout == Layout::Replicated { replica_count } else { 1 }
+    }
+}
+
+impl Layout {
+    pub(crate) fn code(self) -> i64 {
+        match self {
+            Self::Replicated => 0,
+            Self::Striped(stripe) => stripe,
+            Self::Remnant => -1,
+        }
+    }
+
+    fn from_code(code: i64) -> Self {
+        match code {
+            0 => Self::Replicated,
+            1.. => Self::Striped(code),
+            _ => Self::Remnant,
+        }
+    }
 }
 
 /// What settled a block's size.
@@ -35,9 +75,9 @@ coded!(SizeReason: Formula, Floor, ObjectFloor, Ceiling, EndOfData, Memory);
 
 pub(crate) fn get(tx: &mut Tx<'_>, id: BlockId) -> Result<Option<Block>> {
     let rows = tx.all(
-        "SELECT b.id, b.length, b.encrypted, b.tier, b.formula, b.bound, r.node, r.generation, r.state, \
-         r.spare FROM blocks b LEFT JOIN replicas r ON r.block = b.id WHERE b.id = ?1 ORDER BY r.node, \
-         r.generation",
+        "SELECT b.id, b.length, b.encrypted, b.tier, b.formula, b.bound, b.layout, r.node, r.generation,
+         r.state, r.spare FROM blocks b LEFT JOIN replicas r ON r.block = b.id WHERE b.id = ?1
+         ORDER BY r.node, r.generation",
         values![id],
         read,
     )?;
@@ -50,9 +90,10 @@ pub(crate) fn get(tx: &mut Tx<'_>, id: BlockId) -> Result<Option<Block>> {
 /// Reads a block that is joined with one of its replicas, or with none.
 pub(crate) fn read(row: &mut Row) -> Result<Block> {
     let (id, length, encrypted, tier) = (row.take()?, row.take()?, row.take()?, row.take()?);
-    let (formula, bound, mut replicas) = (row.take()?, row.take()?, Vec::new());
+    let (formula, bound, layout) = (row.take()?, row.take()?, Layout::from_code(row.take()?));
+    let mut replicas = Vec::new();
     if let Some(node) = row.take()? {
         replicas.push(Replica { node, generation: row.take()?, state: row.take()?, spare: row.take()? });
     }
-    Ok(Block { id, length, encrypted, tier, formula, bound, replicas })
+    Ok(Block { id, length, encrypted, tier, formula, bound, layout, replicas })
 }

@@ -5,3 +5,4 @@ pub mod extents;
 pub mod inlines;
 pub mod removals;
 pub mod replicas;
+pub mod stripes;

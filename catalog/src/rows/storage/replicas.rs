@@ -79,3 +79,9 @@ pub(crate) fn forget(
     tx.execute(row, values![block, node, generation])?;
     Total::Node.add(tx, node, -(length as i64), -1)
 }
+
+pub(crate) fn set_spare(tx: &mut Tx<'_>, block: BlockId, replica: &Replica, spare: bool) -> Result<()> {
+    let row =
+        "UPDATE replicas SET spare = ?4 WHERE block = ?1 AND node = ?2 AND generation = ?3 AND spare <> ?4";
+    tx.execute(row, values![block, replica.node, replica.generation, spare]).map(drop)
+}

@@ -3,10 +3,12 @@
 use std::io::{self, Write};
 use std::path::PathBuf;
 use std::process::ExitCode;
+use std::time::Duration;
 
-use anabranch_config::{STANDARD_TIER, Secret, counted};
+use anabranch_config::{Erasure, STANDARD_TIER, Secret, counted, parse_duration};
 use anabranch_engine::{
-    Fault, Finding, LogCondition, LogReport, Recovery, Severity, Status, VerifyCursor, VerifyPage,
+    ErasureReport, Fault, Finding, LogCondition, LogReport, Recovery, Severity, Status, VerifyCursor,
+    VerifyPage,
 };
 use anyhow::{Context, Result};
 use http::Method;
@@ -14,7 +16,7 @@ use serde::Serialize;
 
 use super::terminal::{fields, known, millis, progress, size, span, table};
 use super::{Api, FOUND_PROBLEMS, Terminal};
-use anabranch_admin::cluster::{ExportedKey, MinCopies, Replicas, Traffic};
+use anabranch_admin::cluster::{Coding, ExportedKey, MinCopies, Replicas, Traffic};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -35,6 +37,14 @@ pub enum Command {
         /// A number, or `majority`
         #[arg(value_parser = least_copies)]
         count: MinCopies,
+    },
+    /// Show erasure coding, turn it on or off, or set when blocks are coded
+    Erasure {
+        /// `auto` or `off`
+        mode: Option<Erasure>,
+        /// How long a block must have gone unread
+        #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
+        code_after: Option<Duration>,
     },
     /// Take a copy of the master key, or bring back a former one
     #[command(subcommand)]
@@ -131,6 +141,33 @@ pub async fn run(command: Command, api: &Api, terminal: Terminal) -> Result<Exit
             () = api.call(Method::PUT, &["min-copies"], &[], least).await?;
             terminal.done(format!("A write needs {} of its copies.", describe_least(least.count)))?;
         }
+        Command::Erasure { mode, code_after } => {
+            let ErasureReport { coded_bytes, .. } = api.get::<Status>(&["status"]).await?.erasure;
+            if mode == Some(Erasure::Off) && coded_bytes > 0 {
+                let coded = size(coded_bytes);
+                terminal.confirm(&format!(
+                    "{coded} of coded data get their replicas back, which may fill the pool."
+                ))?;
+            }
+            if mode.is_some() || code_after.is_some() {
+                let coding = Coding { mode, code_after_seconds: code_after.map(|after| after.as_secs_f64()) };
+                () = api.call(Method::PUT, &["erasure"], &[], coding).await?;
+            }
+            terminal.show(&api.get::<Status>(&["status"]).await?.erasure, |erasure| {
+                fields([
+                    ("Erasure coding", describe_erasure(erasure)),
+                    (
+                        "Coded",
+                        format!(
+                            "{} in {}",
+                            size(erasure.coded_bytes),
+                            counted(erasure.stripes, "stripe", "stripes")
+                        ),
+                    ),
+                    ("Coding would free", size(erasure.saving_bytes)),
+                ])
+            })?;
+        }
         Command::Snapshots(Snapshots::Release) => {
             terminal.confirm(
                 "Until the next snapshot, a restore would bring back deleted objects that cannot be read.",
@@ -190,7 +227,10 @@ fn describe(status: &Status) -> String {
         ("A write needs", describe_least(status.min_copies)),
         ("Buckets", status.buckets.to_string()),
         ("Objects", format!("{} ({})", status.objects, size(status.object_bytes))),
-        ("Room for", size(status.available_bytes)),
+        ("Erasure coding", describe_erasure(&status.erasure)),
+        ("Stored per byte", known(status.erasure.stored_per_byte, |ratio| format!("{ratio:.2}"))),
+        ("Survives", counted(status.erasure.failures_survived, "failed node", "failed nodes")),
+        ("Room for", describe_room(status)),
         ("Short of copies", counted(status.blocks_short_of_copies, "block", "blocks")),
         ("Catalog", status.catalog.clone()),
         ("Epoch", status.epoch.to_string()),
@@ -202,6 +242,27 @@ fn describe(status: &Status) -> String {
         .iter()
         .map(|problem| format!("{:?}: {}\n    {}\n", problem.severity, problem.message, problem.remedy));
     format!("{}\n\n{figures}\n\n{}", status.summary, problems.collect::<String>())
+}
+
+fn describe_erasure(erasure: &ErasureReport) -> String {
+    let ErasureReport { data_blocks: data, parity_blocks: parity, saving_bytes: saving, .. } = *erasure;
+    match (erasure.mode.as_str(), data) {
+        (mode, ..2) if parity == 0 => format!("{mode}; one replica leaves nothing to save"),
+        (mode, ..2) => format!("{mode}; too few nodes or zones for it"),
+        ("off", _) => format!("off; {data}+{parity} would free about {}", size(saving)),
+        (mode, _) => {
+            format!("{mode}; up to {data}+{parity}, once unread for {}", span(erasure.code_after_seconds))
+        }
+    }
+}
+
+fn describe_room(status: &Status) -> String {
+    match (status.available_bytes, status.erasure.available_bytes) {
+        (replicated, coded) if coded > replicated => {
+            format!("{}, or {} once coded", size(replicated), size(coded))
+        }
+        (replicated, _) => size(replicated),
+    }
 }
 
 fn describe_log(log: &LogReport) -> String {

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use anabranch_config::parse_duration;
-use anabranch_engine::{ObjectReport, TracedFetch};
+use anabranch_engine::{ObjectReport, ReplicaReport, ShardReport, TracedFetch};
 use anyhow::Result;
 use http::Method;
 
@@ -13,7 +13,7 @@ use anabranch_admin::objects::{Link, NewLink};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
-    /// Show its blocks, their sizes and why, and their replicas
+    /// Show its blocks, their sizes and why, and their replicas and stripes
     Explain(Name),
     /// Read it, and show which node sent which bytes
     Trace(Name),
@@ -82,21 +82,38 @@ fn explain(object: &ObjectReport) -> String {
         return format!("{about} It lives in the catalog, and has no blocks.");
     }
     let rows = object.blocks.iter().map(|block| {
-        let replicas = block.replicas.iter().map(|replica| match (replica.state.as_str(), replica.spare) {
-            ("present", false) => replica.node.clone(),
-            ("present", true) => format!("{} (spare)", replica.node),
-            (state, _) => format!("{} ({state})", replica.node),
-        });
-        let replicas = replicas.collect::<Vec<_>>().join(", ");
         let why = block.size_reason.replace('_', " ");
         [
             block.offset.to_string(),
             size(block.length),
             size(block.formula_size),
             why,
-            replicas,
+            replicas(&block.replicas),
             block.id.clone(),
         ]
     });
-    format!("{about}\n\n{}", table(["OFFSET", "LENGTH", "FORMULA", "SIZED BY", "REPLICAS", "BLOCK"], rows))
+    let blocks = table(["OFFSET", "LENGTH", "FORMULA", "SIZED BY", "REPLICAS", "BLOCK"], rows);
+    if object.stripes.is_empty() {
+        return format!("{about}\n\n{blocks}");
+    }
+    let rows = object.stripes.iter().map(|stripe| {
+        let own = object.blocks.iter().filter(|block| block.stripe.as_ref() == Some(&stripe.id));
+        let offsets: Vec<_> = own.map(|block| block.offset.to_string()).collect();
+        let shape = format!("{}+{}", stripe.data.len(), stripe.parity.len());
+        [stripe.id.clone(), shape, offsets.join(", "), homes(&stripe.data), homes(&stripe.parity)]
+    });
+    format!("{about}\n\n{blocks}\n\n{}", table(["STRIPE", "SHAPE", "OFFSETS", "DATA ON", "PARITY ON"], rows))
+}
+
+fn replicas<'a>(replicas: impl IntoIterator<Item = &'a ReplicaReport>) -> String {
+    let each = replicas.into_iter().map(|replica| match (replica.state.as_str(), replica.spare) {
+        ("present", false) => replica.node.clone(),
+        ("present", true) => format!("{} (spare)", replica.node),
+        (state, _) => format!("{} ({state})", replica.node),
+    });
+    each.collect::<Vec<_>>().join(", ")
+}
+
+fn homes(shards: &[ShardReport]) -> String {
+    replicas(shards.iter().flat_map(|shard| &shard.replicas).filter(|replica| !replica.spare))
 }
