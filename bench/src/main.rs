@@ -43,6 +43,8 @@ enum Benchmark {
     Ssd,
     /// How full a pool of unequal nodes gets
     Fill,
+    /// The room that coded data takes, and how fast it is read
+    Erasure(scenarios::erasure::Options),
     /// A premium client among standard ones that saturate the nodes, with and without profiles
     Sla,
     /// Latency and idle cost as the catalog grows, its size, and a placement among 1,000 nodes
@@ -87,6 +89,7 @@ async fn run(benchmark: Benchmark) -> Result<()> {
         Benchmark::Rebalance(options) => scenarios::rebalance::run(options).await,
         Benchmark::Ssd => scenarios::unequal_sizes::ssd().await,
         Benchmark::Fill => scenarios::unequal_sizes::fill().await,
+        Benchmark::Erasure(options) => scenarios::erasure::run(options).await,
         Benchmark::Sla => scenarios::sla::run().await,
         Benchmark::Scale(options) => scenarios::scale::run(options).await,
         Benchmark::Log(options) => scenarios::log::run(options).await,

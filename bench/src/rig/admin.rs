@@ -1,6 +1,7 @@
 //! A client of the gateway's admin API.
 
 use std::net::SocketAddr;
+use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use bytes::Bytes;
@@ -9,8 +10,11 @@ use http_body_util::{BodyExt, Full};
 use hyper_util::client::legacy::Client;
 use hyper_util::rt::TokioExecutor;
 use serde::de::DeserializeOwned;
+use tokio::time::{Instant, sleep};
 
 pub(super) const ADMIN_TOKEN: &str = "admin-token-of-the-benchmarks";
+/// Longer than any pause in coding, where blocks cool and snapshots are taken within a second.
+const SETTLED: Duration = Duration::from_secs(7);
 
 /// Paths are under `/api/v1`.
 pub struct Admin(pub(super) SocketAddr);
@@ -27,6 +31,22 @@ impl Admin {
     /// The bytes that rebalancing has copied since the gateway started.
     pub async fn rebalanced_bytes(&self) -> Result<u64> {
         Ok(self.get::<anabranch_engine::Status>("/status").await?.activity.rebalanced_bytes)
+    }
+
+    /// Waits until the bytes on the nodes have stopped changing, and returns them.
+    pub async fn await_coding(&self) -> Result<u64> {
+        let (mut last, mut since) = (None, Instant::now());
+        loop {
+            let status: anabranch_engine::Status = self.get("/status").await?;
+            let pool: anabranch_engine::PoolReport = self.get("/nodes").await?;
+            let stored = pool.nodes.iter().map(|node| node.stored_bytes).sum();
+            if last.replace((stored, status.activity.coded_bytes)) != last {
+                since = Instant::now();
+            } else if since.elapsed() >= SETTLED {
+                return Ok(stored);
+            }
+            sleep(Duration::from_millis(250)).await;
+        }
     }
 
     pub async fn await_repairs(&self) -> Result<()> {

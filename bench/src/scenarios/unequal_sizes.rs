@@ -2,13 +2,22 @@
 
 use std::time::Duration;
 
+use anabranch_engine::Status;
 use anabranch_placement::usable_bytes;
 use anyhow::Result;
+use serde_json::json;
 
+use super::erasure::{HURRIED, delete_half, stored_per_byte};
 use crate::baselines::Stored;
 use crate::client::{Load, Object, Request};
 use crate::report::{figure, head, row};
-use crate::rig::{Anabranch, Shape};
+use crate::rig::{Anabranch, Cluster, Shape};
+
+const CAPACITIES: [u64; 6] = [20_000_000, 40_000_000, 60_000_000, 100_000_000, 160_000_000, 260_000_000];
+/// The smaller a node, the faster, so that dealing by speed alone would fill the small ones first.
+const LINKS: [f64; 6] = [400.0, 300.0, 200.0, 150.0, 100.0, 80.0];
+/// A node of middling size and speed.
+const JOINER: (u64, f64) = (80_000_000, 175.0);
 
 pub async fn ssd() -> Result<()> {
     let cluster = Anabranch {
@@ -37,25 +46,17 @@ pub async fn ssd() -> Result<()> {
 }
 
 pub async fn fill() -> Result<()> {
-    let capacities = [20, 40, 60, 100, 160, 260].map(|megabytes| megabytes * 1_000_000);
-    // The smaller a node, the faster, so that dealing by speed alone would fill the small ones first.
-    let links = [400.0, 300.0, 200.0, 150.0, 100.0, 80.0].map(Shape::megabytes);
+    let (capacities, links) = (CAPACITIES, LINKS.map(Shape::megabytes));
     head(
         "Six nodes of 20 to 260 MB, written to until refused",
         &["Replicas", "Objects", "Stored, MB", "Possible, MB", "%"],
     );
     for (replicas, objects, size) in [(2, "512 KiB", 512 << 10), (3, "4 MiB", 4 << 20)] {
-        let config = format!("replicas = {replicas}");
+        let config = format!("replicas = {replicas}\nerasure = \"off\"");
         let cluster =
             Anabranch { config, capacities: capacities.to_vec(), ..Anabranch::behind(links) }.start().await?;
-        let (mut connection, mut written) = (cluster.rig.endpoint.connection(), Vec::new());
-        loop {
-            let object = Object::new(format!("fill/{}", written.len()), size);
-            match connection.put(&object).await {
-                Ok(()) => written.push(object),
-                Err(_) => break,
-            }
-        }
+        let mut written = Vec::new();
+        write_until_refused(&cluster, size, &mut written).await;
         // A write needs only a quorum, so the last blocks may be short of copies. Those do not count.
         let blocks = Stored::of(&cluster, &written).await?;
         let whole: u64 =
@@ -64,5 +65,60 @@ pub async fn fill() -> Result<()> {
         let figures = [whole / 1e6, possible / 1e6, 100.0 * whole / possible];
         row(&[&[replicas.to_string(), objects.into()][..], &figures.map(figure)].concat());
     }
-    Ok(())
+    fill_coded().await
+}
+
+async fn fill_coded() -> Result<()> {
+    let links = LINKS.into_iter().chain([JOINER.1]).map(Shape::megabytes);
+    let cluster = Anabranch {
+        config: HURRIED.into(),
+        capacities: CAPACITIES.into(),
+        outside: 1,
+        ..Anabranch::behind(links)
+    };
+    let (cluster, mut capacities, mut written) = (cluster.start().await?, CAPACITIES.to_vec(), Vec::new());
+    let columns = ["Pool", "Stored, MB", "Possible, MB", "%", "Stored per byte"];
+    head("The same with three replicas and coding, written to again whenever coding has made room", &columns);
+    for name in ["Six nodes", "And one of 80 MB"] {
+        if !written.is_empty() {
+            capacities.push(JOINER.0);
+            cluster
+                .admin
+                .post("/nodes", json!({ "location": cluster.urls[6], "capacity_bytes": JOINER.0 }))
+                .await?;
+        }
+        loop {
+            let before = written.len();
+            write_until_refused(&cluster, 256 << 10, &mut written).await;
+            if written.len() == before {
+                break;
+            }
+            cluster.admin.await_coding().await?;
+        }
+        // No stripe can use more of the two largest nodes than of the third.
+        capacities.sort_unstable();
+        let possible = capacities[..capacities.len() - 2].iter().sum::<u64>() as f64;
+        let short = cluster.admin.get::<Status>("/status").await?.blocks_short_of_copies;
+        let whole = ((written.len() as u64 - short) * (256 << 10)) as f64;
+        let figures = [
+            whole / 1e6,
+            possible / 1e6,
+            100.0 * whole / possible,
+            stored_per_byte(&cluster, &written).await?,
+        ];
+        row(&[&[name.into()][..], &figures.map(figure)].concat());
+    }
+    delete_half(&cluster, &mut written).await?;
+    let (left, ratio) = ((written.len() * (256 << 10)) as f64, stored_per_byte(&cluster, &written).await?);
+    row(&["Half deleted at random".into(), figure(left / 1e6), String::new(), String::new(), figure(ratio)]);
+    Load::each(&cluster.rig.endpoint, 4, &written, Request::Get).await.map(drop)
+}
+
+async fn write_until_refused(cluster: &Cluster, size: u64, written: &mut Vec<Object>) {
+    let mut connection = cluster.rig.endpoint.connection();
+    while let object = Object::new(format!("fill/{}", written.len()), size)
+        && connection.put(&object).await.is_ok()
+    {
+        written.push(object);
+    }
 }

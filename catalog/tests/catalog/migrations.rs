@@ -8,6 +8,9 @@ use tempfile::TempDir;
 use crate::database;
 
 const NEWER_FORMAT: &str = "INSERT INTO migrations VALUES (999)";
+const BACK_TO_FORMAT_2: &str =
+    "DROP TABLE stripes; DROP INDEX blocks_replicated; ALTER TABLE blocks DROP COLUMN family;
+                                DELETE FROM migrations WHERE number = 3";
 
 /// Where a catalog is, or is to be.
 struct Place {
@@ -87,7 +90,7 @@ async fn a_backfill_that_was_interrupted_reaches_every_row() {
     let rows: Vec<_> = (1..=1201).map(|id| format!("({id}, {})", place.blob("01"))).collect();
     let script = format!(
         "INSERT INTO inlines (content, data) VALUES {};
-         INSERT INTO meta (name, value) VALUES ('migrating', '1'), ('backfill', '0')",
+         INSERT INTO meta (name, value) VALUES ('migrating', '1'), ('backfill', '0'); {BACK_TO_FORMAT_2}",
         rows.join(", ")
     );
     place.execute(&script).await;

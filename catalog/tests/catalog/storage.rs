@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use anabranch_catalog::{
     AccessKey, Account, Block, BlockId, BucketSettings, Cluster, Error, Extent, Layout, NewContent, Node,
-    NodeState, Replica, ReplicaState, SizeReason, Stray, Timestamp,
+    NodeState, Regrouping, Replica, ReplicaState, SizeReason, Stray, Stripes, Timestamp,
 };
 
 use crate::{Fixture, fixture, new};
@@ -191,4 +191,43 @@ async fn the_settings_replace_a_key_but_never_revive_one() {
     assert_eq!((works("old").await, works("nul\0").await), (false, false));
     catalog.revoke_key("new".into()).await.unwrap();
     assert!(!configure("new").await && !works("new").await);
+}
+
+#[tokio::test]
+async fn a_stripe_is_made_and_relied_on_only_if_it_is_as_safe_as_the_replicas() {
+    let fixture = with_nodes().await;
+    let (catalog, [a, b]) = (&fixture.catalog, [1, 2].map(|number| fixture.block_id(number)));
+    for (key, id) in [("a", a), ("b", b)] {
+        fixture.put_block(key, id, &[1, 2, 3]).await.unwrap();
+    }
+    let like = catalog.blocks(vec![a]).await.unwrap().remove(0);
+    let regrouping = |homes: [i64; 2], parity: &[i64]| {
+        let block = |node: &i64| Block {
+            id: fixture.block_id(10 + *node as u128),
+            replicas: vec![on(*node)],
+            ..like.clone()
+        };
+        let data = vec![(a, on(homes[0])), (b, on(homes[1]))];
+        Regrouping { data, parity: parity.iter().map(block).collect(), ..Regrouping::default() }
+    };
+    // Too little parity, two shards on one node, and a home that has no replica.
+    for (homes, parity) in [([1, 2], &[4][..]), ([1, 2], &[2, 4]), ([1, 4], &[2, 3])] {
+        assert!(!catalog.regroup(regrouping(homes, parity)).await.unwrap());
+    }
+    assert!(catalog.regroup(regrouping([1, 2], &[3, 4])).await.unwrap());
+    let stripe = catalog.stripes(Stripes::All, 0, 9).await.unwrap().remove(0);
+    let abandoning = Regrouping { absorbed: vec![stripe.id], ..Regrouping::default() };
+    assert!(!catalog.regroup(abandoning).await.unwrap());
+
+    let spare = Replica { spare: true, ..on(3) };
+    assert!(!catalog.drop_replica(a, spare, vec![on(1)]).await.unwrap());
+    catalog.settle_replicas(b, vec![Replica { state: ReplicaState::Damaged, ..on(2) }]).await.unwrap();
+    for home_of_b in [2, 1] {
+        let homes = [1, home_of_b, 3, 4].map(on).into();
+        assert!(!catalog.settle_stripe(stripe.id, homes, vec![(a, spare)], true).await.unwrap());
+    }
+    assert!(
+        catalog.settle_stripe(stripe.id, [2, 1, 3, 4].map(on).into(), vec![(a, spare)], true).await.unwrap()
+    );
+    assert_eq!(catalog.blocks(vec![a]).await.unwrap()[0].replicas.len(), 2);
 }

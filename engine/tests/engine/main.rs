@@ -5,6 +5,7 @@ mod clocks;
 #[path = "../../../catalog/tests/catalog/database.rs"]
 mod database;
 mod disks;
+mod erasure;
 mod faults;
 mod log;
 mod membership;

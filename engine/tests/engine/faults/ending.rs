@@ -6,6 +6,7 @@ use rand::RngExt;
 use rand_pcg::Pcg64Mcg;
 use tokio::time::{advance, sleep};
 
+use super::coding::archived;
 use super::gateway::objects;
 use super::rule::sound_blocks;
 use super::{Gateway, KEYS, NODES, Run};
@@ -36,7 +37,7 @@ impl Run {
 
         at.rig.boot().await;
         self.put_in_order(&at).await;
-        for key in (0..KEYS).map(|key| key.to_string()).chain(["late".into()]) {
+        for key in (0..KEYS).map(|key| key.to_string()).chain(["late".into()]).chain(archived()) {
             self.read(&at, &key, None, Duration::ZERO).await.unwrap();
         }
         if rng.random_bool(0.25) {

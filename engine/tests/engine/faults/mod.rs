@@ -7,6 +7,7 @@
 //! threads interleave.
 
 mod clients;
+mod coding;
 mod ending;
 mod gateway;
 mod history;
@@ -33,6 +34,7 @@ const NODES: usize = 5;
 const ZONES: usize = 3;
 const KEYS: u64 = 12;
 const CLIENTS: u64 = 4;
+const SECOND: Duration = Duration::from_secs(1);
 const STORM: Duration = Duration::from_secs(45);
 
 /// In these an old catalog writes while its clock is behind, which takes the commit log to be off.
@@ -59,6 +61,7 @@ struct Run {
 fn nothing_acknowledged_is_lost() {
     let (counts, runs) = run_seeds((0..10).chain(RARE), run);
     let is_enough = counts["writes acknowledged"] > 10 * runs && counts["objects read"] > 5 * runs;
+    let is_enough = is_enough && counts["stripes made in the storm"] > runs / 2;
     assert!(is_enough, "the faults left too little to check");
 }
 
@@ -87,10 +90,14 @@ fn run_seeds(usual: impl Iterator<Item = u64>, run: impl AsyncFn(u64) -> Counts)
 
 async fn run(seed: u64) -> Counts {
     let rng = |stream: u64| Pcg64Mcg::seed_from_u64(seed * 100 + stream);
+    let codes = seed % 5 != 4 && !RARE.contains(&seed);
     let rig = Rig::start_with(NODES, seed, |rig| {
         rig.tuning.replace_after = Duration::from_secs(8);
         (rig.tuning.commit_log, rig.tuning.snapshots_by_time) =
             (seed % 8 != 4 && !RARE.contains(&seed), seed.is_multiple_of(3));
+        if codes {
+            (rig.tuning.code_after, rig.tuning.snapshot_interval) = (Some(SECOND), 2 * SECOND);
+        }
         for (index, node) in (0..).zip(&rig.nodes) {
             let mut disk = node.disk.lock();
             (disk.seed, disk.is_plain) = (seed * 100 + index, index % 2 == 1);
@@ -102,13 +109,19 @@ async fn run(seed: u64) -> Counts {
     let gateways = RefCell::new(vec![Gateway::new(rig.await).await]);
     let (has_rolled_back, values, released, counts) = Default::default();
     let (rotten, ends) = (rng(49).random_range(0..NODES), Instant::now() + STORM);
-    let run = Run { gateways, rotten, has_rolled_back, values, released, counts, ends };
+    let mut run = Run { gateways, rotten, has_rolled_back, values, released, counts, ends };
+    if codes {
+        run.fill_archive(rng(54)).await;
+        run.ends = Instant::now() + STORM;
+    }
     tokio::join!(
         join_all((0..CLIENTS).map(|client| run.client(rng(client)))),
         run.dawdler(rng(50)),
         run.storm(rng(51)),
         run.operator(rng(52)),
         run.watch_releases(),
+        join_all(codes.then(|| run.archivist(rng(55)))),
+        run.watch_parity(),
     );
     run.end(rng(53)).await;
     run.counts.take()

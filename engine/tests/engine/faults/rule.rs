@@ -1,4 +1,4 @@
-//! The rule: what any catalog records keeps a sound copy, unless a client has deleted it. And no node
+//! The rule: what any catalog records keeps a sound copy or can be rebuilt, unless a client has deleted it. And no node
 //! takes a change from a gateway that has been superseded there.
 
 use std::collections::BTreeSet;
@@ -6,7 +6,9 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use anabranch_catalog::{BlockId, Cluster, Selection};
-use anabranch_nodes::BlockStore;
+use anabranch_nodes::stripe::{Descriptor, is_parity_id};
+use anabranch_nodes::{BlockStore, Listed};
+use futures::TryStreamExt;
 use tokio::time::sleep;
 
 use super::gateway::objects;
@@ -62,6 +64,13 @@ impl Run {
             sound.extend(sound_blocks(node).await);
             assert_eq!(node.trespasses.load(Ordering::Relaxed), 0, "a superseded gateway has changed a node");
         }
+        for node in &self.current().rig.nodes[..NODES] {
+            for stripe in stripes_on(node).await {
+                let data = stripe.data.iter().map(|(block, _)| *block);
+                let shards = data.clone().chain(stripe.parity).filter(|block| sound.contains(block)).count();
+                sound.extend(data.filter(|_| shards >= stripe.data.len()));
+            }
+        }
         for (number, gateway) in self.all().iter().enumerate() {
             for (block, key) in self.owed(gateway).await {
                 assert!(sound.contains(&block), "block {block} of {key} in catalog {number} was destroyed");
@@ -78,6 +87,18 @@ pub async fn sound_blocks(node: &Node) -> BTreeSet<BlockId> {
         sound.extend(store.verify(listed.replica).await.is_ok().then_some(listed.replica.block));
     }
     sound
+}
+
+/// As the sound parity on it describes them.
+async fn stripes_on(node: &Node) -> Vec<Descriptor> {
+    let (store, mut stripes) = (node.store(), Vec::new());
+    for Listed { replica, size, .. } in store.list(None, usize::MAX).await.unwrap_or_default() {
+        if is_parity_id(replica.block) && store.verify(replica).await.is_ok() {
+            let content: Vec<_> = store.get(replica, 40..size).await.unwrap().try_collect().await.unwrap();
+            stripes.push(Descriptor::decode(&content.concat()).unwrap());
+        }
+    }
+    stripes
 }
 
 pub async fn highest_epoch(gateway: &Gateway) -> u64 {

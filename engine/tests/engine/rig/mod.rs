@@ -12,7 +12,7 @@ use std::time::Duration;
 
 use anabranch_catalog::{
     self as catalog, BlockId, BucketId, BucketSettings, Catalog, Clock, Content, Deletion, Found, ListQuery,
-    NewObject, ReplicaState, Selection, Timestamp,
+    NewObject, ReplicaState, Selection, Stripes, Timestamp,
 };
 use anabranch_config::{MasterKey, NodeSpec, STANDARD_TIER, Tuning};
 use anabranch_engine::{
@@ -334,6 +334,16 @@ impl Rig {
         for object in catalog.list_objects(self.bucket, everything).await.unwrap().entries {
             needed.extend(blocks_of(&self.content(&object.key).await));
         }
+        for stripe in catalog.stripes(Stripes::All, 0, usize::MAX).await.unwrap() {
+            let replicas = stripe.shards.iter().flat_map(|shard| &shard.block.replicas);
+            let homes: BTreeSet<_> = replicas.filter(|it| !it.spare).map(|it| it.node).collect();
+            let is_safe =
+                homes.len() == stripe.shards.len() && stripe.parity + 1 == status.replicas[&stripe.tier];
+            if !is_safe || !stripe.is_thinned || stripe.living().any(|block| !needed.contains(&block.id)) {
+                return Err(format!("{stripe:?} is not as it should be: {status:#?}"));
+            }
+            needed.extend(stripe.shards.iter().map(|shard| shard.block.id));
+        }
         for block in &blocks {
             let regular: BTreeSet<_> =
                 block.replicas.iter().filter(|replica| !replica.spare).map(|replica| replica.node).collect();
@@ -342,7 +352,7 @@ impl Rig {
                 return Err(format!("nothing needs {block:?}: {status:#?}"));
             }
             // A snapshot has three copies, however few the objects have.
-            let wanted = status.replicas[&block.tier];
+            let wanted = block.copies(status.replicas[&block.tier]);
             let most = if snapshots.contains(&block.id) { wanted.max(3) } else { wanted };
             if !is_sound || !(wanted..=most).contains(&regular.len()) {
                 return Err(format!("{block:?} does not have its replica count: {status:#?}"));
