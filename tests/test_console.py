@@ -4,6 +4,7 @@ import os
 import re
 
 import pytest
+import test_erasure
 from cluster import ADMIN_TOKEN, Account
 from playwright.sync_api import expect, sync_playwright
 from system import CHROMIUM_FLAGS, NO_CHROMIUM, chromium
@@ -177,3 +178,16 @@ def test_the_cookie_needs_the_console_s_header_and_ends_at_logout(gateway, bucke
     gateway.admin("/api/v1/session", "DELETE", token=None, headers=cookie)
     assert statuses(cookie | proof) == [401, 401, 401]
     assert gateway.admin("/api/v1/session", "POST", {"token": "wrong"}, token=None)[0] == 401
+
+
+def test_stripes_are_shown(page, new_cluster):
+    gateway = new_cluster(nodes=4, tls=False, config=test_erasure.HURRIED).gateway
+    test_erasure.fill(gateway)
+    test_erasure.await_replicas(gateway, 1)
+    log_in(page, gateway)
+    expect(page.get_by_text("are coded, at up to 2+2")).to_be_visible()
+    for name in ["Buckets", "bucket", "object 0"]:
+        click(page, name, "link")
+    expect(page.get_by_role("cell", name="2+2")).to_be_visible()
+    expect(page.get_by_text("and parity")).to_have_count(2)
+    assert page.complaints == []

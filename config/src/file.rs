@@ -16,8 +16,8 @@ use crate::secrets::read_secret;
 use crate::settings::check_catalog;
 use crate::units::parse_rate;
 use crate::{
-    AccountSpec, ConfigError, Invalid, MOST_REPLICAS, NodeSpec, ProfileSpec, ROOT_ACCOUNT, Secret, Settings,
-    TlsFiles, Tuning, parse_address, parse_duration, parse_size, read_text,
+    AccountSpec, ConfigError, Invalid, LONGEST_CODE_AFTER, MOST_REPLICAS, NodeSpec, ProfileSpec,
+    ROOT_ACCOUNT, Secret, Settings, TlsFiles, Tuning, parse_address, parse_duration, parse_size, read_text,
 };
 
 const LEAST_MEMORY_BUDGET: u64 = 64 << 20;
@@ -202,7 +202,7 @@ impl File {
                 1..=self.replicas.unwrap_or(MOST_REPLICAS.into()),
             )?,
             erasure: parsed("erasure", &self.erasure, str::parse)?,
-            code_after: parsed("code_after", &self.code_after, period)?,
+            code_after: parsed("code_after", &self.code_after, cooling)?,
             allow_shared_disks: self.allow_shared_disks,
             memory_budget,
             link_rate: parsed("link_rate", &self.link_rate, parse_rate)?,
@@ -316,6 +316,10 @@ fn parsed<T>(
 fn period(text: &str) -> Result<Duration, String> {
     let duration = parse_duration(text)?;
     if duration.is_zero() { Err("is zero; give a time like \"90s\"".into()) } else { Ok(duration) }
+}
+
+fn cooling(text: &str) -> Result<Duration, String> {
+    Some(period(text)?).filter(|after| *after <= LONGEST_CODE_AFTER).ok_or("is more than 3650 days".into())
 }
 
 fn count<T: TryFrom<i64>>(

@@ -16,8 +16,8 @@ pub use rules::NodeKind;
 pub use secrets::{Environment, LOST_MASTER_KEY, SecretName, SecretSource, Secrets};
 pub use settings::{LogFormat, Settings, TlsFiles};
 pub use specs::{
-    AccountSpec, Erasure, MOST_REPLICAS, MasterKey, NodeSpec, ProfileSpec, ROOT_ACCOUNT, STANDARD_TIER,
-    Secret, Tuning,
+    AccountSpec, Erasure, LONGEST_CODE_AFTER, MOST_REPLICAS, MasterKey, NodeSpec, ProfileSpec, ROOT_ACCOUNT,
+    STANDARD_TIER, Secret, Tuning,
 };
 pub use text::read_text;
 pub use units::{counted, parse_address, parse_duration, parse_size};

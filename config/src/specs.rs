@@ -58,6 +58,9 @@ pub struct ProfileSpec {
     pub alert_limit: u32,
 }
 
+/// The longest that a block can be asked to go unread before it is coded.
+pub const LONGEST_CODE_AFTER: Duration = Duration::from_hours(24 * 3650);
+
 /// How the engine stores, keeps and moves data.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Tuning {

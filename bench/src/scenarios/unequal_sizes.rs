@@ -2,13 +2,12 @@
 
 use std::time::Duration;
 
-use anabranch_engine::Status;
+use anabranch_engine::{BlockReport, ObjectReport};
 use anabranch_placement::usable_bytes;
 use anyhow::Result;
 use serde_json::json;
 
 use super::erasure::{HURRIED, delete_half, stored_per_byte};
-use crate::baselines::Stored;
 use crate::client::{Load, Object, Request};
 use crate::report::{figure, head, row};
 use crate::rig::{Anabranch, Cluster, Shape};
@@ -57,10 +56,7 @@ pub async fn fill() -> Result<()> {
             Anabranch { config, capacities: capacities.to_vec(), ..Anabranch::behind(links) }.start().await?;
         let mut written = Vec::new();
         write_until_refused(&cluster, size, &mut written).await;
-        // A write needs only a quorum, so the last blocks may be short of copies. Those do not count.
-        let blocks = Stored::of(&cluster, &written).await?;
-        let whole: u64 =
-            blocks.iter().filter(|block| block.holders.len() >= replicas).map(|block| block.length).sum();
+        let whole = safe_bytes(&cluster, &written, replicas).await?;
         let (whole, possible) = (whole as f64, usable_bytes(&capacities, replicas) as f64);
         let figures = [whole / 1e6, possible / 1e6, 100.0 * whole / possible];
         row(&[&[replicas.to_string(), objects.into()][..], &figures.map(figure)].concat());
@@ -98,8 +94,7 @@ async fn fill_coded() -> Result<()> {
         // No stripe can use more of the two largest nodes than of the third.
         capacities.sort_unstable();
         let possible = capacities[..capacities.len() - 2].iter().sum::<u64>() as f64;
-        let short = cluster.admin.get::<Status>("/status").await?.blocks_short_of_copies;
-        let whole = ((written.len() as u64 - short) * (256 << 10)) as f64;
+        let whole = safe_bytes(&cluster, &written, 3).await? as f64;
         let figures = [
             whole / 1e6,
             possible / 1e6,
@@ -121,4 +116,18 @@ async fn write_until_refused(cluster: &Cluster, size: u64, written: &mut Vec<Obj
     {
         written.push(object);
     }
+}
+
+/// A write needs only a quorum, so the last blocks may be short of copies. Those do not count.
+async fn safe_bytes(cluster: &Cluster, objects: &[Object], replicas: usize) -> Result<u64> {
+    let is_safe = |block: &&BlockReport| {
+        block.stripe.is_some() || block.replicas.iter().filter(|it| it.state == "present").count() >= replicas
+    };
+    let mut bytes = 0;
+    for object in objects {
+        let report: ObjectReport =
+            cluster.admin.get(&format!("/object?bucket=bench&key={}", object.key)).await?;
+        bytes += report.blocks.iter().filter(is_safe).map(|block| block.length).sum::<u64>();
+    }
+    Ok(bytes)
 }

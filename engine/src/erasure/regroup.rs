@@ -59,6 +59,7 @@ impl Engine {
     /// The nodes on which a stripe can be made now.
     pub(crate) fn coding_pool(&self, view: &View, tier: &str) -> Pool {
         pool(view, tier, Member::is_up, |member| self.0.board.setbacks.allow(ERASURE, member))
+            .at_turn(self.0.counts.stripes.get() as usize)
     }
 
     /// Carries out a plan that was made of these sources. The caller works on all their blocks.
@@ -98,7 +99,10 @@ impl Engine {
             catalog.regroup(change.clone()).await?.then_some(()).ok_or_else(has_changed)
         };
         match outcome.await {
-            Ok(()) => self.0.counts.coded_bytes.add(bytes),
+            Ok(()) => {
+                self.0.counts.coded_bytes.add(bytes);
+                self.0.counts.stripes.add(1);
+            }
             // After an error of the catalog the stripe may exist, and otherwise a check finds its parity.
             Err(error @ Error::Catalog(_)) => return Err(error),
             Err(error) => {

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use anabranch_config::Erasure;
+use anabranch_config::{Erasure, LONGEST_CODE_AFTER};
 use serde_json::json;
 
 use crate::pool::view::View;
@@ -12,7 +12,6 @@ const CODE_AFTER: Duration = Duration::from_hours(24);
 /// In a tier that is fuller than this, blocks are coded after no more than the time below.
 const TIGHT: f64 = 0.7;
 const CODE_AFTER_WHEN_TIGHT: Duration = Duration::from_mins(5);
-const LONGEST_CODE_AFTER: Duration = Duration::from_hours(24 * 3650);
 
 impl Engine {
     /// What is `None` stays as it is.

@@ -13,6 +13,7 @@ pub(crate) struct Counts {
     pub damaged_replicas: Count,
     pub repaired_bytes: Count,
     pub rebalanced_bytes: Count,
+    pub stripes: Count,
     pub coded_bytes: Count,
     pub decoded_bytes: Count,
     pub scrubbed_bytes: Count,

@@ -38,6 +38,7 @@ pub struct Pool {
     zones: Vec<u32>,
     parity: usize,
     most_in_a_zone: usize,
+    turn: usize,
 }
 
 impl Pool {
@@ -47,12 +48,23 @@ impl Pool {
         let (zones, parity): (Vec<_>, _) =
             (sites.iter().map(|site| site.zone).collect(), replicas.max(1) - 1);
         let has_zones = zones.iter().any(|zone| *zone != zones[0]);
-        Self { sites, zones, parity, most_in_a_zone: if has_zones { parity.max(1) } else { usize::MAX } }
+        Self {
+            sites,
+            zones,
+            parity,
+            most_in_a_zone: if has_zones { parity.max(1) } else { usize::MAX },
+            turn: 0,
+        }
     }
 
     /// The tier has this many zones, though some may have no node here just now.
     pub fn of_zones(self, zones: usize) -> Self {
         Self { most_in_a_zone: if zones > 1 { self.parity.max(1) } else { self.most_in_a_zone }, ..self }
+    }
+
+    /// Nodes that are alike take turns at parity, so that a read finds data on all of them.
+    pub fn at_turn(self, turn: usize) -> Self {
+        Self { turn, ..self }
     }
 
     pub fn parity(&self) -> usize {
@@ -113,6 +125,10 @@ impl Pool {
         let mut rates: Vec<_> = takers.iter().map(|site| self.sites[*site].rate).collect();
         rates.sort_by(f64::total_cmp);
         let last_slow = *rates.get(self.parity.checked_sub(1)?)?;
+        let most_room = self.sites[takers[0]].room;
+        let roomy = takers.partition_point(|site| self.sites[*site].room >= most_room / 2);
+        takers[..roomy].sort_by_key(|site| self.sites[*site].node);
+        takers[..roomy].rotate_left(self.turn % roomy * self.parity % roomy);
         takers.sort_by_key(|site| self.sites[*site].rate * SLOWER >= last_slow);
         let slow = takers.iter().copied().filter(|site| self.sites[*site].rate <= last_slow * SLOWER);
         let parity = pieces.len()..pieces.len() + self.parity;

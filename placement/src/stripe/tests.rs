@@ -50,6 +50,14 @@ fn parity_goes_to_the_slowest_and_blocks_stay_where_they_can() {
 }
 
 #[test]
+fn nodes_that_are_alike_take_turns_at_parity() {
+    let (pool, groups) =
+        (Pool::new(sites(&[100; 6]), 3), vec![Group { stored: 30, ..loose(10, &[], Urge::Patient) }; 4]);
+    let parity = |turn| plan(&pool.clone().at_turn(turn), 4, &groups, 0).unwrap().parity;
+    assert_eq!([0, 1, 2].map(parity), [[0, 1], [2, 3], [4, 5]]);
+}
+
+#[test]
 fn a_narrow_stripe_waits_for_partners_unless_none_are_expected() {
     let narrow = |urge| plan(&Pool::new(sites(&[100; 6]), 3), 4, &vec![loose(10, &[0, 1, 2], urge); 2], 0);
     assert_eq!(narrow(Urge::Patient), None);
