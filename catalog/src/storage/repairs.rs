@@ -123,10 +123,11 @@ pub(crate) fn enqueue(tx: &mut Tx<'_>, block: BlockId, due: Timestamp, owed: u64
     }
     let copies = copies.min(PLENTY);
     let stamp = tx.next_id()?;
-    // The block of a deleted object is mended for the snapshots' sake, but last, and it alarms nobody.
+    // The block of a deleted object is mended for the snapshots' sake, but last, and it alarms nobody. That is
+    // unless others need it in their stripe.
     tx.execute(
         "INSERT INTO repairs (block, copies, due, owed, stamp, crowded)
-         SELECT id, CASE WHEN refs = 0 AND released > 0 THEN CAST(?7 AS BIGINT) ELSE ?2 END, ?3, ?4, ?5, ?6
+         SELECT id, CASE WHEN refs = 0 AND released > 0 AND layout <= 0 THEN CAST(?7 AS BIGINT) ELSE ?2 END, ?3, ?4, ?5, ?6
          FROM blocks WHERE id = ?1
          ON CONFLICT (block) DO UPDATE SET copies = excluded.copies, due = ?3, stamp = ?5, crowded = ?6",
         values![block, copies, due, owed, stamp, crowded, PLENTY],
@@ -134,14 +135,46 @@ pub(crate) fn enqueue(tx: &mut Tx<'_>, block: BlockId, due: Timestamp, owed: u64
     Ok(())
 }
 
+/// A stripe is queued by any of its shards, so none leaves the queue before all is well. True of a block in no stripe.
+fn is_stripe_in_order(tx: &mut Tx<'_>, block: &Block) -> Result<bool> {
+    let Some(stripe) = block.stripe().map(|id| stripes::get(tx, id)).transpose()?.flatten() else {
+        return Ok(true);
+    };
+    let mut nodes = nodes::all(tx)?;
+    nodes.retain(|node| !node.lost);
+    Ok(stripe.worth(|id| nodes.iter().any(|node| node.id == id))
+        == settings::replica_count(tx, &stripe.tier)?
+        && stripe.living().all(|block| block.tier == stripe.tier)
+        && !is_crowded(&stripe, &nodes))
+}
+
+/// Whether so much parity is as safe as the replica count of each of these blocks.
+pub(crate) fn has_enough_parity<'a>(
+    tx: &mut Tx<'_>,
+    blocks: impl Iterator<Item = &'a Block>,
+    parity: usize,
+) -> Result<bool> {
+    for tier in blocks.map(|block| &block.tier).collect::<BTreeSet<_>>() {
+        if parity + 1 < settings::replica_count(tx, tier)? {
+            return Ok(false);
+        }
+    }
+    Ok(true)
+}
+
 /// Whether one of several zones has more of its shards than it can lose.
 fn is_crowded(stripe: &Stripe, nodes: &[Node]) -> bool {
-    let mut zones = BTreeMap::<_, usize>::new();
-    for node in staying(nodes, &stripe.tier) {
-        let is_here = |shard: &&Shard| shard.block.replicas.iter().any(|it| it.node == node.id && !it.spare);
-        *zones.entry(node.failure_domain()).or_default() += stripe.shards.iter().filter(is_here).count();
-    }
-    zones.len() > 1 && zones.values().any(|shards| *shards > stripe.parity)
+    let zone_of: BTreeMap<_, _> =
+        staying(nodes, &stripe.tier).map(|node| (node.id, node.failure_domain())).collect();
+    let zones: BTreeSet<_> = zone_of.values().collect();
+    let is_only_in = |zone: &String, shard: &Shard| {
+        let mut held =
+            shard.block.replicas.iter().filter_map(|replica| zone_of.get(&replica.node)).peekable();
+        held.peek().is_some() && held.all(|other| other == zone)
+    };
+    let is_overfull =
+        |zone: &&String| stripe.shards.iter().filter(|it| is_only_in(zone, it)).count() > stripe.parity;
+    zones.len() > 1 && zones.iter().any(is_overfull)
 }
 
 /// Sees to it that a block is looked at, even if whoever is copying it dies.
@@ -164,7 +197,7 @@ pub(crate) fn review(tx: &mut Tx<'_>, id: BlockId) -> Result<()> {
 
 /// Takes a block off the queue if it has just the copies that it should have, and says whether it has.
 pub(crate) fn dismiss_if_in_order(tx: &mut Tx<'_>, block: &Block) -> Result<bool> {
-    let in_order = is_in_order(tx, block)?;
+    let in_order = is_in_order(tx, block)? && is_stripe_in_order(tx, block)?;
     if in_order {
         tx.execute("DELETE FROM repairs WHERE block = ?1", values![block.id])?;
     }

@@ -4,11 +4,11 @@ use std::collections::HashSet;
 
 use super::repairs;
 use crate::catalog::Effect;
-use crate::drivers::sql::{Row, values};
-use crate::rows::cluster::{safeguards, settings};
+use crate::drivers::sql::{Row, Tx, values};
+use crate::rows::cluster::{nodes, safeguards, settings};
 use crate::rows::storage::replicas::{forget, insert, remove, set_spare};
-use crate::rows::storage::{blocks, removals};
-use crate::{Block, BlockId, Catalog, Holding, Layout, NodeId, Replica, ReplicaState, Result};
+use crate::rows::storage::{blocks, removals, stripes};
+use crate::{Block, BlockId, Catalog, Holding, Layout, NodeId, NodeState, Replica, ReplicaState, Result};
 
 impl Catalog {
     /// Records that a copy is about to be made. `None` if the block or the node has gone.
@@ -81,7 +81,8 @@ impl Catalog {
                 }
             }
             let needed = if layout == Layout::Remnant { 1 } else { settings::replica_count(tx, &tier)? };
-            let is_covered = kept.len() >= needed;
+            let is_covered =
+                kept.len() >= needed || (!kept.is_empty() && has_moved(tx, block, layout, &replica)?);
             let is_needed = recorded.state != ReplicaState::Intended && !is_covered;
             if is_needed || recorded.state != replica.state || safeguards::holds_deletes(tx)? {
                 return Ok(false);
@@ -172,4 +173,16 @@ impl Catalog {
             "SELECT DISTINCT block FROM replicas WHERE spare = 1 AND block > ?1 ORDER BY block LIMIT ?2";
         self.read(move |tx| tx.all(next, values![after, limit], Row::take)).await
     }
+}
+
+/// Whether a replica is on a node that is leaving, and its stripe would be worth no less without it, whole or not.
+fn has_moved(tx: &mut Tx<'_>, block: BlockId, layout: Layout, going: &Replica) -> Result<bool> {
+    let Layout::Striped(stripe) = layout else { return Ok(false) };
+    let (Some(mut stripe), nodes) = (stripes::get(tx, stripe)?, nodes::all(tx)?) else { return Ok(false) };
+    let works = |id| nodes.iter().any(|node| node.id == id && !node.lost);
+    let before = stripe.worth(works);
+    let own = stripe.shards.iter_mut().filter(|shard| shard.block.id == block);
+    own.for_each(|shard| shard.block.replicas.retain(|replica| !replica.is(going)));
+    let is_leaving = nodes.iter().any(|node| node.id == going.node && node.state != NodeState::Active);
+    Ok(is_leaving && stripe.worth(works) >= before)
 }

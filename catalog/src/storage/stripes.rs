@@ -66,9 +66,13 @@ impl Catalog {
         .await
     }
 
-    /// Whether any stripe's blocks still have their former replicas.
-    pub async fn is_thinning(&self) -> Result<bool> {
-        self.read(|tx| tx.exists("SELECT 1 FROM stripes WHERE thinned = 0 LIMIT 1", &[])).await
+    /// Whether any stripe's blocks keep their former replicas for a snapshot's sake.
+    pub async fn awaits_snapshots(&self) -> Result<bool> {
+        self.read(|tx| {
+            let pin = first_pin(tx)?;
+            tx.exists("SELECT 1 FROM stripes WHERE thinned = 0 AND id >= ?1 LIMIT 1", values![pin])
+        })
+        .await
     }
 
     /// The bytes of the blocks that stripes keep safe, and the number of stripes.
@@ -127,7 +131,9 @@ impl Catalog {
         self.write(Effect::Upkeep, move |tx| {
             let Some(stripe) = stripes::get(tx, id)? else { return Ok(false) };
             let shards: Vec<_> = stripe.shards.iter().map(|shard| &shard.block).zip(&homes).collect();
-            let is_whole = shards.len() == stripe.shards.len() && is_stripe_safe(tx, &shards, stripe.parity)?;
+            let is_whole = shards.len() == stripe.shards.len()
+                && are_apart(tx, &shards)?
+                && repairs::has_enough_parity(tx, stripe.living(), stripe.parity)?;
             if !is_whole || safeguards::holds_deletes(tx)? || (thins && id >= first_pin(tx)?) {
                 return Ok(false);
             }
@@ -215,8 +221,11 @@ fn make(tx: &mut Tx<'_>, change: &Regrouping) -> Result<()> {
         replicas::set_spare(tx, *block, home, false)?;
         bytes += blocks::get(tx, *block)?.ok_or(Error::BlocksExpired)?.length as i64;
     }
-    let parity = change.parity.iter().map(|block| Block { layout: Layout::Striped(id), ..block.clone() });
+    let parity = change.parity.iter().map(|block| Block { layout: Layout::Remnant, ..block.clone() });
     new_blocks::insert(tx, &parity.collect::<Vec<_>>(), -1, tx.now, 0)?;
+    for block in &change.parity {
+        tx.execute("UPDATE blocks SET layout = ?2 WHERE id = ?1", values![block.id, id])?;
+    }
     Total::Coded.add(tx, 0, bytes, 1)
 }
 
@@ -238,17 +247,9 @@ fn is_safe(tx: &mut Tx<'_>, change: &Regrouping, absorbed: &[Stripe]) -> Result<
     let parity =
         change.parity.iter().flat_map(|block| block.replicas.iter().map(move |replica| (block, replica)));
     let shards: Vec<_> = data.iter().zip(change.data.iter().map(|(_, home)| home)).chain(parity).collect();
-    Ok(homeless.is_empty() && (shards.is_empty() || is_stripe_safe(tx, &shards, change.parity.len())?))
-}
-
-/// Whether shards with these homes are as safe as the replica count of each says.
-fn is_stripe_safe(tx: &mut Tx<'_>, shards: &[(&Block, &Replica)], parity: usize) -> Result<bool> {
-    for tier in shards.iter().map(|(block, _)| &block.tier).collect::<BTreeSet<_>>() {
-        if parity + 1 < settings::replica_count(tx, tier)? {
-            return Ok(false);
-        }
-    }
-    are_apart(tx, shards)
+    Ok(homeless.is_empty()
+        && are_apart(tx, &shards)?
+        && repairs::has_enough_parity(tx, data.iter(), change.parity.len())?)
 }
 
 /// Whether all are recorded as present, on distinct active nodes.

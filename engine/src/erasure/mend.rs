@@ -1,6 +1,8 @@
 //! Gives each shard of a stripe a home, and drops the replicas that the stripe makes needless.
 
-use anabranch_catalog::{Block, BlockId, Catalog, NodeId, Replica, ReplicaState, Stripe, StripeId};
+use anabranch_catalog::{
+    Block, BlockId, Catalog, NodeId, NodeState, Replica, ReplicaState, Shard, Stripe, StripeId,
+};
 use anabranch_placement::stripe::Urge;
 
 use super::regroup::Source;
@@ -18,26 +20,39 @@ impl Engine {
         let view = self.0.pool.view();
         let worth = stripe.worth(|node| view.members.get(&node).is_some_and(|member| !member.record().lost));
         let class = if worth <= 1 { Class::DEFAULT } else { Class::BACKGROUND };
-        let rebuilt = match fits(&stripe, &view) {
-            true => self.rehouse(catalog, &mut stripe, class).await,
-            false => Ok(false),
-        };
-        let outcome = match rebuilt {
-            Ok(true) => return self.tidy_stripe(catalog, &stripe).await,
-            Ok(false) | Err(Error::Damaged(_)) => self.code_anew(catalog, &stripe, worth).await,
+        let outcome = match self.rehouse(catalog, &mut stripe, class).await {
+            Ok(true) if fits(&stripe, &view) => self.tidy_stripe(catalog, &stripe).await,
+            Ok(_) | Err(Error::Damaged(_)) => self.code_anew(catalog, &stripe, worth).await,
             Err(error) if worth == 0 => self.code_anew(catalog, &stripe, worth).await.map_err(|_| error),
             Err(error) => Err(error),
         };
-        // The stripe is kept, in case nodes return. But what is left of it must not wait for them with one copy.
-        if outcome.is_err() && worth == 0 {
-            for mut block in stripe.living().filter(|block| !piece(block).holders.is_empty()).cloned() {
-                let wanted = view.cluster.replicas_in(&block.tier).unwrap_or(1);
+        if outcome.as_ref().is_err_and(|error| !matches!(error, Error::Catalog(_))) {
+            self.make_do(catalog, stripe, worth).await?;
+        }
+        outcome
+    }
+
+    /// For a stripe that cannot be put in order. It is kept, in case nodes return. But if it no longer keeps its members
+    /// safe they get replicas, and a node that is leaving is rid of what has been copied off it.
+    async fn make_do(&self, catalog: &Catalog, stripe: Stripe, worth: usize) -> Result<()> {
+        let view = self.0.pool.view();
+        let is_leaving = |replica: &Replica| {
+            view.members.get(&replica.node).is_some_and(|it| it.record().state != NodeState::Active)
+        };
+        for Shard { mut block, is_live } in stripe.shards {
+            if worth == 0 && is_live && !piece(&block).holders.is_empty() {
+                let wanted = self.replica_count(&block);
                 if let Err(error @ Error::Catalog(_)) = fill_up(self, catalog, &mut block, wanted).await {
                     return Err(error);
                 }
             }
+            let (going, mut keepers): (Vec<_>, Vec<_>) = block.replicas.iter().copied().partition(is_leaving);
+            keepers.retain(|keeper| keeper.state == ReplicaState::Present);
+            if !going.is_empty() {
+                self.retire(catalog, &block, &going, &keepers, &[]).await?;
+            }
         }
-        outcome
+        Ok(())
     }
 
     /// Drops the replicas that a new stripe's blocks had before. Returns whether it did.
@@ -77,19 +92,29 @@ impl Engine {
     async fn rehouse(&self, catalog: &Catalog, stripe: &mut Stripe, class: Class) -> Result<bool> {
         let (view, setbacks) = (self.0.pool.view(), &self.0.board.setbacks);
         let takes = |member: &Member| member.is_up() && setbacks.allow(REPAIR, member);
-        let pieces: Vec<_> = stripe.shards.iter().map(|shard| piece(&shard.block)).collect();
+        let mut pieces: Vec<_> = stripe.shards.iter().map(|shard| piece(&shard.block)).collect();
+        let is_lost = |node: &NodeId| view.members.get(node).is_none_or(|member| member.record().lost);
+        pieces.iter_mut().for_each(|piece| piece.holders.retain(|node| !is_lost(node)));
         let replicas = stripe.shards.iter().flat_map(|shard| &shard.block.replicas);
         let lenders = replicas.filter(|it| it.state != ReplicaState::Present).map(|it| it.node).collect();
         let seats = pool(&view, &stripe.tier, |_| true, takes).reseat(&pieces, &lenders);
+        let mut unread = Ok(());
         for (shard, to) in stripe.shards.iter_mut().zip(&seats) {
             let lacks_it = |to: &NodeId| present_on(&shard.block, *to).is_none();
             let Some(to) = to.filter(lacks_it).and_then(|to| view.members.get(&to)) else { continue };
-            let gathered = self.gather(&shard.block, class).await?;
+            let gathered = match self.gather(&shard.block, class).await {
+                Ok(gathered) => gathered,
+                Err(error) => {
+                    unread = Err(error);
+                    continue;
+                }
+            };
             let made = self.replicate(catalog, &shard.block, &gathered, to, false, class).await;
             setbacks.note(REPAIR, to, made.as_ref());
             shard.block.replicas.push(made?);
             self.0.counts.repaired_bytes.add(shard.block.length);
         }
+        unread?;
         if seats.contains(&None) && view.members.values().any(|it| it.counts_for(&stripe.tier) && !takes(it))
         {
             return Err(Error::Unavailable("a node that could take a shard is away".into()));

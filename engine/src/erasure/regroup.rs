@@ -1,5 +1,6 @@
 //! Makes a stripe of replicated blocks and of what is left of other stripes. It only adds: nothing is dropped here.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use anabranch_catalog::{
@@ -71,6 +72,16 @@ impl Engine {
             if let Source::Stripe(stripe) = source {
                 change.absorbed.push(stripe.id);
                 loosened.extend(stripe.living().filter(|block| block.tier != stripe.tier).cloned());
+            }
+        }
+        // Nothing is written that would only have to be deleted again.
+        if let Some(reason) = catalog.safeguards().await?.hold() {
+            return Err(Error::Unavailable(format!("nothing is coded while {reason}")));
+        }
+        for tier in loosened.iter().map(|block| &block.tier).collect::<BTreeSet<_>>() {
+            let pieces: Vec<_> = loosened.iter().filter(|block| block.tier == *tier).map(piece).collect();
+            if !self.coding_pool(&view, tier).can_replicate(&pieces.iter().collect::<Vec<_>>()) {
+                return Err(Error::Full);
             }
         }
         let mut data = Vec::new();

@@ -60,11 +60,13 @@ impl Job for Erasure {
         if self.salvage.is_due() {
             self.salvage(engine, catalog).await?;
         }
-        if catalog.safeguards().await?.hold().is_none() {
+        let may_change = catalog.safeguards().await?.hold().is_none();
+        if may_change {
             has_worked |= self.thinning.is_due() && self.thin(engine, catalog).await?;
             has_worked |= self.coding.is_due() && self.code(engine, catalog).await?;
         }
-        let goes_on = self.thinning.is_due() || self.coding.is_due() || self.salvage.is_due();
+        let goes_on =
+            self.salvage.is_due() || (may_change && (self.thinning.is_due() || self.coding.is_due()));
         Ok(match has_worked {
             true => Step::paced(engine, started.elapsed(), "Coding blocks".into()),
             false => Step::idle(if goes_on { started.elapsed() } else { LEAST_REST }),
@@ -122,7 +124,7 @@ impl Erasure {
                     && block.replicas.iter().all(|replica| replica.state == ReplicaState::Present)
             });
         }
-        let (mut has_worked, settles) = (false, self.settles && !catalog.is_thinning().await?);
+        let (mut has_worked, settles) = (false, self.settles && !catalog.awaits_snapshots().await?);
         for tier in tiers {
             let ending: Vec<_> = ending.iter().filter(|stripe| stripe.tier == *tier).cloned().collect();
             let cool: Vec<_> = cool.iter().filter(|block| block.tier == *tier).cloned().collect();

@@ -64,7 +64,7 @@ impl Engine {
         };
         let (data_blocks, parity_blocks) = (pool(STANDARD_TIER).width(), standard - 1);
         let replicated = object_bytes.saturating_sub(coded.bytes).min(stored / standard as u64);
-        let fewest = backlog.by_copies[..3].iter().position(|blocks| *blocks > 0);
+        let fewest = backlog.by_copies.iter().position(|blocks| *blocks > 0);
         let least = cluster.replicas.values().map(|replicas| replicas.count).chain(fewest).min().unwrap_or(1);
         let away = view
             .members

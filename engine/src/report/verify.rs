@@ -166,9 +166,12 @@ impl Engine {
 
     async fn verify_stripe(&self, id: StripeId) -> Result<usize> {
         // It has been coded anew, and was verified for that.
-        let Some(stripe) = self.0.catalog.stripe(id).await? else { return Ok(usize::MAX) };
+        let Some(mut stripe) = self.0.catalog.stripe(id).await? else { return Ok(usize::MAX) };
         let sound = try_join_all(stripe.shards.iter().map(|shard| self.sound_on(&shard.block))).await?;
-        Ok((stripe.parity + 1).saturating_sub(sound.iter().filter(|nodes| nodes.is_empty()).count()))
+        for (shard, sound) in stripe.shards.iter_mut().zip(sound) {
+            shard.block.replicas.retain(|replica| sound.contains(&replica.node));
+        }
+        Ok(stripe.worth(|_| true))
     }
 
     async fn verify_block(&self, block: &Block, worths: &Worths) -> Result<Option<(Fault, String)>> {

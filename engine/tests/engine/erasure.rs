@@ -3,14 +3,14 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use anabranch_catalog::{Selection, Stripe, Stripes};
+use anabranch_catalog::{Replica, ReplicaState, Selection, Stripe, Stripes};
 use anabranch_config::Erasure;
 use anabranch_engine::{Key, ReadOptions, Restore, WriteOptions, restore};
 use bytes::Bytes;
 use tokio::time::{Instant, sleep};
 
 use crate::rig::disk::Disk;
-use crate::rig::{MIB, Rig, body, data, spec};
+use crate::rig::{MIB, Rig, blocks_of, body, data, spec};
 
 const MINUTE: Duration = Duration::from_secs(60);
 
@@ -268,4 +268,74 @@ async fn a_catalog_from_before_the_stripes_salvages_what_a_lost_disk_held() {
     sleep(MINUTE).await;
     old.assert_holds_all(&objects).await;
     old.engine().release_quarantine().await.unwrap();
+}
+
+#[tokio::test(start_paused = true)]
+async fn lost_shards_of_objects_that_were_just_deleted_count() {
+    let (rig, _) = coded(6, |rig| rig.tuning.grace_period = 60 * MINUTE).await;
+    rig.engine().set_paused("repair", true).await.unwrap();
+    let shard = rig.stripes().await[0].shards[0].block.clone();
+    for value in 0..8 {
+        let key = format!("200000/{value:02}");
+        if blocks_of(&rig.content(&key).await) == [shard.id] {
+            rig.delete(&key).await.unwrap();
+        }
+    }
+    let damaged = Replica { state: ReplicaState::Damaged, ..shard.replicas[0] };
+    rig.engine().catalog().settle_replicas(shard.id, vec![damaged]).await.unwrap();
+    assert_eq!(rig.engine().status().await.unwrap().erasure.failures_survived, 1);
+}
+
+#[tokio::test(start_paused = true)]
+async fn shards_that_share_a_node_count_once() {
+    let (rig, _) = coded(6, |_| {}).await;
+    let mut stripe = rig.stripes().await.remove(0);
+    stripe.shards[0].block.replicas = stripe.shards[1].block.replicas.clone();
+    assert_eq!(stripe.worth(|_| true), 2);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_stripe_that_cannot_be_coded_anew_is_still_repaired_and_causes_no_churn() {
+    let (rig, objects) = coded(6, |_| {}).await;
+    for node in &rig.nodes[1..6] {
+        let mut disk = node.disk.lock();
+        disk.capacity = disk.used() + 150_000;
+    }
+    sleep(MINUTE).await;
+    rig.engine().set_replicas("STANDARD", 4).await.unwrap();
+    rig.engine().set_erasure(Some(Erasure::Off), None).await.unwrap();
+    rig.nodes[0].disk.lock().corrupt(|size| (200_000..201_000).contains(&size).then_some(100));
+    rig.engine().run_now("scrub").await.unwrap();
+    sleep(2 * MINUTE).await;
+    assert!(rig.stripes().await.iter().map(|stripe| stripe.worth(|_| true)).eq([3, 3]));
+    let copied = async || rig.engine().status().await.unwrap().activity.repaired_bytes;
+    let before = copied().await;
+    sleep(15 * MINUTE).await;
+    assert_eq!(copied().await, before);
+    rig.assert_holds_all(&objects).await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn no_parity_is_written_while_deletes_are_held() {
+    let (rig, _) = coded(6, |_| {}).await;
+    rig.engine().catalog().record_damage("a test".into()).await.unwrap();
+    rig.nodes[0].set(|link| link.down = true);
+    let held = || rig.nodes.iter().map(|node| node.disk.lock().replicas().len()).sum::<usize>();
+    sleep(MINUTE).await;
+    let before = held();
+    sleep(2 * MINUTE).await;
+    assert_eq!(held(), before);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_node_can_be_drained_of_the_shards_of_a_lost_stripe() {
+    let (rig, _) = coded(6, |_| {}).await;
+    rig.engine().set_paused("erasure", true).await.unwrap();
+    rig.nodes[..3].iter().for_each(|node| node.set(|link| link.down = true));
+    for node in [6, 7] {
+        rig.engine().add_node(spec(node)).await.unwrap();
+    }
+    sleep(MINUTE).await;
+    rig.engine().drain_node("n3").await.unwrap();
+    rig.eventually(async || rig.engine().remove_node("n3").await.map_err(|error| error.to_string())).await;
 }

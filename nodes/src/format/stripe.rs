@@ -104,6 +104,15 @@ impl Descriptor {
         let columns: Vec<_> = columns.iter().map(Vec::as_slice).collect();
         let mut outputs: Vec<_> = parity.iter_mut().map(Vec::as_mut_slice).collect();
         self.coder()?.encode(&columns, &mut outputs).map_err(|_| Misfit)?;
+        // No checksum would show wrong parity before it is needed, so each is tried out.
+        for (index, made) in parity.iter().enumerate() {
+            let mut others: Vec<_> =
+                columns.iter().copied().map(Some).chain(parity.iter().map(|_| None)).collect();
+            let (place, mut rebuilt) = (index % columns.len(), vec![0; made.len()]);
+            (others[place], others[columns.len() + index]) = (None, Some(made.as_slice()));
+            self.coder()?.recover(&others, &[place], &mut [&mut rebuilt]).map_err(|_| Misfit)?;
+            (rebuilt == columns[place]).then_some(()).ok_or(Misfit)?;
+        }
         Ok(parity)
     }
 

@@ -118,7 +118,7 @@ pub fn plan(pool: &Pool, width: usize, groups: &[Group], seed: usize) -> Option<
         Urge::Due => gain > 0.0,
         Urge::Forced => true,
     };
-    if !is_worth_it || !pool.can_replicate(&replicated, &lenders(&taken)) {
+    if !is_worth_it || !pool.can_replicate(&replicated) {
         return None;
     }
     let mut nodes = if coded.is_empty() { Vec::new() } else { pool.seat(&coded, &lenders(&taken))? };

@@ -9,7 +9,7 @@ use crate::NodeId;
 /// More data blocks would save little, and make each rebuild read more.
 const MOST_DATA: usize = 8;
 /// Parity goes to the slowest nodes, but a node counts as slower than another only by this factor.
-const SLOWER: f64 = 1.5;
+const SLOWER: f64 = 2.0;
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub struct Site {
@@ -110,7 +110,10 @@ impl Pool {
         if seating.seats.contains(&None) {
             (0..).zip(shards).for_each(|(shard, piece)| _ = seating.offer(shard, self.holders(piece)));
         }
-        let homeless: Vec<_> = (0..shards.len()).filter(|shard| seating.seats[*shard].is_none()).collect();
+        let mut homeless: Vec<_> =
+            (0..shards.len()).filter(|shard| seating.seats[*shard].is_none()).collect();
+        // One that only has to be copied comes before one that may be beyond rebuilding.
+        homeless.sort_by_key(|shard| shards[*shard].holders.is_empty());
         for shard in homeless {
             seating.offer(shard, self.with_room(shards[shard].size, lenders));
         }
@@ -118,7 +121,7 @@ impl Pool {
     }
 
     /// Nodes for a new stripe of these blocks: theirs, and then those of its parity. A block is copied only if none of
-    /// its holders will do, and parity goes to a faster node only if nothing else will.
+    /// its holders will do, and parity leaves the nodes whose turn it is only if nothing else will.
     pub(super) fn seat(&self, pieces: &[&Piece], lenders: &BTreeSet<NodeId>) -> Option<Vec<NodeId>> {
         let mut takers: Vec<_> =
             self.with_room(pieces.iter().map(|piece| piece.size).max()?, lenders).collect();
@@ -129,14 +132,14 @@ impl Pool {
         let roomy = takers.partition_point(|site| self.sites[*site].room >= most_room / 2);
         takers[..roomy].sort_by_key(|site| self.sites[*site].node);
         takers[..roomy].rotate_left(self.turn % roomy * self.parity % roomy);
-        takers.sort_by_key(|site| self.sites[*site].rate * SLOWER >= last_slow);
-        let slow = takers.iter().copied().filter(|site| self.sites[*site].rate <= last_slow * SLOWER);
+        takers.sort_by_key(|site| {
+            let rate = self.sites[*site].rate;
+            (rate * SLOWER > last_slow, rate >= last_slow * SLOWER)
+        });
         let parity = pieces.len()..pieces.len() + self.parity;
         let mut seating = Seating::new(&self.zones, self.most_in_a_zone, parity.end);
         for shard in parity.clone() {
-            if !seating.offer(shard, slow.clone()) && !seating.offer(shard, takers.clone()) {
-                return None;
-            }
+            takers.iter().find(|site| seating.offer(shard, [**site]))?;
         }
         for (shard, piece) in pieces.iter().enumerate() {
             let mut holders: Vec<_> = self.holders(piece).collect();
@@ -152,10 +155,10 @@ impl Pool {
         seating.seats.iter().map(|seat| seat.map(|site| self.sites[site].node)).collect()
     }
 
-    /// Whether all of these can be brought to the replica count.
-    pub(super) fn can_replicate(&self, pieces: &[&Piece], lenders: &BTreeSet<NodeId>) -> bool {
-        let takers: BTreeSet<_> =
-            self.with_room(pieces.iter().map(|piece| piece.size).sum(), lenders).collect();
+    /// Whether all of these can be brought to the replica count. Replicas get no loan.
+    pub fn can_replicate(&self, pieces: &[&Piece]) -> bool {
+        let bytes = pieces.iter().map(|piece| piece.size).sum();
+        let takers: BTreeSet<_> = self.with_room(bytes, &BTreeSet::new()).collect();
         pieces.iter().all(|piece| takers.union(&self.holders(piece).collect()).count() > self.parity)
     }
 

@@ -1,5 +1,7 @@
 //! The rows of stripes.
 
+use std::collections::{BTreeMap, BTreeSet};
+
 use super::blocks::{self, Block};
 use super::replicas::ReplicaState;
 use crate::drivers::sql::{Row, Tx, values};
@@ -35,13 +37,37 @@ impl Stripe {
         self.shards.iter().filter(|shard| shard.is_live).map(|shard| &shard.block)
     }
 
-    /// The number of replicas that would be as safe as it is with only the nodes that work.
+    /// The number of replicas that would be as safe as it is with only the nodes that work. Shards that share a node
+    /// count once, since they fail together.
     pub fn worth(&self, works: impl Fn(NodeId) -> bool) -> usize {
-        let is_lacking = |shard: &&Shard| {
-            !shard.block.replicas.iter().any(|it| it.state == ReplicaState::Present && works(it.node))
+        let holders = |shard: &Shard| {
+            let present = shard.block.replicas.iter().filter(|it| it.state == ReplicaState::Present);
+            present.map(|replica| replica.node).filter(|node| works(*node)).collect()
         };
-        (self.parity + 1).saturating_sub(self.shards.iter().filter(is_lacking).count())
+        let (holders, mut seats): (Vec<Vec<_>>, _) =
+            (self.shards.iter().map(holders).collect(), BTreeMap::new());
+        if holders.iter().filter(|nodes| nodes.is_empty()).count() > self.parity {
+            return 0;
+        }
+        let lacking =
+            (0..holders.len()).filter(|shard| !seat(*shard, &holders, &mut seats, &mut BTreeSet::new()));
+        1 + self.parity.saturating_sub(lacking.count())
     }
+}
+
+/// Finds a shard a holder to itself, if need be by finding others another.
+fn seat(
+    shard: usize,
+    holders: &[Vec<NodeId>],
+    seats: &mut BTreeMap<NodeId, usize>,
+    tried: &mut BTreeSet<NodeId>,
+) -> bool {
+    let is_free = |node: &&NodeId| {
+        tried.insert(**node)
+            && seats.get(node).copied().is_none_or(|other| seat(other, holders, seats, tried))
+    };
+    let free = holders[shard].iter().find(is_free);
+    free.map(|node| seats.insert(*node, shard)).is_some()
 }
 
 pub(crate) fn get(tx: &mut Tx<'_>, id: StripeId) -> Result<Option<Stripe>> {

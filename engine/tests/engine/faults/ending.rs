@@ -77,7 +77,11 @@ impl Run {
         }
         // Long enough for a clock that has jumped to be believed again.
         advance(Duration::from_mins(11)).await;
-        engine.release_quarantine().await.unwrap();
+        let release = async || match engine.release_quarantine().await {
+            Err(error) => Err(format!("{error}: {:#?}", engine.status().await)),
+            Ok(()) => Ok(()),
+        };
+        at.rig.eventually(release).await;
         engine.run_now("scrub").await.unwrap();
         at.rig.settle().await;
     }
