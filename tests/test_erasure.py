@@ -6,7 +6,7 @@ import random
 import pytest
 from cluster import anabranch, wait_until
 
-HURRIED = 'code_after = "1s"\nsnapshot_interval = "1s"\ngrace_period = "2s"\n'
+HURRIED = 'code_after = "1s"\nsnapshot_interval = "1s"\ngrace_period = "2s"\nallow_shared_disks = true\n'
 OBJECTS = {f"object {number}": random.Random(number).randbytes(200_000) for number in range(4)}
 
 
@@ -64,7 +64,9 @@ def test_the_command_turns_it_on_and_off(new_cluster):
         assert 400 <= gateway.admin("/api/v1/erasure", "PUT", body)[0] < 500
 
 
-@pytest.mark.parametrize("line", ['erasure = "on"', "erasure = true", 'code_after = "0s"', 'code_after = "4000d"'])
+@pytest.mark.parametrize(
+    "line", ['erasure = "on"', "erasure = true", 'code_after = "0s"', 'code_after = "4000d"']
+)
 def test_a_wrong_setting_is_named(tmp_path, line):
     (tmp_path / "anabranch.toml").write_text(line)
     outcome = anabranch("config", "check", tmp_path / "anabranch.toml")

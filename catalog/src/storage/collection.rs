@@ -129,6 +129,10 @@ fn bury(tx: &mut Tx<'_>, mut stripe: Stripe, id: BlockId) -> Result<()> {
         // No snapshot needs any member, or it would be living.
         return stripe.shards.iter().try_for_each(|shard| forget(tx, shard.block.id).map(drop));
     }
+    // It may have been all that kept the others from being coded anew.
+    if tx.exists("SELECT 1 FROM repairs WHERE block = ?1", values![id])? {
+        repairs::enqueue(tx, id, tx.now, 0)?;
+    }
     let all: u64 = stripe.data().iter().map(|shard| shard.block.length).sum();
     let is_due = (all - living) as f64 >= DEAD_SHARE * all as f64;
     let due = if is_due { tx.now } else { stripe.due.unwrap_or(tx.now + LONGEST_DEAD) };

@@ -86,6 +86,12 @@ impl Catalog {
         self.read(|tx| tx.exists("SELECT 1 FROM repairs WHERE copies = 0 LIMIT 1", &[])).await
     }
 
+    /// The queued shards of stripes that are worth three replicas or more, which may still be too few.
+    pub async fn plentiful_shards(&self) -> Result<u64> {
+        let count = "SELECT COUNT(*) FROM repairs q JOIN blocks b ON b.id = q.block WHERE q.copies = ?1 AND b.layout > 0";
+        self.read(move |tx| Ok(tx.first(count, values![PLENTY], Row::take)?.unwrap_or(0))).await
+    }
+
     pub async fn backlog(&self) -> Result<Backlog> {
         self.read(|tx| {
             let mut backlog = Backlog::default();
@@ -114,6 +120,9 @@ pub(crate) fn enqueue(tx: &mut Tx<'_>, block: BlockId, due: Timestamp, owed: u64
         let mut nodes = nodes::all(tx)?;
         nodes.retain(|node| !node.lost);
         copies = copies.max(stripe.worth(|id| nodes.iter().any(|node| node.id == id)) as u64);
+        // Parity, or a deleted member, is no loss in itself.
+        copies =
+            copies.max(tx.exists("SELECT 1 FROM blocks WHERE id = ?1 AND refs <= 0", values![block])?.into());
         crowded = is_crowded(&stripe, &nodes);
     } else if copies > 1
         && owed == 0

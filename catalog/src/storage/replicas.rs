@@ -128,8 +128,9 @@ impl Catalog {
     /// How many of a node's replicas cannot be moved off it, since no working node has a whole copy of their block.
     pub async fn stranded(&self, node: NodeId, is_up: bool) -> Result<u64> {
         let count = "SELECT COUNT(*) FROM repairs q JOIN replicas r ON r.block = q.block AND r.node = ?1
-             JOIN blocks b ON b.id = q.block WHERE q.copies IN (0, 1) AND (b.layout <= 0 OR q.copies = 0)
-             AND CASE WHEN ?2 = 1 THEN q.copies = 0 AND r.state = 2 ELSE NOT EXISTS (
+             JOIN blocks b ON b.id = q.block WHERE q.copies IN (0, 1)
+             AND (b.layout <= 0 OR b.refs <= 0 OR q.copies = 0)
+             AND CASE WHEN ?2 = 1 THEN (q.copies = 0 OR b.layout > 0) AND r.state = 2 ELSE NOT EXISTS (
              SELECT 1 FROM replicas o JOIN nodes n ON n.id = o.node
              WHERE o.block = q.block AND o.node <> ?1 AND o.state = 1 AND n.lost = 0) END";
         self.read(move |tx| Ok(tx.first(count, values![node, is_up], Row::take)?.unwrap_or(0))).await

@@ -47,8 +47,8 @@ impl Engine {
             && self.has_quarantined_parity().await?
         {
             return refused(
-                "blocks are short of copies, since it has parity that may rebuild them; wait for repair, and \
-                 delete the objects that `anabranch admin verify` finds damaged"
+                "blocks are short of copies, since it has parity that may rebuild them; let the repair and erasure \
+                 jobs run, and only then delete any object that `anabranch admin verify` still finds damaged"
                     .into(),
             );
         }

@@ -102,7 +102,9 @@ impl Engine {
         )?;
         let (nodes, rooms) = (self.node_reports(&view).await?, view.rooms());
         let wanted = view.cluster.replicas_in(STANDARD_TIER).unwrap_or(1);
-        let (short, damaged) = (backlog.by_copies.iter().take(wanted.min(3)).sum(), damaged.len() as u64);
+        let shards = if wanted > 3 { catalog.plentiful_shards().await? } else { 0 };
+        let short = backlog.by_copies.iter().take(wanted.min(3)).sum::<u64>() + shards;
+        let damaged = damaged.len() as u64;
         let commit_log = self.log_report().await?;
         let facts = Facts {
             log: commit_log.as_ref(),

@@ -69,7 +69,18 @@ pub enum Fault {
 
 impl Engine {
     /// What it finds damaged is queued for repair.
-    pub async fn verify(&self, mut cursor: VerifyCursor) -> Result<VerifyPage> {
+    pub async fn verify(&self, cursor: VerifyCursor) -> Result<VerifyPage> {
+        let mut page = self.verify_page(cursor).await?;
+        let is_damaged = |finding: &Finding| finding.fault == Fault::Damaged;
+        if page.findings.iter().any(is_damaged) && self.has_quarantined_parity().await? {
+            let hope = "; parity in the quarantine may rebuild it, so let the erasure job run, and verify again \
+                        before you delete it";
+            page.findings.iter_mut().filter(|it| is_damaged(it)).for_each(|finding| finding.detail += hope);
+        }
+        Ok(page)
+    }
+
+    async fn verify_page(&self, mut cursor: VerifyCursor) -> Result<VerifyPage> {
         if cursor == VerifyCursor::default() {
             self.0.board.request_audit();
             self.verify_snapshots().await?;

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use anabranch_catalog::{Replica, ReplicaState, Selection, Stripe, Stripes};
 use anabranch_config::Erasure;
-use anabranch_engine::{Key, ReadOptions, Restore, WriteOptions, restore};
+use anabranch_engine::{Fault, Key, ReadOptions, Restore, WriteOptions, restore};
 use bytes::Bytes;
 use tokio::time::{Instant, sleep};
 
@@ -264,6 +264,8 @@ async fn a_catalog_from_before_the_stripes_salvages_what_a_lost_disk_held() {
     old.engine().replace_node(&spec(lost).name, false).await.unwrap();
     sleep(MINUTE).await;
     assert!(old.get("200000/00").await.is_err() && old.engine().release_quarantine().await.is_err());
+    let findings = old.engine().verify(Default::default()).await.unwrap().findings;
+    assert!(findings.iter().any(|finding| finding.detail.contains("may rebuild it")));
     old.engine().set_paused("erasure", false).await.unwrap();
     sleep(MINUTE).await;
     old.assert_holds_all(&objects).await;
@@ -308,6 +310,8 @@ async fn a_stripe_that_cannot_be_coded_anew_is_still_repaired_and_causes_no_chur
     rig.engine().run_now("scrub").await.unwrap();
     sleep(2 * MINUTE).await;
     assert!(rig.stripes().await.iter().map(|stripe| stripe.worth(|_| true)).eq([3, 3]));
+    let status = rig.engine().status().await.unwrap();
+    assert!(status.blocks_short_of_copies > 0 && status.erasure.failures_survived < 3, "{status:?}");
     let copied = async || rig.engine().status().await.unwrap().activity.repaired_bytes;
     let before = copied().await;
     sleep(15 * MINUTE).await;
@@ -338,4 +342,27 @@ async fn a_node_can_be_drained_of_the_shards_of_a_lost_stripe() {
     sleep(MINUTE).await;
     rig.engine().drain_node("n3").await.unwrap();
     rig.eventually(async || rig.engine().remove_node("n3").await.map_err(|error| error.to_string())).await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn deleting_the_lost_objects_of_a_stripe_ends_the_alarm() {
+    let (rig, mut objects) = coded(6, |_| {}).await;
+    for node in 0..3 {
+        rig.nodes[node].reboot(Disk::wipe);
+    }
+    for node in 0..3 {
+        rig.engine().replace_node(&spec(node).name, false).await.unwrap();
+    }
+    sleep(MINUTE).await;
+    for finding in rig.engine().verify(Default::default()).await.unwrap().findings {
+        if finding.fault == Fault::Damaged {
+            rig.delete(&finding.key).await.unwrap();
+            objects.remove(&finding.key);
+        }
+    }
+    sleep(2 * MINUTE).await;
+    let status = rig.engine().status().await.unwrap();
+    assert_eq!((status.blocks_short_of_copies, status.erasure.failures_survived), (0, 2));
+    assert!((1..8).contains(&objects.len()));
+    rig.assert_holds_all(&objects).await;
 }
