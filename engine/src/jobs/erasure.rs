@@ -231,7 +231,9 @@ impl<C: Default> Round<C> {
 
     /// After a page that was begun at `started`. Without a `next` the round is over.
     fn advance(&mut self, next: Option<C>, has_worked: bool, started: Instant, least_rest: Duration) {
-        (self.has_worked, self.took) = (self.has_worked || has_worked, self.took + started.elapsed());
+        // A page that a stalled node has held up says nothing of what the next round costs.
+        self.took += started.elapsed().min(STEP_TIME);
+        self.has_worked |= has_worked;
         match next {
             Some(next) => self.after = next,
             None => {

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use anabranch_catalog::NodeState;
 use rand::RngExt;
 use rand_pcg::Pcg64Mcg;
 use tokio::time::{advance, sleep};
@@ -117,8 +118,7 @@ impl Run {
     }
 }
 
-/// A restore renames a node whose name is taken.
+/// A restore renames a node whose name is taken, and keeps the record of the node that was there before.
 async fn name_at(at: &Gateway, location: &str) -> Option<String> {
-    let pool = at.rig.engine().nodes().await.unwrap();
-    pool.nodes.into_iter().find(|node| node.location == location).map(|node| node.name)
+    at.rig.record_at(location).await.filter(|node| node.state != NodeState::Removed).map(|node| node.name)
 }

@@ -290,6 +290,15 @@ impl Rig {
         .await;
     }
 
+    /// Of several, the one that is in the pool and that the disk there says it is.
+    pub async fn record_at(&self, location: &str) -> Option<catalog::Node> {
+        let index = (0..NODES).find(|index| spec(*index).location == location)?;
+        let found = self.nodes[index].identity().await.map(|identity| identity.node);
+        let records = self.engine().catalog().nodes().await.unwrap().into_iter();
+        let there = records.filter(|record| record.location == location);
+        there.max_by_key(|record| (record.state != catalog::NodeState::Removed, Some(record.id) == found))
+    }
+
     async fn audit(&self) -> Result<(), String> {
         let engine = self.engine();
         let (catalog, status) = (engine.catalog(), engine.status().await.unwrap());
@@ -298,12 +307,9 @@ impl Rig {
         }
         let blocks =
             catalog.blocks(catalog.block_ids(BlockId::nil(), usize::MAX).await.unwrap()).await.unwrap();
-        let records = catalog.nodes().await.unwrap();
         let (mut needed, mut snapshots) = (BTreeSet::new(), BTreeSet::new());
         for (index, node) in self.nodes.iter().enumerate() {
-            let Some(record) = records.iter().rfind(|record| record.location == spec(index).location) else {
-                continue;
-            };
+            let Some(record) = self.record_at(&spec(index).location).await else { continue };
             let copies =
                 blocks.iter().flat_map(|block| block.replicas.iter().map(|replica| (block.id, replica)));
             let recorded = copies.filter(|(_, replica)| replica.node == record.id);
