@@ -182,7 +182,7 @@ def test_the_cookie_needs_the_console_s_header_and_ends_at_logout(gateway, bucke
 
 def test_stripes_are_shown(page, new_cluster):
     gateway = new_cluster(nodes=4, tls=False, config=test_erasure.HURRIED).gateway
-    test_erasure.fill(gateway)
+    test_erasure.fill(gateway, test_erasure.OBJECTS)
     test_erasure.await_replicas(gateway, 1)
     log_in(page, gateway)
     expect(page.get_by_text("are coded, at up to 2+2")).to_be_visible()

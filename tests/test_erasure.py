@@ -5,17 +5,10 @@ import random
 
 import pytest
 from cluster import anabranch, wait_until
+from test_packs import fill
 
 HURRIED = 'code_after = "1s"\nsnapshot_interval = "1s"\ngrace_period = "2s"\nallow_shared_disks = true\n'
 OBJECTS = {f"object {number}": random.Random(number).randbytes(200_000) for number in range(4)}
-
-
-def fill(gateway):
-    s3 = gateway.client()
-    s3.create_bucket(Bucket="bucket")
-    for key, data in OBJECTS.items():
-        s3.put_object(Bucket="bucket", Key=key, Body=data)
-    return s3
 
 
 def await_replicas(gateway, count):
@@ -32,7 +25,7 @@ def read_all(s3):
 
 def test_a_new_pool_codes_by_itself_and_survives_any_two_nodes(new_cluster):
     cluster = new_cluster(nodes=4, config=HURRIED)
-    gateway, s3 = cluster.gateway, fill(cluster.gateway)
+    gateway, s3 = cluster.gateway, fill(cluster.gateway, OBJECTS)
     await_replicas(gateway, 1)
     erasure = gateway.api("/status")["erasure"]
     assert (erasure["stripes"], erasure["coded_bytes"], erasure["failures_survived"]) == (2, 800_000, 2)
@@ -51,7 +44,7 @@ def test_a_new_pool_codes_by_itself_and_survives_any_two_nodes(new_cluster):
 
 def test_the_command_turns_it_on_and_off(new_cluster):
     gateway = new_cluster(nodes=4, config='erasure = "off"\nsnapshot_interval = "1s"\n').gateway
-    s3 = fill(gateway)
+    s3 = fill(gateway, OBJECTS)
     assert "off; 2+2 would free about" in gateway.command("erasure")
     assert "unread for 1" in gateway.command("erasure", "auto", "--code-after", "1s")
     await_replicas(gateway, 1)

@@ -8,10 +8,10 @@ from cluster import wait_until
 OBJECTS = {f"object {number}": random.Random(number).randbytes(20_000) for number in range(40)}
 
 
-def fill(gateway):
+def fill(gateway, objects=OBJECTS):
     s3 = gateway.client()
     s3.create_bucket(Bucket="bucket")
-    for key, data in OBJECTS.items():
+    for key, data in objects.items():
         s3.put_object(Bucket="bucket", Key=key, Body=data)
     return s3
 

@@ -38,10 +38,12 @@ impl Rig {
         self.engine().catalog().stripes(Stripes::All, 0, usize::MAX).await.unwrap()
     }
 
-    /// Waits until the pool is in order, with stripes of these numbers of data blocks.
+    /// Waits until the pool is in order, with thinned stripes of these numbers of data blocks.
     async fn await_widths(&self, expected: &[usize]) {
         self.eventually(async || {
-            let mut widths: Vec<_> = self.stripes().await.iter().map(|stripe| stripe.data().len()).collect();
+            let stripes = self.stripes().await;
+            let mut widths: Vec<_> =
+                stripes.iter().map(|it| if it.is_thinned { it.data().len() } else { 0 }).collect();
             widths.sort_unstable();
             if widths == expected { Ok(()) } else { Err(format!("the widths are {widths:?}")) }
         })
@@ -260,6 +262,7 @@ async fn a_catalog_from_before_the_stripes_salvages_what_a_lost_disk_held() {
     rig.nodes[lost].reboot(Disk::wipe);
     old.boot().await;
     old.engine().set_paused("erasure", true).await.unwrap();
+    sleep(Duration::from_millis(100)).await;
     old.engine().resume_deletes().await.unwrap();
     old.engine().replace_node(&spec(lost).name, false).await.unwrap();
     sleep(MINUTE).await;

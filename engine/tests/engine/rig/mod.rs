@@ -345,7 +345,7 @@ impl Rig {
             let homes: BTreeSet<_> = replicas.filter(|it| !it.spare).map(|it| it.node).collect();
             let is_safe =
                 homes.len() == stripe.shards.len() && stripe.parity + 1 == status.replicas[&stripe.tier];
-            if !is_safe || !stripe.is_thinned || stripe.living().any(|block| !needed.contains(&block.id)) {
+            if !is_safe || stripe.living().any(|block| !needed.contains(&block.id)) {
                 return Err(format!("{stripe:?} is not as it should be: {status:#?}"));
             }
             needed.extend(stripe.shards.iter().map(|shard| shard.block.id));
