@@ -34,7 +34,9 @@ libfuzzer_sys::fuzz_target!(|input: (Vec<(&[u8], bool)>, bool, Vec<Edit>)| {
     assert!(!edits.is_empty() || found.records.len() == written.len());
     for record in &found.records {
         let (_, content) = written.iter().find(|(written, _)| written == record).unwrap();
-        assert!(record.offset < found.synced || read(record.content().start, content.len()).unwrap() == content);
+        assert!(
+            record.offset < found.synced || read(record.content().start, content.len()).unwrap() == content
+        );
     }
 
     let offsets = found.records.iter().map(|record| record.offset).collect();

@@ -211,10 +211,10 @@ fn make(tx: &mut Tx<'_>, change: &Regrouping) -> Result<()> {
     let Some(Block { tier, length, .. }) = change.parity.first() else { return Ok(()) };
     let (id, mut bytes) = (tx.next_id()?, 0);
     let ids = change.data.iter().map(|(block, _)| *block).chain(change.parity.iter().map(|block| block.id));
-    tx.execute(
-        "INSERT INTO stripes (id, tier, parity, length, blocks, live, due, thinned) VALUES (?1, ?2, ?3, ?4, ?5, ?6, 0, 0)",
-        values![id, tier, change.parity.len(), length, ids.flat_map(|id| id.to_bytes()).collect::<Vec<_>>(), change.data.len()],
-    )?;
+    let ids: Vec<_> = ids.flat_map(|id| id.to_bytes()).collect();
+    let row = "INSERT INTO stripes (id, tier, parity, length, blocks, live, due, thinned)
+               VALUES (?1, ?2, ?3, ?4, ?5, ?6, 0, 0)";
+    tx.execute(row, values![id, tier, change.parity.len(), length, ids, change.data.len()])?;
     for (block, home) in &change.data {
         tx.execute("UPDATE blocks SET layout = ?2 WHERE id = ?1", values![block, id])?;
         tx.execute("UPDATE replicas SET spare = 1 WHERE block = ?1", values![block])?;

@@ -17,6 +17,8 @@ use crate::rig::{PAST_THE_HORIZON, spec};
 impl Run {
     pub async fn end(&self, mut rng: Pcg64Mcg) {
         let at = self.current();
+        // The operator's last act may have outlasted the storm, and left a node down.
+        at.rig.nodes.iter().for_each(|node| node.set(|link| link.down = false));
         at.rig.nodes.iter().for_each(|node| node.reboot(Disk::cut_power));
         self.sweep().await;
         for gateway in self.all() {
