@@ -84,9 +84,19 @@ impl Run {
             Err(error) => Err(format!("{error}: {:#?}", engine.status().await)),
             Ok(()) => Ok(()),
         };
-        at.rig.eventually(release).await;
-        engine.run_now("scrub").await.unwrap();
-        at.rig.settle().await;
+        let settle = async {
+            at.rig.eventually(release).await;
+            engine.run_now("scrub").await.unwrap();
+            at.rig.settle().await;
+        };
+        // A few small blocks that only a snapshot keeps would otherwise wait for a day.
+        let unpin = async {
+            loop {
+                sleep(Duration::from_secs(40)).await;
+                let _ = engine.run_now("snapshot").await;
+            }
+        };
+        tokio::select! { () = settle => {}, () = unpin => {} }
     }
 
     /// A dead node is drained, every other disk is lost, and the dead node comes back.
