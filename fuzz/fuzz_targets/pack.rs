@@ -9,10 +9,12 @@ use bytes::Bytes;
 
 const PACK: u64 = 7;
 
+/// Its content, and whether it begins a batch.
+type Replica<'a> = (&'a [u8], bool);
 /// Where it starts, how many bytes it removes, and what it inserts.
 type Edit<'a> = (u16, u8, &'a [u8]);
 
-libfuzzer_sys::fuzz_target!(|input: (Vec<(&[u8], bool)>, bool, Vec<Edit>)| {
+libfuzzer_sys::fuzz_target!(|input: (Vec<Replica>, bool, Vec<Edit>)| {
     let (replicas, has_mark, edits) = input;
     let (mut stored, mut written, mut synced) = (Vec::new(), Vec::new(), 0);
     for (generation, &(content, begins_batch)) in (0..8).zip(&replicas).filter(|(_, it)| !it.0.is_empty()) {
