@@ -14,8 +14,8 @@ use futures::stream::FuturesUnordered;
 use futures::{FutureExt, StreamExt, TryStreamExt, stream};
 use tokio::time::{sleep, timeout};
 
-use super::runs::{Runs, check, shape_of};
-use crate::pool::transfer::away;
+use super::runs::{Runs, check};
+use crate::pool::transfer::{away, shape_of};
 use crate::{Error, Result};
 
 /// A further shard is asked after so many times the predicted time, and the patience below.

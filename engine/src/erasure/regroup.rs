@@ -12,11 +12,12 @@ use anabranch_placement::stripe::{Group, Member as Place, Plan, Pool, Urge};
 use futures::future::join_all;
 
 use super::columns::Columns;
-use super::runs::{Runs, shape_of};
+use super::runs::Runs;
 use super::standing::{piece, pool, present_on};
 use crate::jobs::replicas::fill_up;
 use crate::pool::class::Class;
 use crate::pool::member::Member;
+use crate::pool::transfer::shape_of;
 use crate::pool::view::View;
 use crate::{Engine, Error, Result};
 
@@ -91,7 +92,7 @@ impl Engine {
             data.push(block);
         }
         for mut block in loosened {
-            let wanted = view.cluster.replicas_in(&block.tier).unwrap_or(1);
+            let wanted = self.replica_count(&block);
             change
                 .loosened
                 .push((block.id, fill_up(self, catalog, &mut block, wanted).await?.sorted.keepers));

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anabranch_catalog::{Block, BlockId, Replica, ReplicaState};
-use anabranch_nodes::block::{FRAME, FrameDecoder, Shape};
+use anabranch_nodes::block::{FRAME, FrameDecoder};
 use anabranch_nodes::{ReplicaName, StoreError};
 use anabranch_placement::sla::Direction;
 use bytes::{Bytes, BytesMut};
@@ -17,11 +17,9 @@ use parking_lot::Mutex;
 use crate::Engine;
 use crate::pool::class::Class;
 use crate::pool::member::Member;
-use crate::pool::transfer::within;
+use crate::pool::transfer::{SILENCE_LIMIT, shape_of, within};
 use crate::state::memory::{Claim, Reservation};
 
-/// A node that sends nothing for this long is given up.
-const SILENCE_LIMIT: Duration = Duration::from_secs(20);
 const MOST_FRAMES: u64 = 16;
 const MOST_KEPT: u64 = 48 << 20;
 const RUNS_OF_A_STEP: u64 = 20;
@@ -131,10 +129,6 @@ impl Kept {
             self.bytes -= self.here.remove(&oldest).map_or(0, |stored| stored.len() as u64);
         }
     }
-}
-
-pub(crate) fn shape_of(block: &Block) -> Shape {
-    Shape { length: block.length, encrypted: block.encrypted }
 }
 
 /// Fails unless `stored` is exactly these frames.

@@ -6,9 +6,9 @@ use anabranch_catalog::{Block, BlockId, Catalog, NodeId, NodeState, Replica, Rep
 use anabranch_placement::stripe::{Piece, Pool, Site};
 use futures::future::try_join_all;
 
-use super::runs::shape_of;
 use crate::jobs::copy::Verdict;
 use crate::pool::member::Member;
+use crate::pool::transfer::shape_of;
 use crate::pool::view::View;
 use crate::{Engine, Result};
 

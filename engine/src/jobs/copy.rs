@@ -1,7 +1,6 @@
 //! Checking, copying and dropping single replicas, for every job that does so. None of it needs a key.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use anabranch_catalog::{Block, BlockId, Catalog, Replica, ReplicaState};
 use anabranch_nodes::block::{Shape, reassemble};
@@ -16,12 +15,9 @@ use crate::erasure::columns::Columns;
 use crate::erasure::runs::Runs;
 use crate::pool::class::Class;
 use crate::pool::member::Member;
-use crate::pool::transfer::within;
+use crate::pool::transfer::{SILENCE_LIMIT, shape_of, within};
 use crate::state::memory::Reservation;
 use crate::{Engine, Error, Result};
-
-/// A source that sends nothing for this long is given up.
-const SILENCE_LIMIT: Duration = Duration::from_secs(20);
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Verdict {
@@ -112,7 +108,7 @@ impl Engine {
     /// Where one replica fails the next takes over, so that two that are damaged in different frames still make a
     /// sound one.
     async fn gather_replicas(&self, block: &Block, class: Class) -> Result<Gathered> {
-        let (view, shape) = (self.0.pool.view(), Shape { length: block.length, encrypted: block.encrypted });
+        let (view, shape) = (self.0.pool.view(), shape_of(block));
         let mut memory = self.0.memory.reserve(2 * shape.stored_length()).await?;
         let held =
             block.replicas.iter().filter_map(|replica| Some((replica, view.members.get(&replica.node)?)));

@@ -11,7 +11,7 @@ use tokio::time::Instant;
 
 use super::job::{About, Job, Scope, Step};
 use crate::erasure::regroup::{ERASURE, Source};
-use crate::erasure::standing::{fits, unsettled};
+use crate::erasure::standing::unsettled;
 use crate::{Engine, Error, Result};
 
 const BLOCKS: usize = 256;
@@ -167,7 +167,7 @@ impl Erasure {
         sources.extend(others.map(|source| (source, other_urge)));
         // Repair sees to the others first.
         sources.retain(|(source, _)| match source {
-            Source::Stripe(stripe) => fits(stripe, &view) && unsettled(stripe, &view).is_empty(),
+            Source::Stripe(stripe) => unsettled(stripe, &view).is_empty(),
             Source::Replicated(_) => true,
         });
         let (mut pool, mut has_worked) = (engine.coding_pool(&view, tier), false);

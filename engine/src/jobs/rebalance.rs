@@ -4,7 +4,6 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use anabranch_catalog::{Block, BlockId, Catalog, Layout, NodeId, Replica, ReplicaState};
-use anabranch_nodes::block::Shape;
 use anabranch_placement::rebalance;
 use anabranch_placement::rebalance::{
     Action, BlockLoad, Cluster, NodeBalance, NodeLoad, Plan, Reason, Step as Move, Verdict,
@@ -18,6 +17,7 @@ use tokio::time::Instant;
 use super::job::{About, Job, Scope, Step};
 use super::replicas::Sorted;
 use crate::pool::class::Class;
+use crate::pool::transfer::shape_of;
 use crate::pool::view::View;
 use crate::report::decisions::amount;
 use crate::state::control::Heat;
@@ -86,7 +86,7 @@ impl Rebalance {
                 .iter()
                 .filter(|replica| replica.state == ReplicaState::Present)
                 .map(|replica| replica.node);
-            let size = Shape { length: block.length, encrypted: block.encrypted }.stored_length();
+            let size = shape_of(&block).stored_length();
             let unread_for = now.saturating_sub(heat.last_read);
             let holders = holders.collect();
             (block.tier, BlockLoad { block: block.id, size, load: heat.load, unread_for, holders, home })

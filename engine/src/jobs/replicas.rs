@@ -4,12 +4,12 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use anabranch_catalog::{Block, Catalog, NodeState, Replica, ReplicaState};
-use anabranch_nodes::block::Shape;
 use anabranch_placement::rebalance::Destinations;
 
 use super::copy::Gathered;
 use crate::pool::class::Class;
 use crate::pool::member::Member;
+use crate::pool::transfer::shape_of;
 use crate::pool::view::View;
 use crate::{Engine, Error, Result};
 
@@ -64,7 +64,7 @@ pub(crate) async fn fill_up(
             .blocks
             .heat(&block.id, engine.now().since_epoch())
             .map_or(0.0, |heat| heat.load);
-        let size = Shape { length: block.length, encrypted: block.encrypted }.stored_length();
+        let size = shape_of(block).stored_length();
         let Some(to) =
             Destinations::new(&nodes).choose(size, load, &holders).and_then(|node| view.members.get(&node))
         else {

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
+use anabranch_catalog::Block;
 use anabranch_metrics::{Estimate, Meter, Ticket};
 use anabranch_nodes::block::{FRAME, Shape};
 use anabranch_nodes::{ByteStream, Note, ReplicaName, StoreError, verified_frames};
@@ -22,6 +23,12 @@ pub(crate) fn away(error: impl std::fmt::Display) -> StoreError {
     StoreError::Unavailable(error.to_string())
 }
 
+pub(crate) fn shape_of(block: &Block) -> Shape {
+    Shape { length: block.length, encrypted: block.encrypted }
+}
+
+/// A node that sends nothing of a replica for this long is given up.
+pub(crate) const SILENCE_LIMIT: Duration = Duration::from_secs(20);
 /// The longest that one call to a node may take: the largest block at about 250 kB a second.
 const CALL_LIMIT: Duration = Duration::from_secs(120);
 
