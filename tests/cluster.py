@@ -174,9 +174,10 @@ class Gateway(Server):
             return http.client.HTTPSConnection(**address, context=authority().context())
         return http.client.HTTPConnection(**address)
 
-    def command(self, *args, code=0, **options):
+    def command(self, *args, code=0, env=None, **options):
         """The output of `anabranch admin`, which must exit with `code`."""
-        env = {"ANABRANCH_ADMIN_TOKEN": ADMIN_TOKEN} | (authority().environment() if self.tls else {})
+        env = {"ANABRANCH_ADMIN_TOKEN": ADMIN_TOKEN} | (env or {})
+        env |= authority().environment() if self.tls else {}
         done = anabranch("admin", "--url", self.admin_url, *args, env=env, binary=self.binary, **options)
         assert done.returncode == code, done.stdout + done.stderr
         return done.stdout if code == 0 else done.stdout + done.stderr

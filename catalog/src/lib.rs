@@ -1,8 +1,8 @@
 //! Buckets, versions, extents, replicas, keys and work queues, in SQL.
 //!
 //! Each operation is one transaction, written once over a small SQL interface. From the bottom up: `drivers` speak to a
-//! database, `rows` read and write one table each, `catalog` is the handle, and `namespace`, `storage`, `cluster` and
-//! `upkeep` hold the operations and the rules that span tables.
+//! database, `rows` read and write one table each, `catalog` is the handle, and `namespace`, `storage`, `cluster`,
+//! `imports` and `upkeep` hold the operations and the rules that span tables.
 
 mod cache;
 mod catalog;
@@ -10,6 +10,7 @@ mod cluster;
 mod drivers;
 mod error;
 mod ids;
+mod imports;
 mod namespace;
 mod rows;
 mod storage;
@@ -23,6 +24,9 @@ pub use drivers::sqlite::record::Record as LogRecord;
 pub use drivers::sqlite::replay::Replay;
 pub use error::{Error, Result};
 pub use ids::{BlockId, BucketId, ContentId, NodeId, StripeId, UploadId};
+pub use imports::buckets::Destination;
+pub use imports::run::{Amount, Import, ImportAccess, ImportOrder, ImportPosition, ImportTally, PageStart};
+pub use imports::versions::{Arrival, Books, Refreshed, Slot};
 pub use namespace::ageing::{Aged, Progress};
 pub use namespace::lifecycle::{abort_of, expiry_of, next_midnight};
 pub use namespace::listing::{ListQuery, Page};
@@ -37,6 +41,7 @@ pub use rows::namespace::attributes::{
     Retention, RetentionMode, Versioning,
 };
 pub use rows::namespace::buckets::Bucket;
+pub use rows::namespace::imported::{Imported, Ledger};
 pub use rows::namespace::rules::{Due, Filter, LifecycleRule, Noncurrent};
 pub use rows::namespace::tags::Tags;
 pub use rows::namespace::uploads::{Part, Upload};

@@ -20,4 +20,4 @@ pub use specs::{
     STANDARD_TIER, Secret, Tuning,
 };
 pub use text::read_text;
-pub use units::{counted, parse_address, parse_duration, parse_size};
+pub use units::{counted, parse_address, parse_duration, parse_rate, parse_size};

@@ -32,7 +32,7 @@ pub fn parse_address(text: &str) -> Result<SocketAddr, String> {
 }
 
 /// Bytes a second, from `10 MB/s` or `10 MB`.
-pub(crate) fn parse_rate(text: &str) -> Result<u64, String> {
+pub fn parse_rate(text: &str) -> Result<u64, String> {
     let compact = compact(text);
     let amount = compact.strip_suffix("/s").unwrap_or(&compact);
     // `Mb/s` means bits to most people, and the size parser would take it for bytes.

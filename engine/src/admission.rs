@@ -29,7 +29,7 @@ impl Engine {
         (self.now() - BUSY_FOR).0 < self.0.control.last_transfer_ms.load(Ordering::Relaxed)
     }
 
-    pub(crate) fn is_paused(&self, name: &str) -> bool {
+    pub fn is_paused(&self, name: &str) -> bool {
         self.0.pool.view().cluster.paused.contains(name)
     }
 

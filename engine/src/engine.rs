@@ -58,6 +58,12 @@ impl Engine {
         self.0.catalog.now()
     }
 
+    /// Tells this cluster from others, and gives nothing away.
+    pub fn cluster_mark(&self) -> String {
+        let digest = ring::digest::digest(&ring::digest::SHA256, self.0.pool.view().cluster.id.as_bytes());
+        hex::encode(&digest.as_ref()[..16])
+    }
+
     pub fn master_key(&self) -> &Key {
         &self.0.master
     }

@@ -32,6 +32,16 @@ impl Key {
         inner.try_into().map(Self).map_err(|_| Error::WrongKey)
     }
 
+    /// Encrypts a secret, as hex.
+    pub fn seal_secret(&self, secret: &Secret) -> String {
+        hex::encode(self.seal(secret.expose().as_bytes()))
+    }
+
+    pub fn open_secret(&self, sealed: &str) -> Result<Secret> {
+        let secret = self.open(&hex::decode(sealed).map_err(|_| Error::WrongKey)?)?;
+        String::from_utf8(secret).map(Secret::new).map_err(|_| Error::WrongKey)
+    }
+
     pub(crate) fn reveal(&self) -> Secret {
         Secret::new(hex::encode(self.0))
     }

@@ -22,6 +22,7 @@ mod write;
 
 pub use engine::Engine;
 pub use error::{BoxError, Error, Result};
+pub use jobs::job::{About, Job, Scope, Step};
 pub use key::Key;
 pub use membership::configure::refuse_used_nodes;
 pub use operator::accounts::{NewKey, default_account_id};
@@ -30,6 +31,7 @@ pub use pool::outlook::HistoryPoint;
 pub use read::{ReadOptions, Reading};
 pub use report::erasure::ErasureReport;
 pub use report::explain::{BlockReport, ObjectReport, ReplicaReport, ShardReport, StripeReport, TracedFetch};
+pub use report::import::{Counted, IMPORT_JOB, ImportReport, ImportState};
 pub use report::log::{LogCondition, LogReport};
 pub use report::nodes::{
     Attainment, Forecast, Measured, NodeReport, Packs, PoolReport, ProfileReport, Terms,

@@ -6,9 +6,9 @@ use serde::{Deserialize, Serialize};
 use super::lifecycle::{abort_of, expiry_of};
 use super::objects;
 use crate::catalog::Effect;
-use crate::drivers::sql::{Row, Tx, json, values};
+use crate::drivers::sql::{Row, Tx, values};
 use crate::rows::namespace::versions::select_versions;
-use crate::rows::namespace::{buckets, uploads, versions};
+use crate::rows::namespace::{buckets, imported, uploads, versions};
 use crate::storage::{content, repairs};
 use crate::{
     BlockId, BucketId, BucketSettings, Catalog, Deletion, Due, Error, LifecycleRule, NewContent, Noncurrent,
@@ -157,14 +157,22 @@ impl Catalog {
 
 fn expire(tx: &mut Tx<'_>, bucket: BucketId, seen: &[Object]) -> Result<u64> {
     let (settings, mut removed) = (buckets::settings(tx, bucket)?, 0);
+    let ledger = imported::ledger(tx, bucket)?;
     for seen in seen {
         let Some((object, Fate::Expire)) = fate_now(tx, bucket, &settings, seen)? else { continue };
         // The latest version expires as if it were deleted, so a versioned bucket only gains a marker.
         let version = (object.superseded.is_some() || object.delete_marker).then_some(object.version);
-        let deletion = Deletion { key: object.key, version, owner: object.owner, ..Deletion::default() };
-        match objects::delete(tx, bucket, &settings, &deletion) {
-            Err(Error::Locked) => {}
-            outcome => removed += outcome.map(|_| 1)?,
+        let (key, owner) = (object.key.clone(), object.owner.clone());
+        let deletion = Deletion { key, version, owner, ..Deletion::default() };
+        let deleted = match objects::delete(tx, bucket, &settings, &deletion) {
+            Err(Error::Locked) => continue,
+            outcome => outcome?,
+        };
+        removed += 1;
+        if let Some(ledger) = &ledger {
+            let is_marked = version.is_none() && deleted.delete_marker;
+            let marker = if is_marked { versions::find(tx, bucket, &object.key, None)? } else { None };
+            imported::expired(tx, ledger.id, &object, marker.as_ref())?;
         }
     }
     Ok(removed)
@@ -185,9 +193,7 @@ fn due_to_move(
 
 fn set_class(tx: &mut Tx<'_>, bucket: BucketId, mut object: Object, class: Option<String>) -> Result<()> {
     object.attributes.class = class;
-    let update = "UPDATE versions SET attributes = ?4 WHERE bucket = ?1 AND key = ?2 AND place = ?3";
-    tx.execute(update, values![bucket, object.key.as_bytes(), object.place, json(&object.attributes)?])
-        .map(drop)
+    versions::set_attributes(tx, bucket, &object)
 }
 
 fn fate_now(

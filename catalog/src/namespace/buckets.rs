@@ -5,8 +5,9 @@ use std::sync::Arc;
 
 use super::uploads;
 use crate::catalog::Effect;
-use crate::drivers::sql::{json, values};
-use crate::rows::namespace::buckets::{named, read, settings};
+use crate::drivers::sql::values;
+use crate::rows::namespace::buckets::{insert, named, read, set_settings, settings};
+use crate::rows::namespace::imported;
 use crate::rows::totals::Total;
 use crate::{Bucket, BucketId, BucketSettings, Catalog, Error, Result, Usage};
 
@@ -43,10 +44,9 @@ impl Catalog {
                 return Err(Error::BucketExists { owner });
             }
             let (id, created) = (tx.next_id()?, tx.now);
-            let insert =
-                "INSERT INTO buckets (id, name, owner, created, settings) VALUES (?1, ?2, ?3, ?4, ?5)";
-            tx.execute(insert, values![id, name, owner, created, json(&settings)?])?;
-            Ok(Bucket { id, name: name.clone(), owner: owner.clone(), created, settings: settings.clone() })
+            let bucket =
+                Bucket { id, name: name.clone(), owner: owner.clone(), created, settings: settings.clone() };
+            insert(tx, &bucket).map(|()| bucket)
         })
         .await
     }
@@ -62,7 +62,7 @@ impl Catalog {
             let mut settings = settings(tx, id)?;
             let outcome = update(&mut settings);
             if outcome.is_ok() {
-                tx.execute("UPDATE buckets SET settings = ?2 WHERE id = ?1", values![id, json(&settings)?])?;
+                set_settings(tx, id, &settings)?;
             }
             Ok(outcome)
         })
@@ -80,6 +80,7 @@ impl Catalog {
             for (key, upload) in tx.all(open, values![id], |row| Ok((row.key()?, row.take()?)))? {
                 uploads::abort(tx, id, &key, upload)?;
             }
+            imported::drop_ledger(tx, id)?;
             tx.execute("DELETE FROM totals WHERE kind = ?1 AND id = ?2", values![Total::Bucket, id])?;
             tx.execute("DELETE FROM buckets WHERE id = ?1", values![id]).map(drop)
         })

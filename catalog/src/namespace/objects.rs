@@ -1,9 +1,9 @@
 //! Object versions: publishing, finding, changing and deleting them.
 
 use crate::catalog::Effect;
-use crate::drivers::sql::{Tx, json, values};
+use crate::drivers::sql::{Tx, values};
 use crate::rows::namespace::versions::{find, replaced_by_next, required, set_superseded};
-use crate::rows::namespace::{buckets, uploads};
+use crate::rows::namespace::{buckets, uploads, versions};
 use crate::storage::content;
 use crate::{
     BucketId, BucketSettings, Catalog, Condition, ContentId, Deleted, Deletion, Error, Found, NewContent,
@@ -95,10 +95,7 @@ impl Catalog {
             if let Err(declined) = update(&mut object) {
                 return Ok(Err(declined));
             }
-            tx.execute(
-                "UPDATE versions SET attributes = ?4 WHERE bucket = ?1 AND key = ?2 AND place = ?3",
-                values![bucket, key.as_bytes(), object.place, json(&object.attributes)?],
-            )?;
+            versions::set_attributes(tx, bucket, &object)?;
             Ok(Ok(object))
         })
         .await
@@ -172,29 +169,9 @@ pub(crate) fn publish(
     if attributes.retention.is_none() && !delete_marker {
         attributes.retention = settings.default_retention.map(|default| default.starting(modified));
     }
-    tx.execute(
-        "INSERT INTO versions (bucket, key, place, is_null, superseded, marker, size, etag, modified, \
-         owner, tier, content, inline, attributes) VALUES (?1, ?2, ?3, ?4, 0, ?5, ?6, ?7, ?8, ?9, ?10, \
-         ?11, ?12, ?13)",
-        values![
-            bucket,
-            key.as_bytes(),
-            -id,
-            is_null,
-            delete_marker,
-            size,
-            etag,
-            modified,
-            owner,
-            tier,
-            content,
-            inline,
-            json(&attributes)?
-        ],
-    )?;
     let version = if is_null { VersionId::Null } else { VersionId::Id(id) };
     let (superseded, place) = (None, -id);
-    Ok(Object {
+    let object = Object {
         key,
         version,
         superseded,
@@ -208,7 +185,8 @@ pub(crate) fn publish(
         content,
         place,
         inline,
-    })
+    };
+    versions::insert(tx, bucket, &object).map(|()| object)
 }
 
 pub(crate) fn delete(
@@ -244,7 +222,12 @@ pub(crate) fn delete(
 }
 
 /// The only way by which a version leaves the catalog, so Object Lock is enforced here.
-fn remove(tx: &mut Tx<'_>, bucket: BucketId, object: &Object, bypass_governance: bool) -> Result<()> {
+pub(crate) fn remove(
+    tx: &mut Tx<'_>,
+    bucket: BucketId,
+    object: &Object,
+    bypass_governance: bool,
+) -> Result<()> {
     if object.attributes.is_locked(tx.settled, bypass_governance) {
         return Err(Error::Locked);
     }

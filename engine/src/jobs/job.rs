@@ -8,7 +8,7 @@ use async_trait::async_trait;
 use crate::{Engine, Result};
 
 #[async_trait]
-pub(crate) trait Job: Send + 'static {
+pub trait Job: Send + 'static {
     fn about(&self) -> About;
 
     /// Does a bounded piece of work. It may be dropped at any await. Where the job runs on one gateway only,
@@ -22,21 +22,21 @@ pub(crate) trait Job: Send + 'static {
 }
 
 #[derive(Clone, Copy)]
-pub(crate) struct About {
+pub struct About {
     pub name: &'static str,
     pub description: &'static str,
     pub scope: Scope,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Scope {
+pub enum Scope {
     /// On every gateway, and never paused: serving depends on it.
     Vital,
     EveryGateway,
     OneGateway,
 }
 
-pub(crate) struct Step {
+pub struct Step {
     pub wait: Duration,
     pub doing: Option<String>,
 }

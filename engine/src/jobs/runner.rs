@@ -53,17 +53,10 @@ pub(crate) fn start(engine: &Engine) {
         jobs.push(Box::new(log::KeepLog::default()));
         *engine.0.board.lead.lock() = Some(engine.0.catalog.clone());
     }
-    let mut reports = engine.0.board.reports.lock();
-    let controllers =
-        CONTROLLERS.map(|(name, description)| About { name, description, scope: Scope::EveryGateway });
-    for About { name, description, scope } in jobs.iter().map(|job| job.about()).chain(controllers) {
-        let (description, pausable) = (description.into(), scope != Scope::Vital);
-        reports.insert(name, JobReport { name: name.into(), description, pausable, ..JobReport::default() });
+    for (name, description) in CONTROLLERS {
+        engine.list_job(About { name, description, scope: Scope::EveryGateway });
     }
-    for job in jobs {
-        let work = engine.0.stopping.clone().run_until_cancelled_owned(run(engine.clone(), job));
-        engine.0.followups.spawn(work);
-    }
+    jobs.into_iter().for_each(|job| engine.add_job(job));
 }
 
 /// The last things that a clean stop does. None of them keeps it from stopping.
@@ -98,6 +91,10 @@ async fn run(engine: Engine, mut job: Box<dyn Job>) {
             Some(catalog) => Some(job.step(&engine, catalog).await),
             None => None,
         };
+        if board.reports.lock().get(name).is_some_and(|report| report.error.is_none()) && standby > STANDBY {
+            // The step has worked for a while, and said so.
+            (standby, shared) = (STANDBY, None);
+        }
         let has_failed = matches!(outcome, Some(Err(_))) && scope != Scope::Vital;
         let mut wait = if has_failed { standby } else { STANDBY };
         standby = if has_failed { (standby * 2).min(LONGEST_STANDBY) } else { STANDBY };
@@ -128,6 +125,35 @@ async fn run(engine: Engine, mut job: Box<dyn Job>) {
 }
 
 impl Engine {
+    /// Runs a job until the engine stops.
+    pub fn add_job(&self, job: Box<dyn Job>) {
+        self.list_job(job.about());
+        self.0.followups.spawn(self.0.stopping.clone().run_until_cancelled_owned(run(self.clone(), job)));
+    }
+
+    /// For a step that lasts: says what it is doing, and that the failure of the step before it is over.
+    pub async fn job_is_working(&self, name: &str, doing: String) {
+        let had_failed = self.0.board.reports.lock().get_mut(name).is_some_and(|report| {
+            (report.elsewhere, report.doing) = (false, Some(doing));
+            report.error.take().is_some()
+        });
+        if had_failed && self.0.catalog.is_shared() {
+            // The other gateways then show the failure until the step ends.
+            let _ = self.0.catalog.remember(&format!("{SHARED_ERROR}{name}"), None::<String>).await;
+        }
+    }
+
+    /// Cuts the wait of every job on this gateway short.
+    pub fn wake_jobs(&self) {
+        self.0.board.wake.notify_waiters();
+    }
+
+    fn list_job(&self, About { name, description, scope }: About) {
+        let (description, pausable) = (description.into(), scope != Scope::Vital);
+        let report = JobReport { name: name.into(), description, pausable, ..JobReport::default() };
+        self.0.board.reports.lock().insert(name, report);
+    }
+
     pub fn jobs(&self) -> Vec<JobReport> {
         let reports: Vec<_> = self.0.board.reports.lock().values().cloned().collect();
         reports.into_iter().map(|report| self.complete(report)).collect()
@@ -195,7 +221,7 @@ impl Engine {
     /// Asks whichever gateway runs a job to go over one node, or over all blocks.
     pub(crate) async fn request(&self, job: &str, node: Option<NodeId>) -> Result<()> {
         self.0.catalog.remember(&format!("request/{job}/{}", node.unwrap_or(0)), ()).await?;
-        self.0.board.wake.notify_waiters();
+        self.wake_jobs();
         Ok(())
     }
 }

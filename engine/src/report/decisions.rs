@@ -15,7 +15,7 @@ impl Engine {
         Ok(decisions)
     }
 
-    pub(crate) fn decided(&self, by: &str, summary: String, inputs: impl Serialize) {
+    pub fn decided(&self, by: &str, summary: String, inputs: impl Serialize) {
         tracing::debug!(by, "{summary}");
         let inputs = serde_json::to_value(inputs).unwrap_or_default();
         let mut unsaved = self.0.journal.0.lock();

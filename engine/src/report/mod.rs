@@ -3,6 +3,7 @@
 pub mod decisions;
 pub mod erasure;
 pub mod explain;
+pub mod import;
 pub mod log;
 pub mod nodes;
 pub mod problem;

@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::erasure::ErasureReport;
+use super::import::ImportReport;
 use super::log::LogReport;
 use super::problem::{Problem, Severity};
 use super::problems::Facts;
@@ -58,6 +59,8 @@ pub struct Status {
     pub snapshot_age_seconds: Option<f64>,
     /// `None` with PostgreSQL.
     pub commit_log: Option<LogReport>,
+    /// The running or last one. `None` if there has been none.
+    pub import: Option<ImportReport>,
     pub deletes_held: bool,
     pub quarantined_bytes: u64,
     pub memory_used_bytes: u64,
@@ -121,6 +124,9 @@ impl Engine {
         let erasure = self.erasure_report(&view, &backlog, object_bytes, available_bytes).await?;
         let mut problems = self.problems(&facts).await?;
         problems.extend(erasure.problem().filter(|_| catalog.halted().is_none()));
+        let import = self.import_report().await?;
+        problems
+            .extend(import.as_ref().and_then(ImportReport::problem).filter(|_| catalog.halted().is_none()));
         let copies = match (wanted, erasure.stripes) {
             (1, _) => "its one copy".into(),
             (_, 0) => format!("its {wanted} copies"),
@@ -166,6 +172,7 @@ impl Engine {
             damaged_small_objects: damaged,
             snapshot_age_seconds: snapshot.map(|snapshot| self.now().since(snapshot.taken).as_secs_f64()),
             commit_log,
+            import,
             deletes_held: safeguards.hold().is_some(),
             quarantined_bytes: quarantined.bytes,
             memory_used_bytes: self.0.memory.used(),

@@ -69,6 +69,15 @@ impl Engine {
         self.write_for(Origin::Client, body, options).await
     }
 
+    /// As [`write`](Self::write), but it yields to clients.
+    pub async fn write_behind_clients(
+        &self,
+        body: impl Stream<Item = Result<Bytes, BoxError>> + Send,
+        options: WriteOptions,
+    ) -> Result<Staged> {
+        self.write_for(Origin::Background, body, options).await
+    }
+
     pub(crate) async fn write_for(
         &self,
         origin: Origin,

@@ -6,11 +6,12 @@ import { call, isLoggedIn, post } from "./api.js";
 import { browse } from "./browse.js";
 import { buckets } from "./buckets.js";
 import { field, h, notify } from "./dom.js";
+import { imports } from "./imports.js";
 import { nodes } from "./nodes.js";
 import { object } from "./object.js";
 import { overview } from "./overview.js";
 
-const PAGES = new Map(Object.entries({ overview, nodes, buckets, browse, object, accounts, activity }));
+const PAGES = new Map(Object.entries({ overview, nodes, buckets, browse, object, accounts, imports, activity }));
 const [main, nav, logOut] = ["main", "nav", "#log-out"].map((selector) => document.querySelector(selector));
 let latest = 0;
 

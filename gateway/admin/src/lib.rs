@@ -6,6 +6,7 @@ pub mod cluster;
 mod console;
 pub mod error;
 mod health;
+pub mod imports;
 pub mod jobs;
 mod logins;
 pub mod nodes;
@@ -68,6 +69,7 @@ impl AdminPort {
             buckets::routes,
             accounts::routes,
             jobs::routes,
+            imports::routes,
         ]
         .iter()
         .fold(Routes::new(), |api, routes| api.merge(routes()))

@@ -2,10 +2,11 @@
 //!
 //! The folders are a request's way. `wire` decodes it and encodes the answer, `route` finds what is asked,
 //! `authenticate` who asks, `authorise` whether they may, and `perform` does it. `policy` is the language of policies,
-//! and `front` leads a request along.
+//! and `front` leads a request along. `foreign` lends the same rules to what reads another server.
 
 mod authenticate;
 mod authorise;
+pub mod foreign;
 mod front;
 mod perform;
 mod policy;

@@ -12,6 +12,7 @@ use anabranch_config::{
 };
 use anabranch_engine::{Engine, Recovered, Setup, recover, refuse_used_nodes};
 use anabranch_nodes::{ConnectionLimits, Listener};
+use anabranch_remote::Importer;
 use anyhow::Result;
 use tokio_util::sync::CancellationToken;
 
@@ -121,6 +122,7 @@ impl Gateway {
             accounts: [&secrets.root].into_iter().chain(&settings.accounts).cloned().collect(),
         };
         let engine = Engine::start(setup).await?;
+        engine.add_job(Box::new(Importer));
         Ok(Self { settings, secrets, engine, listener, admin_listener, _data_lock: data_lock })
     }
 

@@ -1,5 +1,7 @@
 //! The one set-up of rustls: its cryptography, its roots, and the reading of PEM files.
 
+mod verifier;
+
 use std::io;
 use std::path::Path;
 use std::sync::Arc;
@@ -9,12 +11,29 @@ use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
 use rustls::{ClientConfig, ConfigBuilder, RootCertStore, WantsVerifier};
 
+pub use verifier::{Check, Verifier};
+
 /// Trusts the system's roots, and those in the PEM file `ca`. It reads files, so it blocks.
 pub fn client_tls(ca: Option<&Path>) -> io::Result<ClientConfig> {
     let mut roots = RootCertStore::empty();
     roots.add_parsable_certificates(system_roots());
     roots.add_parsable_certificates(ca.map(read_certificates).transpose()?.unwrap_or_default());
     Ok(client_builder()?.with_root_certificates(roots).with_no_client_auth())
+}
+
+/// Trusts only the certificates in the PEM text `ca`, or without it the system's roots, which it blocks to read.
+pub fn client_tls_for(ca: Option<&str>) -> io::Result<ClientConfig> {
+    let named = ca.map(|pem| CertificateDer::pem_slice_iter(pem.as_bytes()).collect::<Result<Vec<_>, _>>());
+    let named = match named {
+        None => None,
+        Some(Ok(named)) if !named.is_empty() => Some(named),
+        Some(_) => return Err(io::Error::other("it is not a PEM certificate")),
+    };
+    let verifier = Verifier::new(Check::IssuerAndName, named, provider().signature_verification_algorithms);
+    Ok(client_builder()?
+        .dangerous()
+        .with_custom_certificate_verifier(Arc::new(verifier))
+        .with_no_client_auth())
 }
 
 /// For a client that checks certificates in a way of its own.

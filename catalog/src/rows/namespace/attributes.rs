@@ -154,6 +154,13 @@ pub enum Period {
     Years(u32),
 }
 
+impl Versioning {
+    /// Whether a key may have more than one version.
+    pub fn has_history(self) -> bool {
+        self != Self::Never
+    }
+}
+
 impl RetentionMode {
     /// As S3 spells it.
     pub fn name(self) -> &'static str {
@@ -181,6 +188,11 @@ impl Period {
 }
 
 impl Attributes {
+    /// What a version's owner can change while its bytes stay: headers, metadata, tags and lock.
+    pub fn changeable(&self) -> ([&BTreeMap<String, String>; 3], Option<Retention>, bool) {
+        ([&self.headers, &self.metadata, &self.tags], self.retention, self.legal_hold == Some(true))
+    }
+
     /// Whether Object Lock forbids deleting the version.
     pub fn is_locked(&self, now: Timestamp, bypass_governance: bool) -> bool {
         let retained = |retention: Retention| {

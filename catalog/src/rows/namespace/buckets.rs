@@ -20,6 +20,16 @@ pub(crate) fn settings(tx: &mut Tx<'_>, id: BucketId) -> Result<BucketSettings> 
     tx.first("SELECT settings FROM buckets WHERE id = ?1", values![id], Row::json)?.ok_or(Error::NoSuchBucket)
 }
 
+pub(crate) fn set_settings(tx: &mut Tx<'_>, id: BucketId, settings: &BucketSettings) -> Result<()> {
+    tx.execute("UPDATE buckets SET settings = ?2 WHERE id = ?1", values![id, json(settings)?]).map(drop)
+}
+
+pub(crate) fn insert(tx: &mut Tx<'_>, bucket: &Bucket) -> Result<()> {
+    let Bucket { id, name, owner, created, settings } = bucket;
+    let insert = "INSERT INTO buckets (id, name, owner, created, settings) VALUES (?1, ?2, ?3, ?4, ?5)";
+    tx.execute(insert, values![id, name, owner, created, json(settings)?]).map(drop)
+}
+
 /// Books a change in what a bucket holds. Only growth can exceed a quota.
 pub(crate) fn book(
     tx: &mut Tx<'_>,
@@ -61,7 +71,7 @@ pub(crate) fn bind_name(tx: &mut Tx<'_>, name: &str, account: &str) -> Result<()
         // JSON can also spell a name with escapes.
         if settings.policy.as_ref().is_some_and(|policy| policy.contains(name) || policy.contains('\\')) {
             settings.former_accounts.entry(name.to_owned()).or_insert_with(|| account.to_owned());
-            tx.execute("UPDATE buckets SET settings = ?2 WHERE id = ?1", values![id, json(&settings)?])?;
+            set_settings(tx, id, &settings)?;
         }
     }
     Ok(())

@@ -3,6 +3,7 @@
 pub mod access;
 pub mod attributes;
 pub mod buckets;
+pub mod imported;
 pub mod rules;
 pub mod tags;
 pub mod uploads;

@@ -114,6 +114,11 @@ pub struct Deleted {
 }
 
 impl Object {
+    /// Of two versions of a key, the later has the higher rank.
+    pub fn rank(&self) -> i64 {
+        -self.place
+    }
+
     /// The storage class that clients see.
     pub fn class(&self) -> &str {
         self.attributes.class.as_ref().unwrap_or(&self.tier)

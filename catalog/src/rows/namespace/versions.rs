@@ -2,7 +2,7 @@
 
 use super::attributes::{BucketSettings, Versioning};
 use super::version::{Object, VersionId};
-use crate::drivers::sql::{Row, Tx, values};
+use crate::drivers::sql::{Row, Tx, json, values};
 use crate::{BucketId, Error, Result, Timestamp};
 
 /// Starts a query whose rows [`read`] takes.
@@ -97,4 +97,36 @@ pub(crate) fn set_superseded(
 ) -> Result<()> {
     let update = "UPDATE versions SET superseded = ?4 WHERE bucket = ?1 AND key = ?2 AND place = ?3";
     tx.execute(update, values![bucket, object.key.as_bytes(), object.place, since]).map(drop)
+}
+
+pub(crate) fn set_attributes(tx: &mut Tx<'_>, bucket: BucketId, object: &Object) -> Result<()> {
+    let update = "UPDATE versions SET attributes = ?4 WHERE bucket = ?1 AND key = ?2 AND place = ?3";
+    tx.execute(update, values![bucket, object.key.as_bytes(), object.place, json(&object.attributes)?])
+        .map(drop)
+}
+
+pub(crate) fn insert(tx: &mut Tx<'_>, bucket: BucketId, object: &Object) -> Result<()> {
+    let (is_null, superseded) = (object.version == VersionId::Null, object.superseded.unwrap_or_default());
+    tx.execute(
+        "INSERT INTO versions (bucket, key, place, is_null, superseded, marker, size, etag, modified, \
+         owner, tier, content, inline, attributes) VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, \
+         ?12, ?13, ?14)",
+        values![
+            bucket,
+            object.key.as_bytes(),
+            object.place,
+            is_null,
+            superseded,
+            object.delete_marker,
+            object.size,
+            object.etag,
+            object.modified,
+            object.owner,
+            object.tier,
+            object.content,
+            object.inline,
+            json(&object.attributes)?
+        ],
+    )
+    .map(drop)
 }

@@ -10,6 +10,9 @@ use crate::wire::error::{Result, refusal};
 use crate::wire::limits;
 use crate::wire::reply::{Reply, modification_time};
 
+/// By this an import knows that its source is the cluster that it runs on.
+pub const CLUSTER_HEADER: &str = "x-anabranch-cluster";
+
 pub async fn list(request: &Request<'_>) -> Result<Reply> {
     let (head, region) = (request.head, &request.front.region);
     let is_browser = head.header("accept").is_some_and(|kinds| kinds.contains("text/html"));
@@ -47,8 +50,8 @@ pub async fn list(request: &Request<'_>) -> Result<Reply> {
 }
 
 pub async fn head(request: &Request<'_>) -> Result<Reply> {
-    request.permit().await?;
-    Ok(Reply::default().header("x-amz-bucket-region", &request.front.region))
+    let mark = request.permit().await?.engine().cluster_mark();
+    Ok(Reply::default().header("x-amz-bucket-region", &request.front.region).header(CLUSTER_HEADER, mark))
 }
 
 pub async fn delete(request: &Request<'_>) -> Result<Reply> {

@@ -42,7 +42,7 @@ pub async fn delete(request: &Request<'_>) -> Result<Reply> {
     Ok(Reply::no_content())
 }
 
-fn checked(rule: dto::CORSRule) -> Result<CorsRule> {
+pub fn checked(rule: dto::CORSRule) -> Result<CorsRule> {
     let rule = CorsRule {
         id: rule.id,
         origins: rule.allowed_origins,

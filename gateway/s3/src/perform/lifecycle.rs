@@ -77,7 +77,7 @@ pub fn printable(due: Timestamp) -> Option<String> {
 const LEAST_SIZE_HEADER: &str = "x-amz-transition-default-minimum-object-size";
 const LEAST_SIZE: &str = "all_storage_classes_128K";
 
-fn read_rule(rule: dto::LifecycleRule) -> Result<LifecycleRule> {
+pub fn read_rule(rule: dto::LifecycleRule) -> Result<LifecycleRule> {
     let id =
         rule.id.filter(|id| !id.is_empty()).unwrap_or_else(|| format!("{:032x}", rand::random::<u128>()));
     if id.chars().count() > limits::RULE_ID_CHARS {

@@ -189,7 +189,7 @@ fn retention(mode: RetentionMode, until: Option<SystemTime>, now: Timestamp) -> 
     Ok(Retention { mode, until })
 }
 
-fn default_retention(default: dto::DefaultRetention) -> Result<DefaultRetention> {
+pub fn default_retention(default: dto::DefaultRetention) -> Result<DefaultRetention> {
     let mode = default
         .mode
         .and_then(|mode| parse_mode(mode.as_str()))
@@ -206,7 +206,7 @@ fn default_retention(default: dto::DefaultRetention) -> Result<DefaultRetention>
     Ok(DefaultRetention { mode, period })
 }
 
-fn parse_mode(text: &str) -> Option<RetentionMode> {
+pub fn parse_mode(text: &str) -> Option<RetentionMode> {
     [RetentionMode::Governance, RetentionMode::Compliance].into_iter().find(|mode| mode.name() == text)
 }
 

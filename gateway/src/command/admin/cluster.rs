@@ -236,6 +236,7 @@ fn describe(status: &Status) -> String {
         ("Epoch", status.epoch.to_string()),
         ("Commit log", known(status.commit_log.as_ref(), describe_log)),
         ("Snapshot age", known(status.snapshot_age_seconds, span)),
+        ("Import", known(status.import.as_ref(), super::import::summary)),
     ]);
     let problems = status
         .problems

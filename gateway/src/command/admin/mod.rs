@@ -4,6 +4,7 @@ mod accounts;
 mod buckets;
 mod client;
 mod cluster;
+mod import;
 mod jobs;
 mod nodes;
 mod objects;
@@ -49,6 +50,8 @@ enum Command {
     Object(objects::Command),
     #[command(flatten)]
     Accounts(accounts::Command),
+    /// Copy buckets from MinIO or another S3 server
+    Import(import::Arguments),
     #[command(flatten)]
     Jobs(jobs::Command),
 }
@@ -57,6 +60,7 @@ pub async fn run(Arguments { target, terminal, command }: Arguments) -> Result<E
     let api = Api::find(target)?;
     match command {
         Command::Cluster(command) => return cluster::run(command, &api, terminal).await,
+        Command::Import(arguments) => return import::run(arguments, &api, terminal).await,
         Command::Node(command) => nodes::run(command, &api, terminal).await?,
         Command::Bucket(command) => buckets::run(command, &api, terminal).await?,
         Command::Object(command) => objects::run(command, &api, terminal).await?,

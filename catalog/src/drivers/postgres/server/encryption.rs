@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use anabranch_tls::{Check, Verifier};
 use percent_encoding::percent_decode_str;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
@@ -9,8 +10,6 @@ use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use tokio_postgres::config::SslMode;
 use tokio_postgres::config::SslMode::{Disable, Prefer, Require};
 use tokio_postgres_rustls::MakeRustlsConnect;
-
-use super::certificates::{Check, Verifier};
 
 pub struct Encryption {
     /// Tried in turn.

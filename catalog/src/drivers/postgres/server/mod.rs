@@ -1,6 +1,5 @@
 //! Reaches the writable one of the PostgreSQL servers that a URL names.
 
-pub mod certificates;
 pub mod encryption;
 
 use std::sync::atomic::Ordering::Relaxed;

@@ -1,5 +1,5 @@
-//! Checks a server's certificate. Beside those of the public web, it takes the kinds that PostgreSQL's manual has
-//! an operator make: self-signed, of X.509 version 1, or with the host only as the common name.
+//! Checks a server's certificate. Beside those of the public web, it takes the kinds that operators make for their
+//! own servers: self-signed, of X.509 version 1, or with the host only as the common name.
 
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::client::{verify_server_cert_signed_by_trust_anchor, verify_server_name};
@@ -20,7 +20,7 @@ pub enum Check {
 pub struct Verifier {
     check: Check,
     roots: RootCertStore,
-    /// Those of `sslrootcert`. Only they can vouch for a certificate that the public web would refuse.
+    /// Those that the operator has named. Only they can vouch for a certificate that the public web would refuse.
     named: Vec<CertificateDer<'static>>,
     algorithms: WebPkiSupportedAlgorithms,
 }
@@ -36,7 +36,7 @@ impl Verifier {
         roots.add_parsable_certificates(match &named {
             Some(named) => named.clone(),
             None if check == Check::Nothing => Vec::new(),
-            None => anabranch_tls::system_roots(),
+            None => crate::system_roots(),
         });
         Self { check, roots, named: named.unwrap_or_default(), algorithms }
     }
