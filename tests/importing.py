@@ -66,7 +66,7 @@ def upload_in_parts(s3, bucket, key, parts):
     s3.complete_multipart_upload(**where, MultipartUpload={"Parts": listed})
 
 
-def fill(s3, many):
+def fill(s3):
     """Gives a server a bucket of each kind, with everything that an import is to keep. Returns their names."""
     noise = random.Random(1).randbytes
     s3.create_bucket(Bucket="plain")
@@ -98,22 +98,26 @@ def fill(s3, many):
                 s3.put_object(Bucket="history", Key=key, Body=step.encode() * 2000, Tagging=f"step={step}")
             else:
                 s3.delete_object(Bucket="history", Key=key)
-    # More than a page, which then breaks off within a key.
-    with ThreadPoolExecutor(4) as pool:
-        for turn in range(3):
-            put = lambda n, turn=turn: s3.put_object(Bucket="history", Key=f"many/{n}", Body=f"{n} {turn}")  # noqa: E731
-            list(pool.map(put, range(many)))
+    # More than a page, which then breaks off within a key. Delete markers are the quickest way there.
+    many = [{"Key": f"many/{number}"} for number in range(24)]
+    for turn in range(45):
+        for key in many if turn in (0, 44) else []:
+            s3.put_object(Bucket="history", Body=noise(20_000), **key)
+        s3.delete_objects(Bucket="history", Delete={"Objects": many[turn == 44 :: 1 + (turn == 44)]})
 
     s3.create_bucket(Bucket="locked", ObjectLockEnabledForBucket=True)
-    s3.put_object(Bucket="locked", Key="free", Body=b"before the default")
     until = (datetime.now(UTC) + timedelta(days=3)).replace(microsecond=0)
     s3.put_object(Bucket="locked", Key="kept", Body=b"k", ObjectLockMode="COMPLIANCE", **{LOCK[1]: until})
     s3.put_object(Bucket="locked", Key="held", Body=b"h", ObjectLockLegalHoldStatus="ON")
+    s3.put_object(Bucket="locked", Key="free", Body=b"f")
+
+    s3.create_bucket(Bucket="retaining", ObjectLockEnabledForBucket=True)
     rule = {"DefaultRetention": {"Mode": "GOVERNANCE", "Days": 2}}
     s3.put_object_lock_configuration(
-        Bucket="locked", ObjectLockConfiguration={"ObjectLockEnabled": "Enabled", "Rule": rule}
+        Bucket="retaining", ObjectLockConfiguration={"ObjectLockEnabled": "Enabled", "Rule": rule}
     )
-    return ["history", "locked", "plain"]
+    s3.put_object(Bucket="retaining", Key="key", Body=b"r")
+    return ["history", "locked", "plain", "retaining"]
 
 
 def differences(left, right, buckets):

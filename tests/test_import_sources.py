@@ -25,15 +25,18 @@ def source(request, new_cluster, tmp_path_factory):
 
 def test_both_sides_are_the_same_after_a_kill_and_after_a_second_run(source, new_cluster):
     (url, keys, theirs), gateway = source, new_cluster().gateway
-    buckets, ours = fill(theirs, many=340), gateway.client()
+    buckets, ours = fill(theirs), gateway.client()
 
     dry = start(gateway, url, keys, "--dry-run")
     assert dry["copied"] == dry["total"] and dry["total"]["versions"] > 1000
     assert ours.list_buckets()["Buckets"] == []
 
-    start(gateway, url, keys, "--rate", "4 MB/s")
-    for reached in [lambda done: done["versions"] > 200, lambda done: done["bytes"] > 3e6]:
-        wait_until(lambda reached=reached: reached(gateway.api("/import")["done"]), "progress", timeout=240)
+    start(gateway, url, keys, "--rate", "2 MB/s")
+    for part in [0.01, 0.3]:
+        least = part * dry["total"]["bytes"]
+        wait_until(
+            lambda least=least: gateway.api("/import")["done"]["bytes"] > least, "progress", timeout=240
+        )
         assert gateway.api("/import")["state"] == "running"
         gateway.kill()
         gateway.start()
@@ -52,7 +55,9 @@ def test_both_sides_are_the_same_after_a_kill_and_after_a_second_run(source, new
     report, notes = run(gateway, url, keys)
     assert (report["copied"]["versions"], report["updated"]) == (4, 2)
     assert [(note["kind"], note["bucket"], note["key"]) for note in notes] == [("kept", "plain", "a.b")]
-    assert list(differences(theirs, ours, buckets)) == [("plain", "a.b")]
+    found = differences(theirs, ours, buckets)
+    assert found.pop(("plain", "a.b"))[0] is None
+    assert found == {}
 
     report, again = run(gateway, url, keys, "--quick")
     assert (report["copied"]["versions"], report["present"], again) == (0, report["total"], notes)

@@ -51,6 +51,8 @@ enum Benchmark {
     Scale(scenarios::scale::Options),
     /// What the commit log of a large catalog sends to the nodes, and how long a restore takes
     Log(scenarios::log::Options),
+    /// The import from another S3 server, beside `rclone copy`
+    Import(scenarios::import::Options),
     /// The published rebalancing experiment, in virtual time
     Simulate,
     /// The forecast beside simpler ones, on generated series
@@ -93,6 +95,7 @@ async fn run(benchmark: Benchmark) -> Result<()> {
         Benchmark::Sla => scenarios::sla::run().await,
         Benchmark::Scale(options) => scenarios::scale::run(options).await,
         Benchmark::Log(options) => scenarios::log::run(options).await,
+        Benchmark::Import(options) => scenarios::import::run(options).await,
         Benchmark::Simulate => simulation::sites::run(),
         Benchmark::Backtest => simulation::backtest::run(),
         Benchmark::Compare(options) => compare::run(options).await,

@@ -19,12 +19,12 @@ pub use anabranch::{Anabranch, Cluster, start_node};
 pub use disk::{Disk, Drive};
 pub use garage::garage;
 pub use link::{Link, Shape};
-pub use process::Process;
+pub use process::{Process, isolated, output};
 pub use seaweed::seaweed;
 
 /// In the form that Garage demands of an imported key.
-const ACCESS_KEY: &str = "GK0123456789abcdef01234567";
-const SECRET_KEY: &str = "0123456789abcdef0123456789abcdef0123456789abcdef0123456789abcdef";
+pub const ACCESS_KEY: &str = "GK0123456789abcdef01234567";
+pub const SECRET_KEY: &str = "0123456789abcdef0123456789abcdef0123456789abcdef0123456789abcdef";
 
 /// A running system with an empty bucket. Dropping it stops the processes and deletes their data.
 pub struct Rig {

@@ -4,6 +4,7 @@ pub mod block_size;
 pub mod coallocation;
 pub mod disks;
 pub mod erasure;
+pub mod import;
 pub mod limping;
 pub mod links;
 pub mod log;

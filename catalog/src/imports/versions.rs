@@ -109,13 +109,13 @@ impl Catalog {
         .await
     }
 
-    /// Gives a copy the headers, metadata, tags and lock that its original has now. A lock is never weakened.
+    /// Gives a copy the time, headers, metadata, tags and lock that its original has now. A lock is never weakened.
     pub async fn refresh_version(
         &self,
         books: Books,
         source: String,
         seen: Object,
-        wanted: Attributes,
+        (modified, wanted): (Timestamp, Attributes),
     ) -> Result<Refreshed> {
         self.write(Effect::Change, move |tx| {
             let found = versions::find(tx, books.bucket, &seen.key, Some(seen.version))?;
@@ -136,8 +136,10 @@ impl Catalog {
                 own.legal_hold = legal_hold;
             }
             let is_same = own.changeable() == wanted.changeable();
-            imported::store(tx, books.ledger, &seen.key, &Imported { marks: marks(own)?, ..row })?;
+            imported::store(tx, books.ledger, &seen.key, &Imported { marks: marks(own)?, modified, ..row })?;
             versions::set_attributes(tx, books.bucket, &copy)?;
+            let retime = "UPDATE versions SET modified = ?4 WHERE bucket = ?1 AND key = ?2 AND place = ?3";
+            tx.execute(retime, values![books.bucket, copy.key.as_bytes(), copy.place, modified])?;
             Ok(if is_same { Refreshed::Updated } else { Refreshed::LockKept })
         })
         .await

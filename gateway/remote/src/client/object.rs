@@ -5,6 +5,7 @@ use std::str::FromStr;
 use anabranch_catalog::{Attributes, Checksum, Retention, Tags, Timestamp};
 use anabranch_s3::foreign::{
     Algorithm, CONTENT_HEADERS, PARTS, parse_http_date, parse_iso_date, parse_retention_mode, parse_xml,
+    root_of,
 };
 use futures::{StreamExt, TryStreamExt, stream};
 use http::HeaderMap;
@@ -114,20 +115,20 @@ impl Client {
 
     /// Asks for what the headers have left out, as they do without a word if the key may not read it.
     pub async fn complete_lock(&self, version: &Call, attributes: &mut Attributes) -> Result<(), Failure> {
-        let ask = async |parameter| match self.document(&version.clone().with(parameter, "")).await {
-            Ok(document) => {
-                let root = anabranch_s3::foreign::root_of(&document).unwrap_or_default();
-                Ok(parse_xml::<Lock>(&root, &document)?)
-            }
-            Err(failure) if failure.is_absence() => Ok(Lock::default()),
-            Err(failure) => Err(failure),
-        };
+        let ask =
+            async |parameter, root| match self.setting(&version.clone().with(parameter, ""), root).await? {
+                Some(document) => {
+                    Ok::<_, Failure>(parse_xml(&root_of(&document).unwrap_or_default(), &document)?)
+                }
+                None => Ok(Lock::default()),
+            };
         if attributes.retention.is_none() {
-            let Lock { mode, retain_until_date, .. } = ask("retention").await?;
+            let Lock { mode, retain_until_date, .. } = ask("retention", "Retention").await?;
             attributes.retention = retention(mode.as_deref(), retain_until_date.as_deref())?;
         }
         if attributes.legal_hold.is_none() {
-            attributes.legal_hold = ask("legal-hold").await?.status.filter(|it| it == "ON").map(|_| true);
+            attributes.legal_hold =
+                ask("legal-hold", "LegalHold").await?.status.filter(|it| it == "ON").map(|_| true);
         }
         Ok(())
     }
@@ -143,7 +144,9 @@ impl Client {
             let call = version.clone().with("partNumber", part.to_string().as_str());
             async move {
                 match self.head(&call).await {
-                    Ok(headers) => number::<u64>(&headers, "content-length").filter(|part| *part < size).ok_or(None),
+                    Ok(headers) => {
+                        number::<u64>(&headers, "content-length").filter(|part| *part < size).ok_or(None)
+                    }
                     Err(failure) => Err(matches!(failure, Failure::Unreachable(_)).then_some(failure)),
                 }
             }

@@ -13,6 +13,7 @@ use aws_sigv4::http_request::{
 };
 use aws_sigv4::sign::v4::SigningParams;
 use bytes::Bytes;
+use http::header::{ETAG, LAST_MODIFIED};
 use http::{HeaderMap, Method, Request, Response};
 use http_body_util::{BodyExt, Empty, LengthLimitError, Limited};
 use hyper::body::Incoming;
@@ -158,11 +159,16 @@ impl Client {
         persist(|| async { whole(self.send(Method::GET, call).await?.into_body()).await }).await
     }
 
-    /// A setting of a bucket or an object, whose document has this root. `None` if there is none. A server that does
-    /// not know the parameter may answer as if it were not there.
+    /// A setting of a bucket or an object, whose document has a root that ends in `root`. `None` if there is none. A
+    /// server that does not know the parameter may answer as if it were not there: with a listing, or with the object.
     pub async fn setting(&self, call: &Call, root: &str) -> Result<Option<Bytes>, Failure> {
-        match self.document(call).await {
-            Ok(document) => Ok((root_of(&document).as_deref() == Some(root)).then_some(document)),
+        let read = persist(|| async {
+            let (head, body) = self.send(Method::GET, call).await?.into_parts();
+            let is_object = head.headers.contains_key(ETAG) && head.headers.contains_key(LAST_MODIFIED);
+            if is_object { Ok(Bytes::new()) } else { whole(body).await }
+        });
+        match read.await {
+            Ok(document) => Ok(root_of(&document).is_some_and(|own| own.ends_with(root)).then_some(document)),
             Err(failure) if failure.is_absence() => Ok(None),
             Err(failure) => Err(failure),
         }

@@ -91,13 +91,15 @@ async fn refresh(version: &mut Version<'_>, copy: &Object) -> Result<(), Trouble
         return Ok(());
     }
     let Some(wanted) = transfer::attributes_now(version).await? else { return Ok(()) };
-    if wanted.changeable() == copy.attributes.changeable() {
+    // Some servers give a version a new time with a new lock.
+    let modified = version.listed.modified;
+    if wanted.changeable() == copy.attributes.changeable() && modified.0 / 1000 == copy.modified.0 / 1000 {
         return Ok(());
     }
     let source = version.listed.version.clone();
     let refreshed = match run.order.dry_run {
         true => Refreshed::Updated,
-        false => run.catalog.refresh_version(scope.books(), source, copy.clone(), wanted).await?,
+        false => run.catalog.refresh_version(scope.books(), source, copy.clone(), (modified, wanted)).await?,
     };
     match refreshed {
         Refreshed::Updated => version.outcome.tally.updated += 1,
