@@ -26,6 +26,7 @@ pub use server::NodeServer;
 pub use store::{
     BlockStore, ByteStream, Connect, Device, FENCE, Listed, NodeStatus, Note, PackUsage, ReplicaName,
 };
+pub use wire::protocol::OUTCOME;
 
 #[cfg(test)]
 mod conformance_tests;

@@ -6,6 +6,7 @@ mod catalog;
 mod check;
 mod confirm;
 mod demo;
+mod health;
 mod log;
 mod node;
 mod parts;
@@ -14,6 +15,7 @@ mod process;
 mod progress;
 mod restore;
 mod serve;
+mod volume;
 
 use std::io::{self, ErrorKind, Write};
 use std::process::ExitCode;
@@ -51,6 +53,8 @@ enum Command {
     Node(node::Arguments),
     /// Inspect and change a running gateway
     Admin(admin::Arguments),
+    /// Ask a gateway or a node server whether it is healthy; needs no token
+    Health(health::Arguments),
     /// Rebuild a lost data directory from the snapshot on the nodes
     Restore(restore::Arguments),
     /// Work with a stopped gateway's catalog
@@ -72,6 +76,7 @@ fn execute(command: Command) -> Result<ExitCode> {
             Command::Serve(arguments) => serve::run(arguments).await?,
             Command::Node(arguments) => node::run(arguments).await?,
             Command::Admin(arguments) => return admin::run(arguments).await,
+            Command::Health(arguments) => health::run(arguments).await?,
             Command::Restore(arguments) => restore::run(arguments).await?,
             Command::Catalog(command) => catalog::run(command).await?,
             Command::Config(command) => tokio::task::block_in_place(|| check::run(command))?,

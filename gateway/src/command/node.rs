@@ -8,7 +8,7 @@ use anabranch_config::{LogFormat, SecretName, TlsFiles, parse_address};
 use anabranch_nodes::{DiskStore, LocalFilesystem, NodeServer};
 use anyhow::{Context, Result};
 
-use super::{log, process};
+use super::{log, process, volume};
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -39,6 +39,7 @@ pub async fn run(arguments: Arguments) -> Result<()> {
     let stop = process::stop_signal()?;
     let directory = std::path::absolute(&arguments.dir)?;
     process::writable_directory(&directory, "--dir")?;
+    tokio::task::block_in_place(|| volume::warn_if_missing(&directory));
     let store = DiskStore::new(Arc::new(LocalFilesystem::new(&directory)));
     store.open().await.with_context(|| format!("cannot serve {}", directory.display()))?;
     let tls = arguments

@@ -3,14 +3,14 @@
 use std::fs::{self, DirBuilder, File, TryLockError};
 use std::io::{self, ErrorKind};
 use std::net::SocketAddr;
-use std::os::unix::fs::DirBuilderExt;
+use std::os::unix::fs::{DirBuilderExt, MetadataExt};
 use std::path::Path;
 
 use anabranch_config::{SecretSource, TlsFiles};
 use anabranch_nodes::{Certificate, Listener};
 use anyhow::{Context, Result, anyhow, bail};
 use rustix::fs::Access;
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use rustix::process::{Resource, Rlimit, getegid, geteuid, getrlimit, setrlimit};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio_util::sync::CancellationToken;
 
@@ -83,8 +83,15 @@ pub fn writable_directory(path: &Path, flag: &str) -> Result<()> {
 }
 
 fn unwritable(path: &Path, flag: &str, error: io::Error) -> anyhow::Error {
-    let path = path.display();
-    anyhow!("cannot write to {path}: {error}; make it a writable directory, or choose another with {flag}")
+    let (user, group) = (geteuid().as_raw(), getegid().as_raw());
+    let remedy = match fs::metadata(path).map(|metadata| metadata.uid()) {
+        Ok(owner) if owner != user && error.kind() == ErrorKind::PermissionDenied => format!(
+            "it belongs to user {owner} and this process runs as user {user}; if nothing else uses it, \
+             hand it over with `chown -R {user}:{group}` (for a container, on the host)"
+        ),
+        _ => "make it a writable directory".into(),
+    };
+    anyhow!("cannot write to {}: {error}; {remedy}, or choose another with {flag}", path.display())
 }
 
 /// Keeps other gateways out of the data directory for as long as the file is open.
@@ -109,9 +116,13 @@ pub fn secret_source(data: &Path) -> SecretSource {
 }
 
 /// The URL at which this machine reaches a listener of its own.
-pub fn local_url(mut address: SocketAddr, tls: Option<&TlsFiles>) -> String {
+pub fn local_url(address: SocketAddr, tls: Option<&TlsFiles>) -> String {
+    format!("{}://{}", if tls.is_some() { "https" } else { "http" }, local_address(address))
+}
+
+pub fn local_address(mut address: SocketAddr) -> SocketAddr {
     if address.ip().is_unspecified() {
         address.set_ip([127, 0, 0, 1].into());
     }
-    format!("{}://{address}", if tls.is_some() { "https" } else { "http" })
+    address
 }

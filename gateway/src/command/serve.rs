@@ -16,7 +16,7 @@ use anyhow::Result;
 use tokio_util::sync::CancellationToken;
 
 use super::parts::{self, CATALOG_FILE};
-use super::{banner, log, preflight, process};
+use super::{banner, log, preflight, process, volume};
 use anabranch_admin::AdminPort;
 use anabranch_s3::Front;
 
@@ -93,6 +93,10 @@ pub async fn run(arguments: Arguments) -> Result<()> {
     let stop = process::stop_signal()?;
     let source = process::secret_source(&settings.data);
     tokio::task::block_in_place(|| preflight::check(&settings, &source))?;
+    // With PostgreSQL and nodes elsewhere, a gateway needs no volume.
+    if settings.catalog.is_none() || settings.nodes.is_empty() {
+        tokio::task::block_in_place(|| volume::warn_if_missing(&settings.data));
+    }
     let gateway = Gateway::start(settings, &source).await?;
     // A closed standard output is no reason not to serve.
     let _ = banner::print(&gateway.settings, &gateway.secrets, &source);

@@ -14,7 +14,7 @@ pub(crate) const CAPACITY: HeaderName = HeaderName::from_static("x-anabranch-cap
 /// Lets the node use packs. A gateway of the first release would refuse a node that has any, and never sends it.
 pub(crate) const PACKS: HeaderName = HeaderName::from_static("x-anabranch-packs");
 /// On every answer, so that a stranger's 200 or 404 is never taken for a node's word.
-pub(crate) const OUTCOME: HeaderName = HeaderName::from_static("x-anabranch-outcome");
+pub const OUTCOME: HeaderName = HeaderName::from_static("x-anabranch-outcome");
 pub(crate) const SUCCESS: &str = "ok";
 /// The most bytes in a body that is not a block.
 pub(crate) const MAX_MESSAGE: u64 = 16 << 20;
