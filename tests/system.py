@@ -1,4 +1,4 @@
-"""Finds the system's Chromium and PostgreSQL. As a script, it installs them where that is allowed."""
+"""Finds the system's Chromium, PostgreSQL and container tools. As a script, it installs them if it may."""
 
 import os
 import shutil
@@ -10,6 +10,8 @@ NO_CHROMIUM = (
     "CHROMIUM IS MISSING, SO THE CONSOLE WAS NOT TESTED. Install it, or name it in ANABRANCH_TEST_CHROMIUM."
 )
 NO_POSTGRES = "PostgreSQL's server is missing. Install it, or put the folder of its initdb on the PATH."
+NO_CONTAINERS = "THE CONTAINER IMAGE WAS NOT RUN. That needs root, and skopeo, umoci and runc."
+CONTAINER_TOOLS = ["skopeo", "umoci", "runc"]
 CHROMIUM_FLAGS = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--no-proxy-server"]
 
 
@@ -26,6 +28,10 @@ def postgres_programs():
     return max(versions, key=lambda folder: float(folder.parent.name), default=None)
 
 
+def runs_containers():
+    return os.geteuid() == 0 and all(map(shutil.which, CONTAINER_TOOLS))
+
+
 def install(packages):
     if packages and os.geteuid() == 0 and shutil.which("apt-get"):
         env = os.environ | {"DEBIAN_FRONTEND": "noninteractive"}
@@ -35,7 +41,10 @@ def install(packages):
 
 if __name__ == "__main__":
     browser = [] if chromium() else ["chromium", "fonts-dejavu-core"]
-    install(browser + ([] if postgres_programs() else ["postgresql"]))
+    tools = [tool for tool in CONTAINER_TOOLS if not shutil.which(tool)]
+    install(browser + tools + ([] if postgres_programs() else ["postgresql"]))
+    if not runs_containers():
+        print(f"\n*** {NO_CONTAINERS} ***\n", file=sys.stderr)
     if not chromium():
         print(f"\n*** {NO_CHROMIUM} ***\n", file=sys.stderr)
     if not postgres_programs():
