@@ -27,6 +27,7 @@ pub use namespace::ageing::{Aged, Progress};
 pub use namespace::lifecycle::{abort_of, expiry_of, next_midnight};
 pub use namespace::listing::{ListQuery, Page};
 pub use rows::cluster::accounts::{AccessKey, Account, KeyHolder};
+pub use rows::cluster::labels::KeyLabel;
 pub use rows::cluster::leases::Lease;
 pub use rows::cluster::nodes::{Node, NodeState};
 pub use rows::cluster::safeguards::Safeguards;

@@ -26,7 +26,7 @@ impl ConfigError {
 }
 
 impl Invalid {
-    pub(crate) fn new(key: impl Display, problem: impl Display) -> Self {
+    pub fn new(key: impl Display, problem: impl Display) -> Self {
         Self { key: key.to_string(), problem: problem.to_string() }
     }
 

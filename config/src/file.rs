@@ -3,48 +3,61 @@
 use std::collections::BTreeMap;
 use std::fmt::Display;
 use std::net::IpAddr;
-use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use ipnet::IpNet;
 use serde::Deserialize;
+use serde::de::DeserializeOwned;
 use toml::Value;
 
+use crate::entries::{Account, Bucket, Entries, Key};
+use crate::fields::{count, distinct, entries, parsed, secret_in, text};
 use crate::rules::{check_name, resolve};
-use crate::secrets::read_secret;
 use crate::settings::check_catalog;
 use crate::units::parse_rate;
 use crate::{
-    AccountSpec, ConfigError, Invalid, LONGEST_CODE_AFTER, MOST_REPLICAS, NodeSpec, ProfileSpec,
-    ROOT_ACCOUNT, Secret, Settings, TlsFiles, Tuning, parse_address, parse_duration, parse_size, read_text,
+    ConfigError, Invalid, LONGEST_CODE_AFTER, MOST_REPLICAS, NodeSpec, ProfileSpec, Secret, Settings,
+    TlsFiles, Tuning, parse_address, parse_duration, parse_size, read_text,
 };
 
 const LEAST_MEMORY_BUDGET: u64 = 64 << 20;
 
 pub(crate) fn load(path: &Path) -> Result<Settings, ConfigError> {
-    let text = read_text(path)?;
+    let file: File = parse(&read_text(path)?, path.display())?;
+    let base = path.parent().unwrap_or(Path::new("."));
+    file.settings(base).map_err(|invalid| ConfigError::new(path.display(), invalid))
+}
+
+/// `source` names the file or the variable in an error.
+pub(crate) fn parse<T: DeserializeOwned>(text: &str, source: impl Display) -> Result<T, ConfigError> {
     // The parser's own rendering quotes the line, which may hold a secret.
     let refusal = |error: &toml::de::Error, key: String| {
         let before = error.span().and_then(|span| text.get(..span.start)).unwrap_or_default();
-        let place = format!("{}, line {}{key}", path.display(), before.split('\n').count());
+        let place = format!("{source}, line {}{key}", before.split('\n').count());
         let problem = match key.trim_start_matches(": ") {
-            list @ ("nodes" | "accounts" | "profiles") if error.message().starts_with("invalid type") => {
+            list @ ("nodes" | "accounts" | "profiles" | "buckets" | "keys")
+                if error.message().starts_with("invalid type") =>
+            {
                 format!("start each entry with [[{list}]], in double brackets")
+            }
+            list if (list.ends_with("].lifecycle") || list.ends_with("].cors"))
+                && error.message().starts_with("invalid type") =>
+            {
+                let list = list.rsplit('.').next().unwrap_or(list);
+                format!("start each rule with [[buckets.{list}]], in double brackets")
             }
             _ => error.message().replace("field", "key"),
         };
         ConfigError::new(place, problem)
     };
-    let document = toml::Deserializer::parse(&text).map_err(|error| {
+    let document = toml::Deserializer::parse(text).map_err(|error| {
         let refusal = refusal(&error, String::new());
         let remedy = "write settings as key = \"value\", with straight quotes and plain spaces";
         ConfigError { problem: format!("{}; {remedy}", refusal.problem), ..refusal }
     })?;
-    let file: File = serde_path_to_error::deserialize(document)
-        .map_err(|error| refusal(error.inner(), format!(": {}", error.path())))?;
-    let base = path.parent().unwrap_or(Path::new("."));
-    file.settings(base).map_err(|invalid| ConfigError::new(path.display(), invalid))
+    serde_path_to_error::deserialize(document)
+        .map_err(|error| refusal(error.inner(), format!(": {}", error.path())))
 }
 
 #[derive(Default, Deserialize)]
@@ -80,6 +93,8 @@ struct File {
     tls: Tls,
     nodes: Vec<Node>,
     accounts: Vec<Account>,
+    buckets: Vec<Bucket>,
+    keys: Vec<Key>,
     profiles: Vec<Profile>,
 }
 
@@ -102,18 +117,6 @@ struct Node {
     capacity: Option<Value>,
     #[serde(default)]
     options: BTreeMap<String, Value>,
-}
-
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields, expecting = "an entry that starts with [[accounts]]")]
-struct Account {
-    name: String,
-    id: Option<String>,
-    email: Option<String>,
-    sla: Option<String>,
-    access_key: String,
-    secret_key: Option<Value>,
-    secret_key_file: Option<PathBuf>,
 }
 
 #[derive(Deserialize)]
@@ -142,14 +145,6 @@ impl File {
         let nodes = entries("nodes", &self.nodes, |node| node.spec(base))?;
         distinct("nodes", "name", nodes.iter().map(|node| &node.name))?;
         distinct("nodes", "path or url", nodes.iter().map(|node| &node.location))?;
-        let accounts = entries("accounts", &self.accounts, |account| account.spec(base, &tuning.profiles))?;
-        distinct("accounts", "name", accounts.iter().map(|account| &account.name))?;
-        distinct("accounts", "access_key", accounts.iter().map(|account| &account.access_key))?;
-        distinct(
-            "accounts",
-            "id",
-            accounts.iter().map(|account| account.id.as_ref().unwrap_or(&account.name)),
-        )?;
 
         let tls = match (self.tls.certificate, self.tls.key) {
             (Some(certificate), Some(key)) => {
@@ -159,7 +154,7 @@ impl File {
             _ => return Err(Invalid::new("tls", "give both `certificate` and `key`, or neither")),
         };
 
-        Ok(Settings {
+        let mut settings = Settings {
             tls,
             node_ca: self.tls.node_ca.map(|file| resolve(&file, base)),
             data: self.data.map_or(default.data, |data| resolve(&data, base)),
@@ -176,9 +171,12 @@ impl File {
             log_format: parsed("log_format", &self.log_format, str::parse)?.unwrap_or(default.log_format),
             access_log: self.access_log.unwrap_or(default.access_log),
             nodes,
-            accounts,
             tuning,
-        })
+            ..default
+        };
+        Entries { accounts: self.accounts, buckets: self.buckets, keys: self.keys }
+            .add_to(&mut settings, base)?;
+        Ok(settings)
     }
 
     fn tuning(&self) -> Result<Tuning, Invalid> {
@@ -252,39 +250,6 @@ impl Node {
     }
 }
 
-impl Account {
-    fn spec(&self, base: &Path, profiles: &[ProfileSpec]) -> Result<AccountSpec, Invalid> {
-        if self.name == ROOT_ACCOUNT {
-            return Err(Invalid::new(
-                "name",
-                "\"root\" is taken; ANABRANCH_ACCESS_KEY sets that account's key",
-            ));
-        }
-        if let Some(sla) = self.sla.as_ref().filter(|&sla| profiles.iter().all(|known| known.name != *sla)) {
-            return Err(Invalid::new(
-                "sla",
-                format!("no profile is called {sla:?}; add it under [[profiles]]"),
-            ));
-        }
-        let secret_key = match (&self.secret_key, &self.secret_key_file) {
-            (Some(Value::String(secret)), None) => Secret::new(secret.trim()),
-            (Some(_), None) => return Err(Invalid::new("secret_key", "is not text; put it in quotes")),
-            (None, Some(file)) => secret_in("secret_key_file", file, base)?,
-            _ => return Err(Invalid::new("secret_key", "give either it or `secret_key_file`, and not both")),
-        };
-        let spec = AccountSpec {
-            name: self.name.clone(),
-            id: self.id.clone(),
-            email: self.email.clone(),
-            sla: self.sla.clone(),
-            access_key: self.access_key.trim().to_owned(),
-            secret_key,
-            generated: false,
-        };
-        spec.validate().map(|()| spec)
-    }
-}
-
 impl Profile {
     fn spec(&self) -> Result<ProfileSpec, Invalid> {
         check_name("name", &self.name)?;
@@ -300,19 +265,6 @@ impl Profile {
     }
 }
 
-/// A value of any type as text, so that `capacity = 4` gets the same help as `capacity = "4"`.
-fn text(value: &Value) -> String {
-    value.as_str().map_or_else(|| value.to_string(), str::to_owned)
-}
-
-fn parsed<T>(
-    key: &str,
-    value: &Option<Value>,
-    parse: impl Fn(&str) -> Result<T, String>,
-) -> Result<Option<T>, Invalid> {
-    value.as_ref().map(|value| parse(&text(value))).transpose().map_err(|problem| Invalid::new(key, problem))
-}
-
 fn period(text: &str) -> Result<Duration, String> {
     let duration = parse_duration(text)?;
     if duration.is_zero() { Err("is zero; give a time like \"90s\"".into()) } else { Ok(duration) }
@@ -320,21 +272,6 @@ fn period(text: &str) -> Result<Duration, String> {
 
 fn cooling(text: &str) -> Result<Duration, String> {
     Some(period(text)?).filter(|after| *after <= LONGEST_CODE_AFTER).ok_or("is more than 3650 days".into())
-}
-
-fn count<T: TryFrom<i64>>(
-    key: &str,
-    value: Option<i64>,
-    range: RangeInclusive<i64>,
-) -> Result<Option<T>, Invalid> {
-    let refusal = || Invalid::new(key, format!("give a number from {} to {}", range.start(), range.end()));
-    value
-        .map(|value| T::try_from(value).ok().filter(|_| range.contains(&value)).ok_or_else(refusal))
-        .transpose()
-}
-
-fn secret_in(key: &str, file: impl AsRef<Path>, base: &Path) -> Result<Secret, Invalid> {
-    read_secret(&resolve(file.as_ref(), base)).map_err(|error| Invalid::new(key, error))
 }
 
 fn domain(text: impl AsRef<str> + Display) -> Result<String, Invalid> {
@@ -352,19 +289,4 @@ fn network(text: impl AsRef<str> + Display) -> Result<IpNet, Invalid> {
         let remedy = "write it like \"192.0.2.7\" or \"192.0.2.0/24\"";
         Invalid::new("trusted_proxies", format!("\"{text}\" is not an address or network; {remedy}"))
     })
-}
-
-fn entries<E, T>(list: &str, all: &[E], spec: impl Fn(&E) -> Result<T, Invalid>) -> Result<Vec<T>, Invalid> {
-    all.iter().enumerate().map(|(index, entry)| spec(entry).map_err(|e| e.within(list, index))).collect()
-}
-
-fn distinct<'a>(list: &str, key: &str, values: impl Iterator<Item = &'a String>) -> Result<(), Invalid> {
-    let mut seen = BTreeMap::new();
-    for (index, value) in values.enumerate() {
-        if let Some(first) = seen.insert(value, index) {
-            let problem = format!("{value:?} is used by {list}[{first}] too; each entry needs its own");
-            return Err(Invalid::new(key, problem).within(list, index));
-        }
-    }
-    Ok(())
 }

@@ -1,6 +1,9 @@
 //! Typed settings from TOML, flags and environment.
 
+mod declared;
+mod entries;
 mod error;
+mod fields;
 mod file;
 mod load;
 mod rules;
@@ -10,10 +13,14 @@ mod specs;
 mod text;
 mod units;
 
+pub use declared::{
+    Access, BucketSpec, CorsSpec, KeyLimit, KeyScope, KeySpec, LifecycleSpec, LimitFields, MinioPolicy,
+    RetentionSpec,
+};
 pub use error::{ConfigError, Invalid};
 pub use load::Overrides;
 pub use rules::NodeKind;
-pub use secrets::{Environment, LOST_MASTER_KEY, SecretName, SecretSource, Secrets};
+pub use secrets::{Environment, LOST_MASTER_KEY, SecretName, SecretSource, Secrets, read_secret};
 pub use settings::{LogFormat, Settings, TlsFiles};
 pub use specs::{
     AccountSpec, Erasure, LONGEST_CODE_AFTER, MOST_REPLICAS, MasterKey, NodeSpec, ProfileSpec, ROOT_ACCOUNT,

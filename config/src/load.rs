@@ -1,11 +1,16 @@
 //! Lays flags and environment over the file, and the file over the defaults.
 
+use std::ffi::OsStr;
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 
+use crate::entries::{Bucket, Entries};
 use crate::rules::resolve;
 use crate::settings::check_catalog;
-use crate::{ConfigError, LogFormat, NodeSpec, Secret, Settings, file};
+use crate::{ConfigError, Environment, LogFormat, NodeSpec, Secret, Settings, file};
+
+const DECLARE: &str = "ANABRANCH_DECLARE";
+const BUCKETS: &str = "ANABRANCH_BUCKETS";
 
 /// What flags and their environment variables set.
 #[derive(Debug, Clone, Default)]
@@ -47,5 +52,23 @@ impl Settings {
             settings.nodes.push(node);
         }
         Ok(settings)
+    }
+
+    /// Adds the accounts, buckets and keys that the environment declares to those of the file.
+    pub fn declare_from(&mut self, environment: &Environment) -> Result<(), ConfigError> {
+        let text = |name| match environment.get(OsStr::new(name)) {
+            Some(value) => value.to_str().ok_or_else(|| ConfigError::new(name, "is not UTF-8; set it again")),
+            None => Ok(""),
+        };
+        let here = Path::new(".");
+        let entries: Entries = file::parse(text(DECLARE)?, DECLARE)?;
+        entries.add_to(self, here).map_err(|invalid| ConfigError::new(DECLARE, invalid))?;
+        for name in text(BUCKETS)?.split([',', ' ', '\t', '\r', '\n']).filter(|name| !name.is_empty()) {
+            if self.buckets.iter().all(|bucket| bucket.name != name) {
+                let entries = Entries { buckets: vec![Bucket::named(name)], ..Entries::default() };
+                entries.add_to(self, here).map_err(|invalid| ConfigError::new(BUCKETS, invalid))?;
+            }
+        }
+        Ok(())
     }
 }

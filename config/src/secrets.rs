@@ -238,7 +238,8 @@ impl SecretName {
     }
 }
 
-pub(crate) fn read_secret(path: &Path) -> Result<Secret, ConfigError> {
+/// The one line of a file.
+pub fn read_secret(path: &Path) -> Result<Secret, ConfigError> {
     one_line(&read_text(path)?).map_err(|problem| ConfigError::new(path.display(), problem))
 }
 

@@ -6,7 +6,7 @@ use std::str::FromStr;
 
 use ipnet::IpNet;
 
-use crate::{AccountSpec, NodeSpec, Secret, Tuning};
+use crate::{AccountSpec, BucketSpec, KeySpec, NodeSpec, Secret, Tuning};
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Settings {
@@ -33,6 +33,9 @@ pub struct Settings {
     pub nodes: Vec<NodeSpec>,
     /// Without the root account, whose keys are among the [`Secrets`](crate::Secrets).
     pub accounts: Vec<AccountSpec>,
+    /// Made at each start, if they are missing.
+    pub buckets: Vec<BucketSpec>,
+    pub keys: Vec<KeySpec>,
     pub tuning: Tuning,
 }
 
@@ -68,6 +71,8 @@ impl Default for Settings {
             access_log: true,
             nodes: Vec::new(),
             accounts: Vec::new(),
+            buckets: Vec::new(),
+            keys: Vec::new(),
             tuning: Tuning::default(),
         }
     }

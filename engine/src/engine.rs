@@ -21,6 +21,7 @@ use crate::state::counts::Counts;
 use crate::state::journal::Journal;
 use crate::state::log::LogBoard;
 use crate::state::memory::Budget;
+use crate::state::uses::KeyUses;
 
 /// Cheap to clone.
 #[derive(Clone)]
@@ -42,6 +43,7 @@ pub(crate) struct Core {
     pub log: LogBoard,
     pub metrics: Metrics,
     pub counts: Counts,
+    pub key_uses: KeyUses,
     pub rng: Mutex<Pcg64Mcg>,
     /// Work that outlives its request, and that a stop waits for.
     pub followups: TaskTracker,

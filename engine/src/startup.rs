@@ -26,6 +26,7 @@ use crate::state::counts::Counts;
 use crate::state::journal::Journal;
 use crate::state::log::LogBoard;
 use crate::state::memory::Budget;
+use crate::state::uses::KeyUses;
 use crate::{Engine, Error, Key, Result};
 
 /// How long a stop waits for copies that are still on their way to slow nodes.
@@ -100,6 +101,7 @@ impl Engine {
             log: LogBoard::default(),
             metrics: Metrics::default(),
             counts: Counts::default(),
+            key_uses: KeyUses::default(),
             rng: Mutex::new(rng),
             followups: TaskTracker::new(),
             stopping: CancellationToken::new(),

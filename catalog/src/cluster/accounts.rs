@@ -7,6 +7,7 @@ use crate::drivers::sql::values;
 use crate::rows::cluster::accounts::{
     ACCOUNT, KEY, insert_account, insert_key, key, named, read_account, read_key, required,
 };
+use crate::rows::cluster::labels;
 use crate::rows::meta;
 use crate::rows::namespace::buckets;
 use crate::{AccessKey, Account, Catalog, Error, KeyHolder, Result};
@@ -69,11 +70,14 @@ impl Catalog {
                 }
             }
             if replaces {
-                tx.execute(
+                let ended = tx.execute(
                     "DELETE FROM access_keys WHERE configured = 1 AND revoked = 0 AND account = ?1 AND id <> \
                  ?2",
                     values![account.id, configured.id],
                 )?;
+                if ended > 0 {
+                    labels::prune(tx)?;
+                }
             }
             match key(tx, &configured.id)? {
                 Some(known) if known.revoked => Ok(false),
@@ -116,16 +120,6 @@ impl Catalog {
             let revoked = "SELECT 1 FROM access_keys WHERE account = ?1 AND revoked = 1 LIMIT 1";
             Ok(meta::get::<String>(tx, &format!("{DELETED}{id}"))?.is_some()
                 || tx.exists(revoked, values![id])?)
-        })
-        .await
-    }
-
-    pub async fn create_key(&self, key: AccessKey) -> Result<()> {
-        self.write(Effect::Settings, move |tx| {
-            if !tx.exists("SELECT 1 FROM accounts WHERE id = ?1", values![key.account])? {
-                return Err(Error::NotFound("the account does not exist".into()));
-            }
-            insert_key(tx, &key)
         })
         .await
     }

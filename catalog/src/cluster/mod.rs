@@ -1,6 +1,7 @@
 //! Operations on the cluster, its nodes and its accounts.
 
 pub mod accounts;
+pub mod keys;
 pub mod leases;
 pub mod nodes;
 pub mod progress;

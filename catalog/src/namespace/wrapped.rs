@@ -2,6 +2,7 @@
 
 use crate::catalog::Effect;
 use crate::drivers::sql::{Row, json, values};
+use crate::rows::cluster::labels;
 use crate::{Attributes, Catalog, Encryption, Result};
 
 const MANAGED: &str = r#"%"encryption":{"Managed":%"#;
@@ -23,7 +24,8 @@ impl Catalog {
             // Earlier snapshots and records may be encrypted under that key.
             tx.sql.break_log();
             tx.execute("UPDATE nodes SET wrapped_options = NULL", &[])?;
-            tx.execute("DELETE FROM access_keys WHERE revoked = 0", &[])
+            let dropped = tx.execute("DELETE FROM access_keys WHERE revoked = 0", &[])?;
+            labels::prune(tx).map(|()| dropped)
         })
         .await
     }

@@ -26,6 +26,7 @@ const TICK: Duration = Duration::from_secs(1);
 const FIRST_PERIOD: Duration = Duration::from_secs(2);
 const SAVE_WHEN_BUSY: Duration = Duration::from_secs(60);
 const SAVE_WHEN_IDLE: Duration = Duration::from_secs(3600);
+const SAVE_KEY_USES_EVERY: Duration = Duration::from_secs(60);
 const COUNT_OWED_EVERY: Duration = Duration::from_secs(10);
 /// A forecast that moves by less than this part is not worth an entry in the log.
 const NOTABLE: f64 = 0.25;
@@ -38,6 +39,7 @@ pub(crate) struct Learn {
     period: Duration,
     period_began: Instant,
     saved: Instant,
+    key_uses_saved: Instant,
     was_busy: bool,
     owed_counted: Instant,
     logged: BTreeMap<NodeId, f64>,
@@ -60,6 +62,7 @@ impl Learn {
             period,
             period_began: now,
             saved: now,
+            key_uses_saved: now,
             was_busy: false,
             owed_counted: now,
             logged: BTreeMap::new(),
@@ -139,6 +142,10 @@ impl Job for Learn {
             engine.0.control.owed.store(catalog.backlog().await?.owed, Ordering::Relaxed);
         }
         engine.save_decisions().await?;
+        if self.key_uses_saved.elapsed() >= SAVE_KEY_USES_EVERY {
+            self.key_uses_saved = Instant::now();
+            engine.save_key_uses().await?;
+        }
         if self.saved.elapsed() >= if self.was_busy { SAVE_WHEN_BUSY } else { SAVE_WHEN_IDLE } {
             (self.saved, self.was_busy) = (Instant::now(), false);
             engine.save_learnt().await?;

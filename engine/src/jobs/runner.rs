@@ -74,6 +74,7 @@ pub(crate) async fn finish(engine: &Engine) {
         }
     };
     report("saving what was learnt", engine.save_learnt().await);
+    report("saving when keys were used", engine.save_key_uses().await);
     if engine.0.catalog.is_shared() {
         report("handing the jobs to another gateway", engine.resign().await);
     } else {

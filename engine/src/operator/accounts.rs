@@ -1,6 +1,8 @@
 //! Accounts and access keys, whose secrets are stored wrapped by the master key.
 
-use anabranch_catalog::{AccessKey, Account, Timestamp};
+use std::collections::HashMap;
+
+use anabranch_catalog::{AccessKey, Account, KeyLabel, Timestamp};
 use anabranch_config::{AccountSpec, ROOT_ACCOUNT, Secret};
 use ring::digest::{SHA256, digest};
 
@@ -16,6 +18,7 @@ pub struct NewKey {
     pub policy: Option<String>,
     pub sla: Option<String>,
     pub expires: Option<Timestamp>,
+    pub label: KeyLabel,
 }
 
 /// The id of the first account of this name, if it is given none.
@@ -37,14 +40,39 @@ impl Engine {
         Ok(account)
     }
 
-    pub async fn create_key(&self, new: NewKey) -> Result<AccessKey> {
-        let NewKey { account, access_key, secret_key, policy, sla, expires } = new;
-        self.check_profile(sla.as_deref())?;
-        let owner = self.0.catalog.accounts().await?.into_iter().find(|known| known.name == account);
-        let owner = owner.ok_or_else(|| Error::NotFound(format!("there is no account named {account}")))?;
-        let key = AccessKey { policy, sla, expires, ..self.key_from(access_key, &secret_key, owner.id) };
-        self.0.catalog.create_key(key.clone()).await?;
-        Ok(key)
+    pub async fn create_key(&self, new: NewKey) -> Result<()> {
+        let (key, label) = self.further_key(new).await?;
+        Ok(self.0.catalog.create_key(key, label).await?)
+    }
+
+    /// See [`anabranch_catalog::Catalog::declare_key`].
+    pub async fn declare_key(&self, new: NewKey) -> Result<()> {
+        let (key, label) = self.further_key(new).await?;
+        Ok(self.0.catalog.declare_key(key, label).await?)
+    }
+
+    /// Costs no write: the `learn` job saves all uses together.
+    pub fn note_key_use(&self, key: &AccessKey, now: Timestamp) {
+        self.0.key_uses.note(&key.id, now);
+    }
+
+    /// When each key last signed a request. Uses at other gateways show once those have saved them.
+    pub async fn key_uses(&self) -> Result<HashMap<String, Timestamp>> {
+        let unsaved = self.0.key_uses.unsaved();
+        let mut uses = self.0.catalog.key_uses().await?;
+        for (key, time) in unsaved {
+            uses.entry(key).and_modify(|saved| *saved = time.max(*saved)).or_insert(time);
+        }
+        Ok(uses)
+    }
+
+    pub(crate) async fn save_key_uses(&self) -> Result<()> {
+        let unsaved = self.0.key_uses.unsaved();
+        if !unsaved.is_empty() {
+            self.0.catalog.save_key_uses(unsaved.clone()).await?;
+            self.0.key_uses.forget(&unsaved);
+        }
+        Ok(())
     }
 
     /// Refuses the name of an SLA profile that the settings do not define.
@@ -79,6 +107,14 @@ impl Engine {
             }
         }
         Ok(())
+    }
+
+    async fn further_key(&self, new: NewKey) -> Result<(AccessKey, KeyLabel)> {
+        let NewKey { account, access_key, secret_key, policy, sla, expires, label } = new;
+        self.check_profile(sla.as_deref())?;
+        let owner = self.0.catalog.accounts().await?.into_iter().find(|known| known.name == account);
+        let owner = owner.ok_or_else(|| Error::NotFound(format!("there is no account named {account}")))?;
+        Ok((AccessKey { policy, sla, expires, ..self.key_from(access_key, &secret_key, owner.id) }, label))
     }
 
     async fn account_from(&self, spec: AccountSpec, configured: bool) -> Result<(Account, AccessKey)> {

@@ -8,3 +8,4 @@ pub mod journal;
 pub mod log;
 pub mod memory;
 pub mod setbacks;
+pub mod uses;

@@ -1,8 +1,7 @@
 //! Routes for accounts and their access keys. A secret is shown once, when it is made.
 
 use anabranch_catalog::Timestamp;
-use anabranch_config::{AccountSpec, Secret, SecretName};
-use anabranch_s3::Policy;
+use anabranch_config::{Access, AccountSpec, KeySpec, LimitFields, Secret, SecretName};
 use axum::Json;
 use axum::extract::Path;
 use axum::response::NoContent;
@@ -11,6 +10,7 @@ use utoipa::ToSchema;
 use utoipa_axum::routes;
 
 use crate::error::{Answer, Code, Done};
+use crate::keys;
 use crate::state::{Routes, State};
 
 #[derive(Serialize, Deserialize, ToSchema)]
@@ -28,8 +28,15 @@ pub struct AccountReport {
 #[derive(Serialize, Deserialize, ToSchema)]
 pub struct KeyReport {
     pub access_key: String,
+    pub name: Option<String>,
     /// Whether it comes from the settings.
     pub configured: bool,
+    /// With `prefix` and `access`, the preset that `policy` was made from.
+    pub bucket: Option<String>,
+    pub prefix: Option<String>,
+    pub access: Option<String>,
+    /// When it last signed a request. A use at another gateway shows within a minute.
+    pub last_used_ms: Option<i64>,
     pub policy: Option<String>,
     pub sla: Option<String>,
     pub expires_ms: Option<i64>,
@@ -52,13 +59,32 @@ pub struct AccountSla {
     pub sla: Option<String>,
 }
 
-#[derive(Serialize, Deserialize, ToSchema)]
+/// At most one of `bucket`, `policy` and `minio_policy` limits the key. With none it has all of its account's access.
+#[derive(Default, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct NewKey {
-    /// The account's name.
-    pub account: String,
+    /// The account's name. For a limited key the default is the bucket's owner, or else `root`.
+    pub account: Option<String>,
+    /// What the key is for.
+    pub name: Option<String>,
+    pub bucket: Option<String>,
+    /// A folder of `bucket`. It has no wildcards, and gets a closing slash if it lacks one.
+    pub prefix: Option<String>,
+    /// `read`, `write` or `read-write`. It goes with `bucket`.
+    #[schema(value_type = Option<String>)]
+    pub access: Option<Access>,
     /// A policy document, or its text, that limits what the key may do.
     pub policy: Option<serde_json::Value>,
+    /// The same from MinIO: bare, as `mc admin policy info` prints it, or the `policies.json` of an IAM export.
+    pub minio_policy: Option<serde_json::Value>,
+    /// Which policies of the export, with commas between them.
+    pub minio_policy_name: Option<String>,
+    /// The user whom `${aws:username}` meant.
+    pub minio_user: Option<String>,
+    /// With `secret_key`, credentials that an application has already. Otherwise both are generated.
+    pub access_key: Option<String>,
+    #[schema(value_type = Option<String>)]
+    pub secret_key: Option<Secret>,
     pub sla: Option<String>,
     pub expires_ms: Option<i64>,
 }
@@ -67,8 +93,13 @@ pub struct NewKey {
 pub struct IssuedKey {
     pub account: String,
     pub access_key: String,
-    #[schema(value_type = String)]
-    pub secret_key: Secret,
+    /// Left out if it was given.
+    #[schema(value_type = Option<String>)]
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub secret_key: Option<Secret>,
+    /// What the key's maker might not expect, for people.
+    #[serde(default)]
+    pub notes: Vec<String>,
 }
 
 pub(crate) fn routes() -> Routes {
@@ -85,15 +116,24 @@ pub(crate) fn routes() -> Routes {
 async fn list_accounts(admin: State) -> Answer<Vec<AccountReport>> {
     let catalog = admin.engine.catalog();
     let (accounts, keys) = tokio::try_join!(catalog.accounts(), catalog.access_keys())?;
+    let (labels, uses) = (catalog.key_labels().await?, admin.engine.key_uses().await?);
     let reports = accounts.into_iter().map(|account| {
         let own = keys.iter().filter(|key| key.account == account.id && !key.revoked).cloned();
-        let keys = own.map(|key| KeyReport {
-            access_key: key.id,
-            configured: key.configured,
-            policy: key.policy,
-            sla: key.sla,
-            expires_ms: key.expires.map(|time| time.0),
-            created_ms: key.created.0,
+        let keys = own.map(|key| {
+            let label = labels.get(&key.id).cloned().unwrap_or_default();
+            KeyReport {
+                last_used_ms: uses.get(&key.id).map(|time| time.0),
+                access_key: key.id,
+                name: label.name,
+                configured: key.configured || label.declared,
+                bucket: label.bucket,
+                prefix: label.prefix,
+                access: label.access,
+                policy: key.policy,
+                sla: key.sla,
+                expires_ms: key.expires.map(|time| time.0),
+                created_ms: key.created.0,
+            }
         });
         AccountReport {
             keys: keys.collect(),
@@ -111,8 +151,13 @@ async fn list_accounts(admin: State) -> Answer<Vec<AccountReport>> {
 #[utoipa::path(post, path = "/accounts", responses((status = OK, body = IssuedKey)))]
 async fn create_account(admin: State, Json(new): Json<NewAccount>) -> Answer<IssuedKey> {
     let NewAccount { name, id, email, sla } = new;
-    let issued = IssuedKey::generate(&name);
-    let (access_key, secret_key) = (issued.access_key.clone(), issued.secret_key.clone());
+    let (access_key, secret_key) = generate();
+    let issued = IssuedKey {
+        account: name.clone(),
+        access_key: access_key.clone(),
+        secret_key: Some(secret_key.clone()),
+        notes: Vec::new(),
+    };
     let spec = AccountSpec { name, id, email, sla, access_key, secret_key, generated: true };
     spec.validate()?;
     admin.engine.create_account(spec).await?;
@@ -141,25 +186,48 @@ async fn set_account_sla(admin: State, Path(name): Path<String>, Json(change): J
     Ok(NoContent)
 }
 
-/// Creates a further key for an account.
+/// Creates a further key: for one bucket or folder, for a policy, or for a whole account.
 #[utoipa::path(post, path = "/keys", responses((status = OK, body = IssuedKey)))]
 async fn create_key(admin: State, Json(new): Json<NewKey>) -> Answer<IssuedKey> {
-    let policy = new.policy.map(|policy| policy.as_str().map_or_else(|| policy.to_string(), str::to_owned));
-    if let Some(Err(error)) = policy.as_deref().map(Policy::for_key) {
-        return Err(Code::Invalid.because(format!("policy: {error}")));
-    }
-    let issued = IssuedKey::generate(&new.account);
-    let key = anabranch_engine::NewKey {
-        account: new.account,
-        access_key: issued.access_key.clone(),
-        secret_key: issued.secret_key.clone(),
-        policy,
-        sla: new.sla,
-        expires: new.expires_ms.map(Timestamp),
-    };
-    if key.expires.is_some_and(|expires| expires <= admin.engine.now()) {
+    let expires = new.expires_ms.map(Timestamp);
+    if expires.is_some_and(|expires| expires <= admin.engine.now()) {
         return Err(Code::Invalid.because("expires_ms: is in the past; give milliseconds since the epoch"));
     }
+    let text = |policy: serde_json::Value| policy.as_str().map_or_else(|| policy.to_string(), str::to_owned);
+    let fields = LimitFields {
+        bucket: new.bucket,
+        prefix: new.prefix,
+        access: new.access,
+        policy: new.policy.map(text),
+        minio_policy: new.minio_policy.map(text),
+        minio_policy_name: new.minio_policy_name,
+        minio_user: new.minio_user,
+    };
+    let is_given = new.secret_key.is_some();
+    let (access_key, secret_key) = match (new.access_key, new.secret_key) {
+        (Some(access_key), Some(secret_key)) => (access_key, secret_key),
+        (None, None) => generate(),
+        _ => return Err(Code::Invalid.because("access_key: give both it and secret_key, or neither")),
+    };
+    let spec = KeySpec {
+        name: new.name,
+        account: new.account,
+        access_key,
+        secret_key,
+        limit: fields.limit()?,
+        sla: new.sla,
+    };
+    let catalog = admin.engine.catalog();
+    let (buckets, accounts) = tokio::try_join!(catalog.buckets(None), catalog.accounts())?;
+    let plan = tokio::task::spawn_blocking(move || keys::plan(spec, &buckets, &accounts)).await;
+    let keys::Plan { mut key, notes, obstacle } = plan.map_err(|error| Code::Internal.because(error))??;
+    if let Some(obstacle) = obstacle {
+        return Err(Code::Refused.because(obstacle));
+    }
+    key.expires = expires;
+    let secret_key = (!is_given).then(|| key.secret_key.clone());
+    let issued =
+        IssuedKey { account: key.account.clone(), access_key: key.access_key.clone(), secret_key, notes };
     admin.engine.create_key(key).await?;
     Ok(Json(issued))
 }
@@ -175,9 +243,6 @@ fn is_in_file(admin: &State, name: &str) -> bool {
     admin.settings.accounts.iter().any(|account| account.name == name)
 }
 
-impl IssuedKey {
-    fn generate(account: &str) -> Self {
-        let access_key = SecretName::AccessKey.generate().expose().to_owned();
-        Self { account: account.into(), access_key, secret_key: SecretName::SecretKey.generate() }
-    }
+fn generate() -> (String, Secret) {
+    (SecretName::AccessKey.generate().expose().to_owned(), SecretName::SecretKey.generate())
 }

@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 use utoipa_axum::routes;
 
+use crate::declarations;
 use crate::error::{Answer, Code, Done};
 use crate::state::{Routes, State};
 
@@ -74,7 +75,7 @@ pub(crate) fn routes() -> Routes {
 /// Whether the data is safe, and each problem with its remedy.
 #[utoipa::path(get, path = "/status", responses((status = OK, body = Status)))]
 async fn status(admin: State) -> Answer<Status> {
-    Ok(Json(admin.engine.status().await?))
+    Ok(Json(declarations::status(&admin).await?))
 }
 
 /// Running totals of S3 requests.

@@ -8,8 +8,8 @@ use tokio::time::timeout;
 use utoipa_axum::routes;
 
 use crate::error::{Code, Failure};
-use crate::samples;
 use crate::state::{Routes, State};
+use crate::{declarations, denials, samples};
 
 const PROMETHEUS_TEXT: &str = "text/plain; version=0.0.4; charset=utf-8";
 /// Under Prometheus's default timeout, so that a hung catalog shows in a scrape and does not fail it.
@@ -39,14 +39,15 @@ async fn ready(admin: State) -> Result<&'static str, Failure> {
 async fn metrics(admin: State) -> Result<impl IntoResponse, Failure> {
     let engine = &admin.engine;
     let asked = timeout(PATIENCE, async {
-        tokio::try_join!(engine.status(), engine.nodes(), engine.jobs_anywhere())
+        tokio::join!(declarations::status(&admin), engine.nodes(), engine.jobs_anywhere())
     })
     .await;
     let (stored, jobs) = match asked {
-        Ok(Ok((status, nodes, jobs))) => (Some((status, nodes)), jobs),
+        Ok((Ok(status), Ok(nodes), Ok(jobs))) => (Some((status, nodes)), jobs),
         _ => (None, engine.jobs()),
     };
-    let samples = samples::collect(stored, &jobs, &engine.profiles());
+    let mut samples = samples::collect(stored, &jobs, &engine.profiles());
+    samples.extend(denials::samples(&admin.front));
     let text = engine.metrics().render(samples).map_err(|error| Code::Internal.because(error))?;
     Ok(([(CONTENT_TYPE, PROMETHEUS_TEXT)], text))
 }

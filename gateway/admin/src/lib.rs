@@ -4,9 +4,14 @@ pub mod accounts;
 pub mod buckets;
 pub mod cluster;
 mod console;
+pub mod declarations;
+mod declared_bucket;
+mod declared_key;
+pub mod denials;
 pub mod error;
 mod health;
 pub mod jobs;
+mod keys;
 mod logins;
 pub mod nodes;
 pub mod objects;
@@ -67,6 +72,8 @@ impl AdminPort {
             objects::routes,
             buckets::routes,
             accounts::routes,
+            declarations::routes,
+            denials::routes,
             jobs::routes,
         ]
         .iter()

@@ -18,10 +18,12 @@ use crate::authenticate::{Authenticator, Caller};
 use crate::authorise::authoriser::Authoriser;
 use crate::authorise::request::Request;
 use crate::authorise::services::Services;
+use crate::denials::{Denials, Denied};
 use crate::policy::inquiry::Budget;
 use crate::route::vetting;
 use crate::wire::body::payload::Payload;
 use crate::wire::content::Content;
+use crate::wire::denial::{Cause, Denial};
 use crate::wire::early::Early;
 use crate::wire::error::{Result, refusal};
 use crate::wire::head::Head;
@@ -41,6 +43,7 @@ struct Shared {
     engine: Engine,
     domains: Vec<String>,
     proxies: Vec<IpNet>,
+    denials: Denials,
     next_id: AtomicU64,
 }
 
@@ -56,6 +59,7 @@ impl Front {
             engine,
             domains: settings.domains.clone(),
             proxies: settings.trusted_proxies.clone(),
+            denials: Denials::default(),
             // A random start keeps apart the ids of different gateways and of different runs.
             next_id: AtomicU64::new(rand::random()),
         }))
@@ -81,6 +85,16 @@ impl Front {
         .await
     }
 
+    /// The latest requests that this gateway has denied, newest first.
+    pub fn denials(&self) -> Vec<Denied> {
+        self.0.denials.latest()
+    }
+
+    /// How many requests it has denied since it started.
+    pub fn denial_counts(&self) -> Vec<(Cause, u64)> {
+        self.0.denials.counts()
+    }
+
     /// Serves an unsigned request as if `account` had signed it. The caller vouches for that.
     pub async fn handle_as(
         &self,
@@ -100,6 +114,7 @@ struct Trace {
     caller: Caller,
     origin: Origin,
     form: OnceLock<(Caller, String)>,
+    partial_denial: OnceLock<Denial>,
 }
 
 impl Shared {
@@ -116,7 +131,15 @@ impl Shared {
         let is_head = parts.method == Method::HEAD;
         let origin = Origin::of(peer, &parts.headers, &self.proxies);
         let mut payload = Payload::new(body, &parts.headers, origin.address);
-        let mut trace = Trace { id, early, operation: "Unknown", caller, origin, form: OnceLock::new() };
+        let mut trace = Trace {
+            id,
+            early,
+            operation: "Unknown",
+            caller,
+            origin,
+            form: OnceLock::new(),
+            partial_denial: OnceLock::new(),
+        };
         let (head, outcome) = match Head::parse(parts, &self.domains) {
             Ok(mut head) => {
                 let outcome = self.answer(&mut head, &mut payload, &mut trace).await;
@@ -125,6 +148,7 @@ impl Shared {
             Err(error) => (None, Err(error)),
         };
         let code = outcome.as_ref().err().map(|error| error.code().to_owned());
+        let denial = trace.partial_denial.take().or_else(|| outcome.as_ref().err()?.denial());
         let reply = outcome.unwrap_or_else(|error| error.into_reply(&trace.id));
         let reply = self.services.complete(reply, head.as_ref(), &trace.id).await;
         let received = payload.received();
@@ -136,22 +160,43 @@ impl Shared {
             Some((signer, key)) => (signer, Some(key)),
             None => (&trace.caller, head.as_ref().map(|head| &head.key)),
         };
+        let bucket = head.as_ref().map(|head| head.bucket.as_str()).filter(|bucket| !bucket.is_empty());
+        let key = key.map(String::as_str).filter(|key| !key.is_empty());
+        let account = caller.account().map(|account| account.name.as_str());
+        let access_key = caller.key().map(|key| key.id.as_str());
+        let access_key = access_key.or_else(|| denial.as_ref()?.access_key.as_deref());
         // Neither the query nor any header is logged: they hold signatures and encryption keys.
         tracing::info!(
             target: "anabranch::access",
             request_id = %trace.id,
             operation = %trace.operation,
-            bucket = head.as_ref().map(|head| head.bucket.as_str()).filter(|bucket| !bucket.is_empty()),
-            key = key.filter(|key| !key.is_empty()),
+            bucket,
+            key,
             status,
             error = code,
-            account = caller.account().map(|account| account.name.as_str()),
-            access_key = caller.key().map(|key| key.id.as_str()),
+            reason = denial.as_ref().map(|denial| denial.reason.as_str()),
+            account,
+            access_key,
             client = %trace.origin.address,
             received,
             sent,
             micros = took.as_micros() as u64,
         );
+        if let Some(denial) = &denial {
+            self.denials.record(Denied {
+                time: self.engine.now(),
+                count: 1,
+                request_id: trace.id.clone(),
+                operation: trace.operation,
+                bucket: bucket.map(Into::into),
+                key: key.map(Into::into),
+                account: account.map(Into::into),
+                access_key: access_key.map(Into::into),
+                client: trace.origin.address,
+                cause: denial.cause,
+                reason: denial.reason.clone(),
+            });
+        }
         reply.0
     }
 
@@ -181,7 +226,7 @@ impl Shared {
         payload
             .prepare(head, signer.map(String::as_str), chain)
             .map_err(|error| error.of_operation(route.name))?;
-        let Trace { id, early, origin, form, .. } = &*trace;
+        let Trace { id, early, origin, form, partial_denial, .. } = &*trace;
         let (operation, origin) = (route.operation, *origin);
         let request = Request {
             front: &self.services,
@@ -193,6 +238,7 @@ impl Shared {
             origin,
             now,
             form,
+            partial_denial,
             budget,
             early,
         };

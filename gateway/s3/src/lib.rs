@@ -6,14 +6,20 @@
 
 mod authenticate;
 mod authorise;
+mod denials;
 mod front;
 mod perform;
 mod policy;
 mod route;
 mod wire;
 
+pub use denials::Denied;
 pub use front::Front;
+pub use perform::cors::check_rule as check_cors_rule;
+pub use policy::minio::{Translation, bucket_policy_from_minio, is_from_minio, key_policy_from_minio};
+pub use policy::preset::{public_read_policy, scope_policy};
 pub use policy::{Policy, PolicyError};
+pub use wire::denial::Cause;
 pub use wire::head::QUERY_ESCAPES;
 
 /// The parsers of untrusted bytes, for the fuzz targets.

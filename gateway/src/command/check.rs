@@ -3,7 +3,7 @@
 use std::io::{self, Write};
 use std::path::PathBuf;
 
-use anabranch_config::Overrides;
+use anabranch_config::{BucketSpec, KeyLimit, KeyScope, KeySpec, Overrides, counted};
 use anyhow::Result;
 use bytesize::ByteSize;
 use humantime::format_duration;
@@ -14,8 +14,9 @@ use super::{preflight, process};
 pub enum Command {
     /// Validate a file and print its settings, without starting or changing anything
     Check {
-        #[arg(env = "ANABRANCH_CONFIG")]
-        file: PathBuf,
+        /// May be left out if ANABRANCH_DECLARE or ANABRANCH_BUCKETS is what you want checked
+        #[arg(env = "ANABRANCH_CONFIG", required = !is_declared_by_variable())]
+        file: Option<PathBuf>,
         /// The data directory, if the gateway is given one apart from the file
         #[arg(long, env = "ANABRANCH_DATA", value_name = "DIR")]
         data: Option<PathBuf>,
@@ -23,7 +24,8 @@ pub enum Command {
 }
 
 pub fn run(Command::Check { file, data }: Command) -> Result<()> {
-    let settings = preflight::load(Overrides { config: Some(file), data, ..Overrides::default() })?;
+    let verdict = if file.is_some() { "The file is valid." } else { "The settings are valid." };
+    let settings = preflight::load(Overrides { config: file, data, ..Overrides::default() })?;
     let source = process::secret_source(&settings.data);
     preflight::check(&settings, &source)?;
     preflight::check_catalog(&settings, &source)?;
@@ -57,8 +59,54 @@ pub fn run(Command::Check { file, data }: Command) -> Result<()> {
     for account in &settings.accounts {
         line("account", &format_args!("{} with the key {}", account.name, account.access_key))?;
     }
+    for bucket in &settings.buckets {
+        line("bucket", &describe_bucket(bucket))?;
+    }
+    for key in &settings.keys {
+        line("key", &describe_key(key))?;
+    }
+    for note in anabranch_admin::declarations::check(&settings)? {
+        line("note", &note)?;
+    }
     for profile in &tuning.profiles {
         line("profile", &format_args!("{} with priority {}", profile.name, profile.priority))?;
     }
-    Ok(writeln!(out, "The file is valid.")?)
+    Ok(writeln!(out, "{verdict}")?)
+}
+
+fn is_declared_by_variable() -> bool {
+    ["ANABRANCH_DECLARE", "ANABRANCH_BUCKETS"].iter().any(|name| std::env::var_os(name).is_some())
+}
+
+fn describe_bucket(bucket: &BucketSpec) -> String {
+    let flag = |value: Option<bool>, text: &str| (value == Some(true)).then(|| text.to_owned());
+    let parts = [
+        Some(bucket.name.clone()),
+        bucket.owner.as_ref().map(|owner| format!("owned by {owner}")),
+        flag(bucket.versioning, "versioned"),
+        flag(bucket.object_lock, "with Object Lock"),
+        bucket.retention.map(|retention| {
+            let mode = if retention.is_compliance { "compliance" } else { "governance" };
+            format!("{mode} retention for {}", counted(retention.days, "day", "days"))
+        }),
+        bucket.quota_bytes.map(|bytes| format!("up to {}", ByteSize(bytes).display().si())),
+        bucket.quota_objects.map(|count| format!("up to {}", counted(count, "object", "objects"))),
+        flag(bucket.public_read, "readable by anyone"),
+        bucket.lifecycle.as_ref().map(|rules| counted(rules.len(), "lifecycle rule", "lifecycle rules")),
+        bucket.cors.as_ref().map(|rules| counted(rules.len(), "CORS rule", "CORS rules")),
+    ];
+    parts.into_iter().flatten().collect::<Vec<_>>().join(", ")
+}
+
+fn describe_key(KeySpec { access_key, account, limit, .. }: &KeySpec) -> String {
+    let access = match limit {
+        Some(KeyLimit::Scope(KeyScope { bucket, prefix, access })) => {
+            format!("{access} access to {bucket}/{}", prefix.as_deref().unwrap_or(""))
+        }
+        Some(KeyLimit::Policy(_)) => "a policy".into(),
+        Some(KeyLimit::Minio(_)) => "a policy from MinIO".into(),
+        None => "full access".into(),
+    };
+    let account = account.as_ref().map_or(String::new(), |account| format!(" of {account}"));
+    format!("{access_key}{account} with {access}")
 }

@@ -18,7 +18,8 @@ use super::{log, process};
 /// The settings, with the one check that needs the placement rules.
 pub fn load(overrides: Overrides) -> Result<Settings> {
     let file = overrides.config.clone().unwrap_or_default();
-    let settings = Settings::load(overrides)?;
+    let mut settings = Settings::load(overrides)?;
+    settings.declare_from(&std::env::vars_os().collect())?;
     anabranch_placement::Orderings::parse(&settings.tuning.weight_orderings)
         .with_context(|| format!("{}: weight_orderings", file.display()))?;
     Ok(settings)
@@ -39,6 +40,7 @@ pub fn check(settings: &Settings, source: &SecretSource) -> Result<()> {
     let has_file = settings.data.join(CATALOG_FILE).try_exists()?;
     source.check(settings.catalog.is_some() || !has_file)?;
     accounts(settings, source)?;
+    anabranch_admin::declarations::check(settings)?;
     match &settings.catalog {
         Some(url) => Catalog::check_url(url.expose()).context("cannot open the PostgreSQL catalog"),
         None if has_file => Ok(()),
@@ -89,10 +91,14 @@ fn addresses(s3: SocketAddr, admin: SocketAddr) -> Result<()> {
 
 fn accounts(settings: &Settings, source: &SecretSource) -> Result<()> {
     let root_key = source.find(SecretName::AccessKey)?;
+    let is_root_s = |id: &str| root_key.as_ref().is_some_and(|key| key.expose() == id);
+    if let Some(key) = settings.keys.iter().find(|key| is_root_s(&key.access_key)) {
+        bail!("the declared key {} has the id of the root account's key; give it another", key.access_key);
+    }
     let mut owners = BTreeMap::from([(default_account_id(ROOT_ACCOUNT), ROOT_ACCOUNT)]);
     for account in &settings.accounts {
         let name = &account.name;
-        if root_key.as_ref().is_some_and(|key| key.expose() == account.access_key) {
+        if is_root_s(&account.access_key) {
             bail!("account {name} has the access key of the root account; give it another");
         }
         if let Some(other) =

@@ -17,11 +17,12 @@ use tokio_util::sync::CancellationToken;
 
 use super::parts::{self, CATALOG_FILE};
 use super::{banner, log, preflight, process};
-use anabranch_admin::AdminPort;
+use anabranch_admin::{AdminPort, declarations};
 use anabranch_s3::Front;
 
 /// Tells `anabranch admin` where the gateway of a data directory listens.
 pub const ADMIN_URL_FILE: &str = "admin_url";
+const DECLARE_AGAIN_AFTER: Duration = Duration::from_secs(5);
 const S3_LIMITS: ConnectionLimits = ConnectionLimits {
     connections: 0,
     head_timeout: Duration::from_secs(30),
@@ -121,6 +122,7 @@ impl Gateway {
             accounts: [&secrets.root].into_iter().chain(&settings.accounts).cloned().collect(),
         };
         let engine = Engine::start(setup).await?;
+        declare(&engine, &settings).await;
         Ok(Self { settings, secrets, engine, listener, admin_listener, _data_lock: data_lock })
     }
 
@@ -148,6 +150,22 @@ impl From<Storage> for Overrides {
     fn from(Storage { config, data, nodes }: Storage) -> Self {
         Self { config, data, nodes, ..Self::default() }
     }
+}
+
+/// A gateway that cannot write, as when nodes are away or a disk is full, must still start and serve reads. So a
+/// failure is tried again in the background.
+async fn declare(engine: &Engine, settings: &Settings) {
+    let Err(error) = declarations::make(engine, settings).await else { return };
+    tracing::warn!("{error:#}; the gateway goes on trying");
+    let (engine, settings) = (engine.clone(), settings.clone());
+    tokio::spawn(async move {
+        while engine.catalog().halted().is_none() {
+            tokio::time::sleep(DECLARE_AGAIN_AFTER).await;
+            if declarations::make(&engine, &settings).await.is_ok() {
+                break;
+            }
+        }
+    });
 }
 
 /// Brings a SQLite catalog that is behind the commit log, or damaged, up to date.

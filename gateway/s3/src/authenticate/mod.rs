@@ -17,6 +17,7 @@ use self::v4::SigningKeys;
 use crate::route;
 use crate::wire::body::form::Fields;
 use crate::wire::body::payload::Payload;
+use crate::wire::denial::{Cause, Denial};
 use crate::wire::error::{Error, Result, refusal};
 use crate::wire::head::Head;
 use crate::wire::signing::{Chain, EMPTY_SHA256, Scope, SigningKey, UNSIGNED_PAYLOAD, V4_ALGORITHM};
@@ -88,6 +89,7 @@ impl Authenticator {
                 (Caller::Key(holder, Signature::of(V4_ALGORITHM, claim.validity)), Some(chain))
             }
         };
+        caller.key().inspect(|key| self.engine.note_key_use(key, now));
         if !head.query.is_empty() {
             head.query.retain(|(name, value)| {
                 !is_signature_parameter(&name.to_ascii_lowercase()) && !is_placeholder(name, value)
@@ -134,6 +136,7 @@ impl Authenticator {
         if !is_genuine {
             return Err(mismatch(&holder.key.id, policy.clone()));
         }
+        self.engine.note_key_use(&holder.key, now);
         Ok(Caller::Key(holder, Signature { version, place: "POST", made }))
     }
 
@@ -172,12 +175,26 @@ impl Authenticator {
             self.engine.catalog().key_holder(access_key).await?
         };
         match known {
-            None => Err(refusal!(InvalidAccessKeyId, "The access key does not exist, or was revoked.")),
+            None => Err(refusal!(InvalidAccessKeyId, "The access key does not exist, or was revoked.")
+                .because(self.absence(access_key).await)),
             Some(holder) if holder.key.expires.is_some_and(|end| end <= now) => {
-                Err(refusal!(InvalidAccessKeyId, "The access key has expired."))
+                let denial = Denial::of_key(Cause::ExpiredKey, access_key, "The access key has expired.");
+                Err(refusal!(InvalidAccessKeyId, "The access key has expired.").because(denial))
             }
             Some(holder) => Ok(holder),
         }
+    }
+
+    /// Of an id that is unknown only the start is kept, since it may be a secret in the wrong field.
+    async fn absence(&self, access_key: &str) -> Denial {
+        let catalog = self.engine.catalog();
+        if !access_key.contains('\0') && matches!(catalog.access_key(access_key.into()).await, Ok(Some(_))) {
+            return Denial::of_key(Cause::RevokedKey, access_key, "The access key was revoked.");
+        }
+        let (start, length) = (access_key.chars().take(4).collect::<String>(), access_key.chars().count());
+        let reason =
+            format!("No access key has this id, which starts with {start:?} and has {length} characters.");
+        Denial::new(Cause::UnknownKey, reason)
     }
 
     fn signing_key(&self, holder: &KeyHolder, scope: &Scope, time: SystemTime) -> Result<Arc<SigningKey>> {

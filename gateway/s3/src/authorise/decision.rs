@@ -5,56 +5,60 @@ use std::sync::Arc;
 use anabranch_catalog::{Bucket, Grant, Grantee, Ownership, Permission, Upload};
 
 use super::facts::RequestFacts;
+use super::ground::Ground;
 use super::permit::owner_of;
 use super::question::Question;
 use super::request::Request;
 use crate::Policy;
 use crate::policy::action::Action;
 use crate::policy::{ARN_PREFIX, Verdict};
+use crate::route::operation::Operation;
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Standing {
-    Allowed,
-    /// Nothing allows it.
-    Unprivileged,
-    /// A policy rules it out.
-    Forbidden,
+/// What a key's policy says of an action that needs no existing bucket. `bucket` is a name, or `*`.
+pub fn key_allows(
+    request: &Request,
+    policy: Option<&Policy>,
+    bucket: &str,
+    question: Question,
+) -> Result<(), Ground> {
+    let (resource, facts) =
+        (format!("{ARN_PREFIX}{bucket}"), RequestFacts { request, bucket: None, question });
+    policy.map_or(Ok(()), |policy| of_key(policy.judge(question.action, &resource, &facts, request.budget)))
 }
 
-/// For actions that concern no existing bucket.
-pub fn key_allows(request: &Request, policy: Option<&Policy>, question: Question) -> bool {
-    let name = if request.head.bucket.is_empty() { "*" } else { &request.head.bucket };
-    let (resource, facts) = (format!("{ARN_PREFIX}{name}"), RequestFacts { request, bucket: None, question });
-    policy.is_none_or(|policy| {
-        policy.decide(question.action, &resource, &facts, request.budget) == Verdict::Allow
-    })
+/// A key's policy only narrows what its account may do.
+fn of_key(verdict: (Verdict, Option<usize>)) -> Result<(), Ground> {
+    match verdict {
+        (Verdict::Allow, _) => Ok(()),
+        (Verdict::Silent, _) => Err(Ground::KeySilent),
+        (Verdict::Deny, statement) => Err(Ground::KeyDenies(statement)),
+    }
 }
 
 impl Gate<'_> {
-    pub(super) fn standing(&self, question: Question) -> Standing {
+    pub(super) fn standing(&self, question: Question) -> Result<(), Ground> {
         let Question { action, key, object, .. } = question;
         let bucket = &*self.bucket;
+        let head = match (self.request.operation, action) {
+            (Operation::HeadBucket, Action::ListBucket) => Some(Action::HeadBucket),
+            (Operation::HeadObject, Action::GetObject | Action::GetObjectVersion) => Some(Action::HeadObject),
+            _ => None,
+        };
         let ask = |policy: &Policy| {
             let resource = [ARN_PREFIX, &bucket.name, if key.is_empty() { "" } else { "/" }, key].concat();
-            policy.decide(
-                action,
-                &resource,
-                &RequestFacts { request: self.request, bucket: Some(bucket), question },
-                self.request.budget,
-            )
+            let facts = RequestFacts { request: self.request, bucket: Some(bucket), question };
+            let judge = |action| policy.judge(action, &resource, &facts, self.request.budget);
+            head.map_or((Verdict::Silent, None), judge).max(judge(action))
         };
-        // A key's policy only narrows what its account may do.
-        if self.key_policy.as_deref().is_some_and(|policy| ask(policy) != Verdict::Allow) {
-            return Standing::Forbidden;
-        }
+        self.key_policy.as_deref().map_or(Ok(()), |policy| of_key(ask(policy)))?;
         let owns_bucket = self.is_caller(&bucket.owner);
         // No policy can lock its owner out of changing it.
         if action.edits_policy() && owns_bucket && self.key_policy.is_none() {
-            return Standing::Allowed;
+            return Ok(());
         }
-        let verdict = self.bucket_policy.as_deref().map_or(Verdict::Silent, ask);
+        let (verdict, statement) = self.bucket_policy.as_deref().map_or((Verdict::Silent, None), ask);
         if verdict == Verdict::Deny {
-            return Standing::Forbidden;
+            return Err(Ground::BucketDenies(statement));
         }
         let restricted = bucket.settings.public_access.is_some_and(|block| block.restrict_public_buckets)
             && self.bucket_policy.as_deref().is_some_and(Policy::is_public);
@@ -75,7 +79,12 @@ impl Gate<'_> {
             }
             _ => bucket_allows || question.upload.is_some_and(|upload| self.started(upload)),
         };
-        if allowed { Standing::Allowed } else { Standing::Unprivileged }
+        match allowed {
+            true => Ok(()),
+            false if bucket_allows => Err(Ground::ForeignObject),
+            false if verdict == Verdict::Allow => Err(Ground::PublicAccessBlocked),
+            false => Err(Ground::NoGrant),
+        }
     }
 
     /// Whether the bucket's ACL lets the caller write, which covers the tags and the ACL of what it writes.

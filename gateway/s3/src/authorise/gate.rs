@@ -1,9 +1,12 @@
 //! The ways in which an operation asks for its permit.
 
-use anabranch_catalog::{Error as CatalogError, Found, Object, Selection, Upload, VersionId};
+use anabranch_catalog::{
+    Account, Bucket, Error as CatalogError, Found, Object, Selection, Upload, VersionId,
+};
 use http::StatusCode;
 
-use super::decision::{Gate, Standing, key_allows};
+use super::decision::{Gate, key_allows};
+use super::ground::Ground;
 use super::permit::{AccountPermit, Permit};
 use super::question::{Lookup, Question};
 use super::request::Request;
@@ -46,22 +49,43 @@ impl<'a> Request<'a> {
 
     pub fn account_permit(&'a self, question: Question) -> Result<AccountPermit<'a>> {
         let authoriser = &self.front.authoriser;
-        let allowed = key_allows(self, authoriser.key_policy(self.caller)?.as_deref(), question);
-        let account = self.caller.account().filter(|_| allowed).ok_or_else(|| denied(question.action))?;
+        let name = if self.head.bucket.is_empty() { "*" } else { &self.head.bucket };
+        let denied = |ground: Ground| ground.refusal(self, name, question);
+        let account = self.caller.account().ok_or_else(|| denied(Ground::Unsigned))?;
+        key_allows(self, authoriser.key_policy(self.caller)?.as_deref(), name, question).map_err(denied)?;
         Ok(AccountPermit { catalog: authoriser.engine.catalog(), account })
+    }
+
+    /// The caller's account and its buckets. A key that may not list them all sees those for which it has
+    /// `s3:HeadBucket`, since it could ask for each of them.
+    pub async fn visible_buckets(&'a self) -> Result<(&'a Account, Vec<Bucket>)> {
+        let authoriser = &self.front.authoriser;
+        let (policy, all) =
+            (authoriser.key_policy(self.caller)?, Question::new(Action::ListAllMyBuckets, ""));
+        let policy = policy.as_deref();
+        let sees_some = policy.is_some_and(|policy| policy.may_allow(Action::HeadBucket))
+            && key_allows(self, policy, "*", all) == Err(Ground::KeySilent);
+        let account = match self.caller.account() {
+            Some(account) if sees_some => account,
+            _ => self.account_permit(all)?.account,
+        };
+        let mut buckets = authoriser.engine.catalog().buckets(Some(account.id.clone())).await?;
+        let one = Question::new(Action::HeadBucket, "");
+        buckets.retain(|bucket| !sees_some || key_allows(self, policy, &bucket.name, one).is_ok());
+        Ok((account, buckets))
     }
 }
 
 impl<'a> Gate<'a> {
     pub fn permit(&self, question: Question) -> Result<Permit<'a>> {
         match self.standing(question) {
-            Standing::Allowed if question.action.edits_policy() && !self.is_caller(&self.bucket.owner) => {
+            Ok(()) if question.action.edits_policy() && !self.is_caller(&self.bucket.owner) => {
                 Err(refusal!(MethodNotAllowed, "Only the account that owns a bucket can reach its policy."))
             }
-            Standing::Allowed => {
+            Ok(()) => {
                 Ok(Permit { engine: &self.request.front.authoriser.engine, bucket: self.bucket.clone() })
             }
-            Standing::Unprivileged | Standing::Forbidden => Err(denied(question.action)),
+            Err(ground) => Err(self.denied(ground, question)),
         }
     }
 
@@ -84,7 +108,10 @@ impl<'a> Gate<'a> {
 
     /// For what needs no grant of its own, but can be ruled out by a policy.
     pub fn tolerate(&self, question: Question) -> Result<()> {
-        if self.standing(question) == Standing::Forbidden { Err(denied(question.action)) } else { Ok(()) }
+        match self.standing(question) {
+            Err(ground) if ground.forbids() => Err(self.denied(ground, question)),
+            _ => Ok(()),
+        }
     }
 
     /// Looks up a version and decides `question` about it. That there is none is told only to a caller who
@@ -106,7 +133,10 @@ impl<'a> Gate<'a> {
             };
         self.tolerate(question)?;
         let listing = Question { prefix: Some(key), ..Question::new(Action::ListBucket, "") };
-        Err(if self.permit(listing).is_ok() { absence } else { denied(question.action) })
+        if self.standing(listing).is_ok() {
+            return Err(absence);
+        }
+        Err(self.denied(self.standing(question).err().unwrap_or(Ground::HiddenAbsence), question))
     }
 
     /// Looks up an open upload of the request's key. Whoever started it may also list and abort it.
@@ -140,10 +170,10 @@ impl<'a> Gate<'a> {
             self.permit(Question { written: Some(&attributes), ..Question::new(Action::PutObject, &key) })?;
         Ok((permit, Upload { key, id, initiated: modified, owner, tier, attributes }))
     }
-}
 
-fn denied(action: Action) -> Error {
-    refusal!(AccessDenied, "Access Denied").detail("Action", action.name())
+    fn denied(&self, ground: Ground, question: Question) -> Error {
+        ground.refusal(self.request, &self.bucket.name, question)
+    }
 }
 
 fn deleted(marker: &Object, was_named: bool) -> Error {

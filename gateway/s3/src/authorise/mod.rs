@@ -5,6 +5,7 @@ pub mod cors;
 pub mod decision;
 pub mod facts;
 pub mod gate;
+pub mod ground;
 pub mod permit;
 pub mod question;
 pub mod request;

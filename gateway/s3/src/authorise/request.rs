@@ -14,6 +14,7 @@ use crate::policy::inquiry::Budget;
 use crate::route::operation::Operation;
 use crate::wire::body::payload::Payload;
 use crate::wire::body::promises::Promises;
+use crate::wire::denial::Denial;
 use crate::wire::early::Early;
 use crate::wire::error::{Result, refusal};
 use crate::wire::head::Head;
@@ -36,6 +37,8 @@ pub struct Request<'a> {
     pub now: Timestamp,
     /// The signer and key of a browser upload, for the log. Only its body tells them.
     pub form: &'a OnceLock<(Caller, String)>,
+    /// The first denial of a request that is decided key by key, and so may succeed all the same.
+    pub partial_denial: &'a OnceLock<Denial>,
     pub budget: &'a Budget,
     pub early: &'a Early,
 }

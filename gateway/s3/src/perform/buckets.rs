@@ -3,7 +3,6 @@
 use anabranch_catalog::{BucketSettings, Versioning};
 use s3s::dto;
 
-use crate::authorise::question::Question;
 use crate::authorise::request::Request;
 use crate::wire::body::payload::Payload;
 use crate::wire::error::{Result, refusal};
@@ -17,14 +16,13 @@ pub async fn list(request: &Request<'_>) -> Result<Reply> {
         let port = request.front.console_port;
         return Err(refusal!(AccessDenied, "This port is for S3 clients. The console is on port {port}."));
     }
-    let permit = request.account_permit(Question::new(request.action, ""))?;
+    let (account, mut buckets) = request.visible_buckets().await?;
     let limit = head.parsed_parameter("max-buckets")?.unwrap_or(limits::PAGE_BUCKETS);
     if !(1..=limits::PAGE_BUCKETS).contains(&limit) {
         return Err(refusal!(InvalidArgument, "max-buckets must be from 1 to {}.", limits::PAGE_BUCKETS));
     }
     let (prefix, after) = (head.parameter("prefix"), head.parameter("continuation-token").unwrap_or(""));
     let in_region = head.parameter("bucket-region").is_none_or(|wanted| wanted == region);
-    let mut buckets = permit.catalog().buckets(Some(permit.account().id.clone())).await?;
     buckets.retain(|bucket| {
         in_region && bucket.name.as_str() > after && bucket.name.starts_with(prefix.unwrap_or(""))
     });
@@ -34,10 +32,7 @@ pub async fn list(request: &Request<'_>) -> Result<Reply> {
         creation_date: Some(modification_time(bucket.created)),
         bucket_region: Some(region.clone()),
     });
-    let owner = dto::Owner {
-        id: Some(permit.account().id.clone()),
-        display_name: Some(permit.account().name.clone()),
-    };
+    let owner = dto::Owner { id: Some(account.id.clone()), display_name: Some(account.name.clone()) };
     Reply::xml(&dto::ListBucketsOutput {
         buckets: Some(entries.collect()),
         continuation_token,

@@ -51,16 +51,22 @@ fn checked(rule: dto::CORSRule) -> Result<CorsRule> {
         exposed: rule.expose_headers.unwrap_or_default(),
         max_age_seconds: rule.max_age_seconds,
     };
+    check_rule(&rule).map_err(|problem| refusal!(InvalidRequest, "{problem}."))?;
+    Ok(rule)
+}
+
+/// Says what is wrong with a rule, wherever it comes from.
+pub fn check_rule(rule: &CorsRule) -> Result<(), String> {
     let is_method = |method: &str| ["GET", "HEAD", "PUT", "POST", "DELETE"].contains(&method);
     if let Some(method) = rule.methods.iter().find(|method| !is_method(method)) {
-        return Err(refusal!(InvalidRequest, "{method:?} is not a method that CORS rules can allow."));
+        return Err(format!("{method:?} is not a method that CORS rules can allow"));
     }
     let is_vague = |pattern: &&String| pattern.matches('*').count() > 1 || pattern.contains('?');
     if let Some(pattern) = rule.origins.iter().chain(&rule.headers).find(is_vague) {
-        return Err(refusal!(InvalidRequest, "{pattern:?} may have one * and no other wildcard."));
+        return Err(format!("{pattern:?} may have one * and no other wildcard"));
     }
     if let Some(name) = rule.exposed.iter().find(|name| HeaderName::try_from(*name).is_err()) {
-        return Err(refusal!(InvalidRequest, "{name:?} is not the name of a header."));
+        return Err(format!("{name:?} is not the name of a header"));
     }
-    Ok(rule)
+    Ok(())
 }

@@ -50,7 +50,7 @@ pub async fn batch(request: &Request<'_>, payload: &mut Payload) -> Result<Reply
                 deletions.push(deletion);
                 accepted.push(named);
             }
-            Err(error) => errors.push(failure(named, &error)),
+            Err(error) => errors.push(failure(request, named, &error)),
         }
     }
     let outcomes = match permit {
@@ -72,7 +72,7 @@ pub async fn batch(request: &Request<'_>, payload: &mut Payload) -> Result<Reply
                     .filter(|_| delete_marker)
                     .map(|version| version.to_string()),
             }),
-            Err(error) => errors.push(failure(named, &error.into())),
+            Err(error) => errors.push(failure(request, named, &error.into())),
         }
     }
     Reply::xml(&dto::DeleteObjectsOutput {
@@ -121,7 +121,10 @@ fn parse(named: &dto::ObjectIdentifier) -> Result<(Option<VersionId>, Condition)
     Ok((version, condition))
 }
 
-fn failure(named: dto::ObjectIdentifier, error: &Error) -> dto::Error {
+fn failure(request: &Request, named: dto::ObjectIdentifier, error: &Error) -> dto::Error {
+    if let Some(denial) = error.denial() {
+        request.partial_denial.get_or_init(|| denial);
+    }
     let (code, message) = (Some(error.code().to_owned()), Some(error.message().to_owned()));
     dto::Error { key: Some(named.key), version_id: named.version_id, code, message }
 }

@@ -10,6 +10,7 @@ use serde_json::Value;
 
 use crate::wire::body::form::Fields;
 use crate::wire::dates;
+use crate::wire::denial::{Cause, Denial};
 use crate::wire::error::{Error, Result, refusal};
 
 /// Holds the fields against the policy, and returns the sizes that it allows the file.
@@ -39,7 +40,9 @@ pub fn check(encoded: &str, fields: &Fields, now: Timestamp) -> Result<RangeIncl
         return Err(refusal!(
             AccessDenied,
             "Invalid according to Policy: Policy Condition failed: {condition}"
-        ));
+        )
+        // A condition may hold an encryption key.
+        .because(Denial::new(Cause::Other, "The form does not meet a condition of its own policy.")));
     }
     let tested: HashSet<_> = tests.iter().map(|(test, _)| &test.field).collect();
     let is_exempt = |name: &str| {

@@ -27,6 +27,8 @@ actions! {
     PutBucketAcl: [Acl];
     ListBucket ListBucketVersions: [Listing];
 
+    HeadBucket HeadObject: [];
+
     ListAllMyBuckets DeleteBucket GetBucketLocation ListBucketMultipartUploads
     GetBucketAcl GetBucketOwnershipControls PutBucketOwnershipControls
     GetBucketPolicy PutBucketPolicy DeleteBucketPolicy GetBucketPolicyStatus
@@ -83,6 +85,19 @@ impl Action {
         }
     }
 
+    /// Whether it is one that AWS lacks, and that allows a HEAD request alone. Such an action counts only where a policy
+    /// spells it out, so that wildcards and `NotAction` mean what they mean on AWS.
+    pub fn is_head(self) -> bool {
+        matches!(self, Self::HeadBucket | Self::HeadObject)
+    }
+
+    /// Whether its resource is an object, and not a bucket.
+    pub fn is_on_object(self) -> bool {
+        use Action::*;
+        matches!(self, AbortMultipartUpload | ListMultipartUploadParts | BypassGovernanceRetention)
+            || (self.name().contains("Object") && !self.name().contains("Bucket"))
+    }
+
     /// Whether only the account that owns the bucket can ever do it.
     pub fn edits_policy(self) -> bool {
         matches!(self, Self::GetBucketPolicy | Self::PutBucketPolicy | Self::DeleteBucketPolicy)
@@ -97,4 +112,12 @@ pub fn is_of_absent_feature(name: &str) -> bool {
          notification objectencryption objectowneroverride replicat requestpayment restore session \
          storagelens tagsforresource torrent untagresource website";
     name.starts_with("s3:") && features.split(' ').any(|feature| name.contains(feature))
+}
+
+/// Whether an action, in lower case, is one of MinIO's that no request here needs.
+pub fn is_only_minio_s(name: &str) -> bool {
+    let services = ["admin:", "kms:", "sts:", "s3tables:", "s3vectors:", "s3express:", "memory:"];
+    let actions = "deletebucketcors forcedeletebucket getbucketqos putbucketqos putobjectfanout";
+    services.iter().any(|service| name.starts_with(service))
+        || name.strip_prefix("s3:").is_some_and(|name| actions.split(' ').any(|action| action == name))
 }

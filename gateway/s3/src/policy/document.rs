@@ -6,7 +6,7 @@ use serde::de::{MapAccess, Visitor};
 use serde::{Deserialize, Deserializer};
 use serde_json::Value;
 
-use super::action::{Action, is_of_absent_feature};
+use super::action::{Action, is_of_absent_feature, is_only_minio_s};
 use super::condition::Condition;
 use super::inquiry::Budget;
 use super::pattern::{Pattern, matches_wildcard};
@@ -39,7 +39,7 @@ pub fn parse(text: &str, bucket: Option<&str>) -> Result<Policy, String> {
 #[serde(rename_all = "PascalCase", deny_unknown_fields, expecting = "an object with a Statement")]
 struct Document {
     version: Option<String>,
-    #[serde(rename = "Id")]
+    #[serde(rename = "Id", alias = "ID")]
     _id: Option<String>,
     statement: Value,
 }
@@ -75,7 +75,8 @@ impl Written {
             }
             (_, plain, negated) => either("Principal", plain, negated, principals)?,
         };
-        let named = either("Action", self.action, self.not_action, actions)?;
+        // MinIO's own actions load in a bucket's policy, which arrives as it is. A key's policy is translated first.
+        let named = either("Action", self.action, self.not_action, |value| actions(value, bucket.is_some()))?;
         let resources = either("Resource", self.resource, self.not_resource, |value| {
             texts(value, "Resource")?.iter().map(|arn| resource(arn, bucket, variables)).collect()
         })?;
@@ -87,8 +88,9 @@ impl Written {
                 conditions.push(Condition::parse(operator, key, &texts(values, key)?, variables)?);
             }
         }
-        let actions =
-            Action::ALL.iter().copied().filter(|action| named.covers(|named| named == action)).collect();
+        let is_meant =
+            |action: &Action| named.covers(|named| named == action) && !(named.negated && action.is_head());
+        let actions = Action::ALL.iter().copied().filter(is_meant).collect();
         Ok(Statement { effect, principals, actions, resources, conditions })
     }
 }
@@ -132,12 +134,18 @@ fn principal(name: &str) -> Option<Principal> {
     (!account.is_empty() && !account.contains(['*', ':'])).then(|| Principal::Account(account.to_owned()))
 }
 
-fn actions(value: &Value) -> Result<Vec<Action>, String> {
+fn actions(value: &Value, takes_minio_s: bool) -> Result<Vec<Action>, String> {
     let mut actions = Vec::new();
     for pattern in texts(value, "Action")? {
         let before = actions.len();
-        actions.extend(Action::ALL.iter().filter(|action| names(&pattern, action.name())));
-        if actions.len() == before && !is_of_absent_feature(&pattern.to_ascii_lowercase()) {
+        actions.extend(Action::ALL.iter().filter(|action| match action.is_head() {
+            true => pattern.eq_ignore_ascii_case(action.name()),
+            false => names(&pattern, action.name()),
+        }));
+        let lower = pattern.to_ascii_lowercase();
+        let is_idle = is_of_absent_feature(&lower)
+            || (takes_minio_s && lower.starts_with("s3:") && is_only_minio_s(&lower));
+        if actions.len() == before && !is_idle {
             return Err(format!("{pattern:?} is not an S3 action."));
         }
     }
@@ -156,7 +164,7 @@ fn resource(arn: &str, bucket: Option<&str>, variables: bool) -> Result<Pattern,
 }
 
 /// The names of actions and buckets are short, which bounds the work.
-fn names(pattern: &str, name: &str) -> bool {
+pub fn names(pattern: &str, name: &str) -> bool {
     matches_wildcard(pattern, name, &Budget::unlimited())
 }
 
@@ -169,7 +177,7 @@ fn list<'a>(value: &'a Value, name: &str) -> Result<&'a [Value], String> {
     }
 }
 
-fn texts(value: &Value, name: &str) -> Result<Vec<String>, String> {
+pub fn texts(value: &Value, name: &str) -> Result<Vec<String>, String> {
     let text = |item: &Value| match item {
         Value::String(text) => Ok(text.clone()),
         Value::Bool(_) | Value::Number(_) => Ok(item.to_string()),
@@ -179,7 +187,7 @@ fn texts(value: &Value, name: &str) -> Result<Vec<String>, String> {
 }
 
 /// Fails on a repeated key at any depth, of which `Value` would silently keep only the last.
-struct UniqueKeys;
+pub struct UniqueKeys;
 
 impl<'de> Deserialize<'de> for UniqueKeys {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
@@ -199,6 +207,10 @@ impl<'de> Visitor<'de> for UniqueKeys {
     }
 
     accept!(visit_bool bool, visit_i64 i64, visit_u64 u64, visit_f64 f64, visit_str &str);
+
+    fn visit_unit<E>(self) -> Result<Self, E> {
+        Ok(self)
+    }
 
     fn visit_seq<A: serde::de::SeqAccess<'de>>(self, mut items: A) -> Result<Self, A::Error> {
         while items.next_element::<Self>()?.is_some() {}

@@ -7,7 +7,9 @@ pub mod condition;
 pub mod document;
 pub mod fact;
 pub mod inquiry;
+pub mod minio;
 pub mod pattern;
+pub mod preset;
 
 use self::action::Action;
 use self::condition::Condition;
@@ -48,16 +50,45 @@ impl Policy {
 
     /// `resource` is an ARN. A question that `budget` does not cover is denied.
     pub fn decide(&self, action: Action, resource: &str, facts: &dyn Facts, budget: &Budget) -> Verdict {
+        self.judge(action, resource, facts, budget).0
+    }
+
+    /// The verdict, with the number of a statement that gives it. They count from 1.
+    pub fn judge(
+        &self,
+        action: Action,
+        resource: &str,
+        facts: &dyn Facts,
+        budget: &Budget,
+    ) -> (Verdict, Option<usize>) {
         let inquiry = Inquiry::new(action, facts, budget);
         let caller = facts.values(&Fact::Identity);
-        let applies = |statement: &&Statement| {
+        let applies = |(statement, _): &(&Statement, usize)| {
             statement.actions.contains(&action)
                 && statement.principals.covers(|principal| principal.is_among(&caller))
                 && statement.resources.covers(|pattern| pattern.matches(resource, &inquiry))
                 && statement.conditions.iter().all(|condition| condition.holds(&inquiry))
         };
-        let verdict = self.statements.iter().filter(applies).map(|statement| statement.effect).max();
-        if budget.left() == 0 { Verdict::Deny } else { verdict.unwrap_or(Verdict::Silent) }
+        let applying = self.statements.iter().zip(1..).filter(applies);
+        let verdict = applying.map(|(statement, number)| (statement.effect, Some(number))).max();
+        if budget.left() == 0 { (Verdict::Deny, None) } else { verdict.unwrap_or((Verdict::Silent, None)) }
+    }
+
+    /// Whether some statement allows the action, on whatever resource.
+    pub fn may_allow(&self, action: Action) -> bool {
+        self.statements.iter().any(|own| own.effect == Verdict::Allow && own.actions.contains(&action))
+    }
+
+    /// Whether an unsigned request may download an object of `bucket` that no statement singles out.
+    pub fn lets_anyone_read(&self, bucket: &str) -> bool {
+        struct Nobody;
+        impl Facts for Nobody {
+            fn values(&self, fact: &Fact) -> Vec<String> {
+                Vec::from_iter((*fact == Fact::PrincipalType).then(|| "Anonymous".into()))
+            }
+        }
+        let resource = format!("{ARN_PREFIX}{bucket}/\u{1}");
+        self.decide(Action::GetObject, &resource, &Nobody, &Budget::default()) == Verdict::Allow
     }
 
     /// Whether it allows something to everyone, without a condition that narrows who that is.

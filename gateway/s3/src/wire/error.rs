@@ -9,6 +9,8 @@ use anabranch_engine::Error as EngineError;
 use http::StatusCode;
 pub use s3s::S3ErrorCode as Code;
 
+use super::denial::{Cause, Denial};
+
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
 /// An [`Error`] from the name of an S3 code and a format string.
@@ -32,6 +34,8 @@ pub(super) struct Inner {
     pub(super) headers: Vec<(&'static str, String)>,
     /// For the log, never for the client.
     pub(super) cause: Option<String>,
+    /// For the operator, never for the client.
+    pub(super) denial: Option<Denial>,
 }
 
 impl Error {
@@ -44,6 +48,7 @@ impl Error {
             details: Vec::new(),
             headers: Vec::new(),
             cause: None,
+            denial: None,
         }))
     }
 
@@ -67,6 +72,29 @@ impl Error {
     pub fn header(mut self, name: &'static str, value: String) -> Self {
         self.0.headers.push((name, value));
         self
+    }
+
+    /// Tells the operator more than the client is told.
+    pub fn because(mut self, denial: Denial) -> Self {
+        self.0.denial = Some(denial);
+        self
+    }
+
+    /// Why the request was denied, if it was.
+    pub fn denial(&self) -> Option<Denial> {
+        let Inner { status, message, details, denial, .. } = &*self.0;
+        if denial.is_some() || *status != StatusCode::FORBIDDEN {
+            return denial.clone();
+        }
+        let cause = match self.code() {
+            "SignatureDoesNotMatch" => Cause::Signature,
+            "RequestTimeTooSkewed" => Cause::Time,
+            "QuotaExceeded" => Cause::Quota,
+            _ if self.has_detail("ServerTime") => Cause::Time,
+            _ => Cause::Other,
+        };
+        let key = details.iter().find(|(element, _)| *element == "AWSAccessKeyId");
+        Some(Denial { access_key: key.map(|(_, id)| id.clone()), ..Denial::new(cause, message.as_ref()) })
     }
 
     pub fn has_detail(&self, element: &str) -> bool {
@@ -123,7 +151,8 @@ impl From<CatalogError> for Error {
                 refusal!(PreconditionFailed, "At least one of the pre-conditions you specified did not hold")
             }
             Overtaken => refusal!(SlowDown, "The key was written to during this request. Try again."),
-            Locked => refusal!(AccessDenied, "Access Denied because object protected by object lock."),
+            Locked => refusal!(AccessDenied, "Access Denied because object protected by object lock.")
+                .because(Denial::new(Cause::ObjectLock, "Object Lock protects the version.")),
             QuotaExceeded => {
                 Self::custom("QuotaExceeded", StatusCode::FORBIDDEN, "The bucket's quota would be exceeded.")
             }

@@ -5,6 +5,7 @@ pub mod checksum;
 pub mod conditions;
 pub mod content;
 pub mod dates;
+pub mod denial;
 pub mod early;
 pub mod error;
 pub mod head;

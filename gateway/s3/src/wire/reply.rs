@@ -16,7 +16,7 @@ use super::{checksum, xml};
 
 impl Error {
     pub fn into_reply(self, request_id: &str) -> Reply {
-        let Inner { code, status, message, details, headers, cause } = *self.0;
+        let Inner { code, status, message, details, headers, cause, denial: _ } = *self.0;
         if let Some(cause) = cause {
             tracing::error!(%request_id, code = code.as_str(), "{cause}");
         }

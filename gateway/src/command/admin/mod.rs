@@ -4,7 +4,9 @@ mod accounts;
 mod buckets;
 mod client;
 mod cluster;
+mod declared;
 mod jobs;
+mod keys;
 mod nodes;
 mod objects;
 mod terminal;
@@ -50,6 +52,11 @@ enum Command {
     #[command(flatten)]
     Accounts(accounts::Command),
     #[command(flatten)]
+    Keys(keys::Command),
+    /// Compare the buckets and keys that the settings declare with those that exist
+    #[command(subcommand)]
+    Declared(declared::Command),
+    #[command(flatten)]
     Jobs(jobs::Command),
 }
 
@@ -61,6 +68,8 @@ pub async fn run(Arguments { target, terminal, command }: Arguments) -> Result<E
         Command::Bucket(command) => buckets::run(command, &api, terminal).await?,
         Command::Object(command) => objects::run(command, &api, terminal).await?,
         Command::Accounts(command) => accounts::run(command, &api, terminal).await?,
+        Command::Keys(command) => keys::run(command, &api, terminal).await?,
+        Command::Declared(command) => declared::run(command, &api, terminal).await?,
         Command::Jobs(command) => jobs::run(command, &api, terminal).await?,
     }
     Ok(ExitCode::SUCCESS)

@@ -1,0 +1,96 @@
+//! Turns the description of a key into its policy and its account, for the API and for declarations alike.
+
+use anabranch_catalog::{Account, Bucket, KeyLabel};
+use anabranch_config::{Invalid, KeyLimit, KeyScope, KeySpec, MinioPolicy, ROOT_ACCOUNT};
+use anabranch_engine::NewKey;
+use anabranch_s3::{Policy, is_from_minio, key_policy_from_minio, scope_policy};
+
+/// A key that is ready to be stored.
+pub(crate) struct Plan {
+    pub key: NewKey,
+    /// What its maker might not expect.
+    pub notes: Vec<String>,
+    /// Why it cannot reach its one bucket, if it cannot.
+    pub obstacle: Option<String>,
+}
+
+/// Translating a policy takes some work, so this is not for the async runtime.
+pub(crate) fn plan(spec: KeySpec, buckets: &[Bucket], accounts: &[Account]) -> Result<Plan, Invalid> {
+    spec.validate()?;
+    let KeySpec { name, account, access_key, secret_key, limit, sla } = spec;
+    let scope = if let Some(KeyLimit::Scope(scope)) = &limit { Some(scope.clone()) } else { None };
+    let (policy, notes) = limit.as_ref().map(policy_of).transpose()?.unzip();
+    let mut notes = notes.unwrap_or_default();
+
+    let mut named = Vec::from_iter(buckets);
+    named.retain(|bucket| match &scope {
+        Some(scope) => scope.bucket == bucket.name,
+        None => policy.as_deref().is_some_and(|policy| names(policy, bucket)),
+    });
+    let owner = |bucket: &Bucket| {
+        let owner = accounts.iter().find(|account| account.id == bucket.owner);
+        owner.map_or_else(|| bucket.owner.clone(), |owner| owner.name.clone())
+    };
+    let account =
+        account.or_else(|| named.first().copied().map(owner)).unwrap_or_else(|| ROOT_ACCOUNT.into());
+    let mut obstacle = None;
+    for bucket in named.iter().filter(|bucket| owner(bucket) != account) {
+        let (name, owner) = (&bucket.name, owner(bucket));
+        notes.push(format!(
+            "Bucket {name} belongs to account {owner}. A key of {account} reaches it only as far as the \
+             bucket's own policy or ACL allows."
+        ));
+        if scope.is_some() && bucket.settings.policy.is_none() && bucket.settings.acl.is_none() {
+            obstacle = Some(format!(
+                "bucket {name} belongs to account {owner}, so a key of {account} would be denied; leave \
+                 the account out"
+            ));
+        }
+    }
+    let mut label = KeyLabel { name, ..KeyLabel::default() };
+    if let Some(KeyScope { bucket, prefix, access }) = scope {
+        if named.is_empty() {
+            notes.push(format!(
+                "There is no bucket {bucket} yet. The key works once account {account} has it."
+            ));
+        }
+        if let Some(prefix) = prefix.as_ref().filter(|prefix| prefix.contains(['*', '?', '$'])) {
+            notes.push(format!("The prefix {prefix} is taken letter for letter; it has no wildcards."));
+        }
+        (label.bucket, label.prefix, label.access) = (Some(bucket), prefix, Some(access.to_string()));
+    }
+    let key = NewKey { account, access_key, secret_key, policy, sla, expires: None, label };
+    Ok(Plan { key, notes, obstacle })
+}
+
+/// The document that enforces a limit, and notes on it.
+pub(crate) fn policy_of(limit: &KeyLimit) -> Result<(String, Vec<String>), Invalid> {
+    let from_minio = |export| key_policy_from_minio(export).map_err(|error| Invalid::new("policy", error));
+    match limit {
+        KeyLimit::Scope(scope) => {
+            check_bucket_name("bucket", &scope.bucket).map(|()| (scope_policy(scope), Vec::new()))
+        }
+        KeyLimit::Minio(export) => from_minio(export),
+        KeyLimit::Policy(text) => match Policy::for_key(text) {
+            Ok(_) => Ok((text.clone(), Vec::new())),
+            Err(_) if is_from_minio(text) => {
+                from_minio(&MinioPolicy { text: text.clone(), ..MinioPolicy::default() })
+            }
+            Err(error) => Err(Invalid::new("policy", error)),
+        },
+    }
+}
+
+pub(crate) fn check_bucket_name(key: &str, name: &str) -> Result<(), Invalid> {
+    let remedy =
+        "use 3 to 63 lower-case letters, digits, dots and hyphens, with a letter or digit at each end";
+    match s3s::path::check_bucket_name(name) {
+        true => Ok(()),
+        false => Err(Invalid::new(key, format!("{name:?} is not the name of a bucket; {remedy}"))),
+    }
+}
+
+/// Whether a resource of the policy spells out the bucket's name. It chooses a default and gives advice, and no more.
+fn names(policy: &str, bucket: &Bucket) -> bool {
+    ['/', '"'].iter().any(|end| policy.contains(&format!(":::{}{end}", bucket.name)))
+}
