@@ -2,17 +2,21 @@
 
 import { call, get, post, profileChoices } from "./api.js";
 import { bar } from "./charts.js";
-import { ask, badge, button, card, copyable, empty, field, h, heading, live, table, tell } from "./dom.js";
+import { denials } from "./denials.js";
+import { ask, button, card, empty, field, h, heading, live, table } from "./dom.js";
 import * as format from "./format.js";
-
-const LIFETIMES = { "": "Never", 1: "After a day", 30: "After 30 days", 365: "After a year" };
+import { KEY_COLUMNS, createKey, issue, keyCells } from "./keys.js";
 
 export async function accounts() {
-  const list = await live(async (refresh) =>
-    (await get("accounts")).map((account) => accountCard(account, refresh)),
+  const list = await live(
+    async (refresh) => (await get("accounts")).map((account) => accountCard(account, refresh)),
+    10,
   );
-  const create = button("Create account", () => createAccount().then(list.refresh), { kind: "primary" });
-  return [heading("Accounts", create), list, await live(attainment, 3)];
+  const actions = [
+    button("Create account", () => createAccount().then(list.refresh)),
+    button("Create key", () => createKey().then(list.refresh), { kind: "primary" }),
+  ];
+  return [heading("Accounts", actions), list, await live(denials, 3), await live(attainment, 3)];
 }
 
 function accountCard({ name, email, sla, keys }, refresh) {
@@ -21,12 +25,7 @@ function accountCard({ name, email, sla, keys }, refresh) {
   const destroy = (verb, what, consequence, path) => () =>
     ask(`${verb} ${what}?`, h("p", consequence), verb, () => call("DELETE", path), { danger: true });
   const rows = keys.map((key) => [
-    [h("code", key.access_key), key.configured && h("span.badges", badge("from the settings"))],
-    key.policy
-      ? button("Limited by a policy", () => tell("Policy", h("pre", key.policy)), { kind: "link" })
-      : "Full",
-    key.expires_ms ? format.moment(key.expires_ms) : "Never",
-    key.sla ?? sla ?? "–",
+    ...keyCells(key, sla),
     action(
       "Revoke",
       destroy("Revoke", key.access_key, "It stops working for good, as do the links that it signed.", [
@@ -48,21 +47,7 @@ function accountCard({ name, email, sla, keys }, refresh) {
   return card(
     null,
     h("div.heading", h("h2", name, email && h("span.muted", email)), h("div.actions", actions)),
-    rows.length
-      ? table(["Access key", "Access", "Expires", "SLA profile", ""], rows)
-      : empty("It has no keys."),
-  );
-}
-
-async function issue(title, fields, request) {
-  let key;
-  if (!(await ask(title, fields, "Create", async (values) => (key = await request(values))))) return;
-  const note = h("p", "Copy the secret key now. It is not shown again.");
-  await tell(
-    `A new key for ${key.account}`,
-    copyable("Access key", key.access_key),
-    copyable("Secret key", key.secret_key),
-    note,
+    rows.length ? table([...KEY_COLUMNS, ""], rows) : empty("It has no keys."),
   );
 }
 
@@ -75,27 +60,6 @@ async function createAccount() {
   const request = ({ name, email, sla }) =>
     post(["accounts"], { name: name.trim(), email: email || null, sla: sla || null });
   return issue("Create an account", fields, request);
-}
-
-async function createKey(account) {
-  const fields = [
-    field("Expires", "days", { options: LIFETIMES }),
-    field("SLA profile", "sla", { options: await profileChoices() }),
-    field(
-      "Policy",
-      "policy",
-      { rows: 5, class: "code" },
-      "A JSON policy document that limits the key. Empty means all that the account may do.",
-    ),
-  ];
-  return issue(`Create a key for ${account}`, fields, ({ days, sla, policy }) =>
-    post(["keys"], {
-      account,
-      sla: sla || null,
-      policy: policy.trim() || null,
-      expires_ms: days ? Date.now() + days * 86_400_000 : null,
-    }),
-  );
 }
 
 async function setProfile(name, value) {

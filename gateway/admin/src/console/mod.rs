@@ -42,7 +42,7 @@ const FILES: &[(&str, &str, &str)] = files! {
     "image/svg+xml": "icon.svg";
     "text/css; charset=utf-8": "style.css";
     "text/javascript; charset=utf-8": "main.js" "api.js" "s3.js" "dom.js" "format.js" "charts.js" "overview.js"
-        "nodes.js" "buckets.js" "browse.js" "object.js" "accounts.js" "activity.js";
+        "nodes.js" "buckets.js" "browse.js" "object.js" "accounts.js" "activity.js" "keys.js" "denials.js";
 };
 
 #[derive(Deserialize)]
