@@ -33,7 +33,7 @@ def test_a_key_is_made_used_denied_and_revoked(page, new_cluster):
     expect(dialog).to_contain_text("It never expires.")
     click(dialog, "Close")
     row = page.get_by_role("row").filter(has_text="Read and write: photos/gallery/")
-    expect(row).to_contain_text("Not yet")
+    expect(row).to_contain_text("Not seen")
 
     s3 = gateway.client(Account("root", "app", "app-secret"))
     s3.put_object(Bucket="photos", Key="gallery/k")

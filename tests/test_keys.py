@@ -238,6 +238,8 @@ def test_the_last_use_is_shown_at_once_and_outlasts_a_restart(new_cluster):
     gateway.client(key).list_buckets()
     used = listed(gateway, key.access_key)["last_used_ms"]
     assert before - 1000 < used < time.time() * 1000 + 1000
+    # An account's key is replaced meanwhile, which clears what was known of that key alone.
+    gateway.config_path.write_text(gateway.config_path.read_text().replace(OTHER.access_key, "REPLACED"))
     gateway.restart()
     assert listed(gateway, key.access_key)["last_used_ms"] == used
     assert re.search(rf"{key.access_key} .*Z +nightly backup", gateway.command("key", "list"))

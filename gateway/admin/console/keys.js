@@ -9,7 +9,7 @@ export const KEY_COLUMNS = ["Key", "Access", "Last used", "Expires", "SLA profil
 const ACCESS = { read: "Read", write: "Write", "read-write": "Read and write" };
 // An object lists keys that are whole numbers first, which would make one of them the default.
 const LIFETIMES = { never: "Never", "1d": "After a day", "30d": "After 30 days", "365d": "After a year" };
-const ORIGINS = { generated: "Generate new ones", given: "Keep those that the application has" };
+const ORIGINS = { generated: "Generate new ones", given: "Keep existing ones" };
 
 export function keyCells(key, accountSla) {
   const hasExpired = key.expires_ms && key.expires_ms <= Date.now();
@@ -24,7 +24,7 @@ export function keyCells(key, accountSla) {
     key.policy ? policy : "Full",
     key.last_used_ms
       ? h("time", { title: format.moment(key.last_used_ms) }, format.ago(key.last_used_ms))
-      : "Not yet",
+      : "Not seen",
     key.expires_ms ? format.moment(key.expires_ms) : "Never",
     key.sla ?? accountSla ?? "–",
   ];
@@ -66,7 +66,7 @@ export async function createKey(account) {
         h(
           "div.pairs",
           field("Bucket", "bucket", { ...plain, required: true, list: "key-buckets" }),
-          field("Folder", "prefix", { ...plain, placeholder: "The whole bucket" }),
+          field("Folder", "prefix", { ...plain, placeholder: "Optional" }),
         ),
         h(
           "datalist",
