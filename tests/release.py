@@ -196,6 +196,9 @@ def observe(gateway, facts):
     for account in gateway.api("/accounts"):
         # The key from the environment is the settings' to write, at each start.
         account["keys"] = {key["access_key"]: key for key in account["keys"] if not key["configured"]}
+        for key in account["keys"].values():
+            # These very reads change it.
+            key.pop("last_used_ms", None)
         seen[f"account {account['name']}"] = account
     owners = {"root": ROOT, "second": Account(**facts["keys"]["second"])}
     for report in gateway.api("/buckets"):

@@ -35,8 +35,8 @@ impl Catalog {
             if known.revoked || known.configured || !labels::get(tx, id)?.declared {
                 return Ok(());
             }
-            let update =
-                "UPDATE access_keys SET account = ?2, wrapped_secret = ?3, policy = ?4, sla = ?5 WHERE id = ?1";
+            let update = "UPDATE access_keys SET account = ?2, wrapped_secret = ?3, policy = ?4, sla = ?5 \
+                 WHERE id = ?1";
             tx.execute(update, values![id, account, wrapped_secret, policy, sla])?;
             labels::set(tx, id, &label)
         })
