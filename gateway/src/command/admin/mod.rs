@@ -5,7 +5,9 @@ mod buckets;
 mod client;
 mod cluster;
 mod import;
+mod declared;
 mod jobs;
+mod keys;
 mod nodes;
 mod objects;
 mod terminal;
@@ -53,6 +55,11 @@ enum Command {
     /// Copy buckets from MinIO or another S3 server
     Import(import::Arguments),
     #[command(flatten)]
+    Keys(keys::Command),
+    /// Compare the buckets and keys that the settings declare with those that exist
+    #[command(subcommand)]
+    Declared(declared::Command),
+    #[command(flatten)]
     Jobs(jobs::Command),
 }
 
@@ -65,6 +72,8 @@ pub async fn run(Arguments { target, terminal, command }: Arguments) -> Result<E
         Command::Bucket(command) => buckets::run(command, &api, terminal).await?,
         Command::Object(command) => objects::run(command, &api, terminal).await?,
         Command::Accounts(command) => accounts::run(command, &api, terminal).await?,
+        Command::Keys(command) => keys::run(command, &api, terminal).await?,
+        Command::Declared(command) => declared::run(command, &api, terminal).await?,
         Command::Jobs(command) => jobs::run(command, &api, terminal).await?,
     }
     Ok(ExitCode::SUCCESS)
