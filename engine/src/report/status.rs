@@ -134,7 +134,7 @@ impl Engine {
             Some(first) if first.severity == Severity::Critical || !is_whole => first.message.clone(),
             _ => format!("All nodes are up, and every block has {copies}."),
         };
-        let (gateways, counts) = (1 + self.other_gateways().await?.len(), &self.0.counts);
+        let gateways = 1 + self.other_gateways().await?.len();
         Ok(Status {
             summary,
             problems,
@@ -171,20 +171,26 @@ impl Engine {
             memory_used_bytes: self.0.memory.used(),
             memory_budget_bytes: self.0.tuning.memory_budget,
             degree_of_concurrency: self.0.control.concurrency.lock().doc(),
-            activity: Activity {
-                read_bytes: counts.read_bytes.get(),
-                written_bytes: counts.written_bytes.get(),
-                duplicate_bytes: counts.duplicate_bytes.get(),
-                hedges: counts.hedges.get(),
-                rescues: counts.rescues.get(),
-                damaged_replicas: counts.damaged_replicas.get(),
-                repaired_bytes: counts.repaired_bytes.get(),
-                rebalanced_bytes: counts.rebalanced_bytes.get(),
-                coded_bytes: counts.coded_bytes.get(),
-                decoded_bytes: counts.decoded_bytes.get(),
-                scrubbed_bytes: counts.scrubbed_bytes.get(),
-                deleted_replicas: counts.deleted_replicas.get(),
-            },
+            activity: self.activity(),
         })
+    }
+
+    /// Asks neither the catalog nor a node.
+    pub fn activity(&self) -> Activity {
+        let counts = &self.0.counts;
+        Activity {
+            read_bytes: counts.read_bytes.get(),
+            written_bytes: counts.written_bytes.get(),
+            duplicate_bytes: counts.duplicate_bytes.get(),
+            hedges: counts.hedges.get(),
+            rescues: counts.rescues.get(),
+            damaged_replicas: counts.damaged_replicas.get(),
+            repaired_bytes: counts.repaired_bytes.get(),
+            rebalanced_bytes: counts.rebalanced_bytes.get(),
+            coded_bytes: counts.coded_bytes.get(),
+            decoded_bytes: counts.decoded_bytes.get(),
+            scrubbed_bytes: counts.scrubbed_bytes.get(),
+            deleted_replicas: counts.deleted_replicas.get(),
+        }
     }
 }

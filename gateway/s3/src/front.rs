@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::time::Instant;
 
-use anabranch_catalog::Account;
+use anabranch_catalog::{Account, KeyHolder};
 use anabranch_config::Settings;
 use anabranch_engine::Engine;
 use anabranch_nodes::Peer;
@@ -90,6 +90,25 @@ impl Front {
     ) -> Response<Content> {
         self.0.serve(request, peer, Caller::Operator(account), Early::default()).await
     }
+
+    /// Serves an unsigned request within all the limits of a key. The caller has seen the key's secret.
+    pub async fn handle_with_key(
+        &self,
+        holder: Arc<KeyHolder>,
+        request: http::Request<Body>,
+        peer: Peer,
+    ) -> Response<Content> {
+        self.0.serve(request, peer, Caller::LoggedIn(holder), Early::default()).await
+    }
+
+    /// The key, if a signature of it would count now. The error says why that cannot be told.
+    pub async fn valid_key(&self, access_key: &str) -> Result<Option<Arc<KeyHolder>>, String> {
+        match self.0.services.authenticator.holder(access_key, self.0.engine.now()).await {
+            Ok(holder) => Ok(Some(holder)),
+            Err(error) if error.code() == "InvalidAccessKeyId" => Ok(None),
+            Err(error) => Err(error.message().to_owned()),
+        }
+    }
 }
 
 /// What is known of a request so far.
@@ -162,7 +181,7 @@ impl Shared {
         }
         let now = self.engine.now();
         let chain = match trace.caller {
-            Caller::Operator(_) => Ok(None),
+            Caller::Operator(_) | Caller::LoggedIn(_) => Ok(None),
             _ => self.services.authenticator.authenticate(head, payload, now).await.map(|(caller, chain)| {
                 trace.caller = caller;
                 chain

@@ -27,6 +27,8 @@ pub enum Caller {
     Key(Arc<KeyHolder>, Signature),
     /// An operator who acts for an account, vouched for by the admin port.
     Operator(Account),
+    /// Someone who has shown the admin port a key's secret, and so signs nothing.
+    LoggedIn(Arc<KeyHolder>),
 }
 
 /// How a request was signed, in the words of policy conditions.
@@ -47,13 +49,13 @@ impl Caller {
     pub fn account(&self) -> Option<&Account> {
         match self {
             Self::Anonymous => None,
-            Self::Key(holder, _) => Some(&holder.account),
+            Self::Key(holder, _) | Self::LoggedIn(holder) => Some(&holder.account),
             Self::Operator(account) => Some(account),
         }
     }
 
     pub fn key(&self) -> Option<&anabranch_catalog::AccessKey> {
-        if let Self::Key(holder, _) = self { Some(&holder.key) } else { None }
+        if let Self::Key(holder, _) | Self::LoggedIn(holder) = self { Some(&holder.key) } else { None }
     }
 
     pub fn signature(&self) -> Option<Signature> {
@@ -164,7 +166,7 @@ impl Authenticator {
         }
     }
 
-    async fn holder(&self, access_key: &str, now: Timestamp) -> Result<Arc<KeyHolder>> {
+    pub async fn holder(&self, access_key: &str, now: Timestamp) -> Result<Arc<KeyHolder>> {
         // PostgreSQL cannot even be asked for a text with NUL in it.
         let known = if access_key.contains('\0') {
             None
