@@ -6,13 +6,24 @@ const [PROOF, TICKET] = ["X-Anabranch-Console", "X-Anabranch-Download"];
 export const proof = () => ({ [PROOF]: localStorage.getItem(PROOF) ?? "" });
 export const ticket = () => localStorage.getItem(TICKET) ?? "";
 
-export const isLoggedIn = async () => (await fetch("console/session", { headers: proof() })).json();
+/** `key` has the access key, account and places of a key's login, and is null for the administrator. */
+export const visitor = { key: null };
+
+export async function isLoggedIn() {
+  const login = await callConsole("GET", ["session"]);
+  visitor.key = login?.key ?? null;
+  return login != null;
+}
 
 /** `path` is a list of segments, and last, optionally, an object of query parameters. */
-export async function call(method, path, body) {
+export const call = (method, path, body) => request("api/v1", method, path, body);
+/** The same, for the routes that only the console uses. */
+export const callConsole = (method, path, body) => request("console", method, path, body);
+
+async function request(root, method, path, body) {
   const query = typeof path.at(-1) === "object" ? path.at(-1) : {};
   const given = new URLSearchParams(Object.entries(query).filter(([, value]) => value));
-  const url = `api/v1/${path
+  const url = `${root}/${path
     .filter((part) => part !== query)
     .map(encodeURIComponent)
     .join("/")}?${given}`;
@@ -27,7 +38,7 @@ export async function call(method, path, body) {
   if (response.ok) return answer;
   if (response.status === 401 && path[0] !== "session") dispatchEvent(new Event("logged-out"));
   const message = answer?.message ?? `the gateway answered ${response.status}`;
-  throw new Error(`${message[0].toUpperCase()}${message.slice(1)}.`);
+  throw new Error(`${message[0].toUpperCase()}${message.slice(1).replace(/\.$/, "")}.`);
 }
 
 export const get = (...path) => call("GET", path);

@@ -1,122 +1,45 @@
-// One bucket's objects by prefix, and uploads into it.
+// One folder of a bucket.
 
-import { configure } from "./buckets.js";
-import { ask, badge, button, card, empty, field, h, heading, link, live, table } from "./dom.js";
-import * as format from "./format.js";
-import { objectActions, trail } from "./object.js";
+import { downloadArchive } from "./actions.js";
+import { address, ask, button, copyButton, field, h, heading } from "./dom.js";
+import { listing } from "./listing.js";
+import { folderOf, isPublic, publicBadge, trail } from "./places.js";
 import * as s3 from "./s3.js";
+import { dropZone } from "./uploads.js";
 
-export async function browse({ bucket, prefix = "", versions }) {
-  const folder = prefix.slice(0, prefix.lastIndexOf("/") + 1);
-  const shorten = (name) => name.slice(folder.length) || "(this folder)";
-  const markers = [{}];
-  const list = await live(async (refresh) => {
-    const page = await s3.list(bucket, prefix, versions, markers.at(-1));
-    const turn = (text, step) => button(text, () => (step(), refresh()));
-    const pager = [
-      markers.length > 1 && turn("Previous", () => markers.pop()),
-      page.next && turn("Next", () => markers.push(page.next)),
-    ];
-    const rows = [
-      ...page.folders.map(folderRow),
-      ...page.objects.map((object) => objectRow(object, refresh)),
-    ];
-    const content = rows.length
-      ? table(["Name", ">Size", "Modified", ""], rows)
-      : empty("Nothing is here yet.");
-    return card(null, content, pager.some(Boolean) && h("div.actions", pager));
-  });
-
-  function folderRow(name) {
-    return [h("b", link(shorten(name), "browse", { bucket, prefix: name, versions })), null, null, null];
-  }
-  function objectRow({ key, version, size, modified, isLatest, isMarker }, refresh) {
-    const name = [
-      isMarker ? shorten(key) : link(shorten(key), "object", { bucket, key, version }),
-      versions &&
-        h(
-          "span.badges",
-          isMarker && badge("deleted", "warn"),
-          isLatest ? badge("current", "good") : badge("older"),
-        ),
-    ];
-    const actions = objectActions({ bucket, key, version, isMarker }, refresh, "quiet");
-    return [name, isMarker ? null : format.size(size), format.moment(modified), actions];
-  }
-
-  const goTo = (parameters) =>
-    (location.hash = link("", "browse", { bucket, prefix, versions, ...parameters }).hash);
-  const prefixField = () =>
-    field(
-      "Prefix",
-      "prefix",
-      { value: prefix },
-      "A prefix that ends in a slash is a folder, and uploads go into it.",
-    );
+export async function browse({ bucket = "", prefix = "", versions }) {
+  if (!bucket) throw new Error("The address names no bucket.");
+  const folder = folderOf(prefix);
+  const [list, isOpen] = await Promise.all([listing({ bucket, prefix, versions }), isPublic(bucket)]);
+  const goTo = (changes) => (location.hash = address("browse", { bucket, prefix, versions, ...changes }));
+  const whole = [{ key: folder, isFolder: true }];
   return [
-    trail(bucket, prefix),
+    trail(bucket, folder, copyButton("S3 address", `s3://${bucket}/${folder}`)),
     heading(
-      prefix === folder ? (prefix.split("/").at(-2) ?? bucket) : `${shorten(prefix)}…`,
-      button("Go to prefix", () => ask("Go to a prefix", prefixField(), "Go", goTo)),
+      [folder.split("/").at(-2) ?? bucket, isOpen && publicBadge(folder ? "Public bucket" : "Public")],
+      button("Download all", () => downloadArchive(bucket, folder, whole)),
       button(versions ? "Hide versions" : "Show versions", () => goTo({ versions: versions ? "" : "all" })),
-      button("Settings", () => configure(bucket)),
+      h("a.button", { href: address("settings", { bucket }) }, "Settings"),
     ),
-    dropZone(bucket, folder, list.refresh),
+    dropZone(
+      bucket,
+      folder,
+      list.reload,
+      button("New folder", () => createFolder(bucket, folder, goTo)),
+    ),
     list,
   ];
 }
 
-function dropZone(bucket, folder, refresh) {
-  const transfers = h("div.transfers", { "aria-live": "polite" });
-  let queue = Promise.resolve();
-
-  function enqueue(path, file) {
-    const progress = h("progress", { max: file.size || 1, value: 0, "aria-label": path });
-    const row = h("div", h("span", path), progress);
-    transfers.append(row);
-    queue = queue
-      .then(() => s3.upload(bucket, folder + path, file, (sent) => (progress.value = sent)))
-      .then(
-        () => (row.remove(), transfers.querySelector("progress") || refresh()),
-        (error) => (progress.replaceWith(h("span.failure", error.message)), refresh()),
-      );
-  }
-  async function walk(entry) {
-    if (entry.isFile)
-      return enqueue(entry.fullPath.slice(1), await new Promise((...ends) => entry.file(...ends)));
-    const reader = entry.createReader();
-    for (let batch; (batch = await new Promise((...ends) => reader.readEntries(...ends))).length;) {
-      for (const child of batch) await walk(child);
-    }
-  }
-  function ondrop({ dataTransfer }) {
-    zone.classList.remove("over");
-    for (const item of [...dataTransfer.items].filter(({ kind }) => kind === "file")) {
-      const entry = item.webkitGetAsEntry();
-      if (entry?.isDirectory) walk(entry).catch((error) => transfers.append(h("p.failure", error.message)));
-      else enqueue(item.getAsFile().name, item.getAsFile());
-    }
-  }
-  function onchange() {
-    for (const file of picker.files) enqueue(file.name, file);
-    picker.value = "";
-  }
-
-  const picker = h("input", { type: "file", multiple: true, hidden: true, onchange });
-  const zone = h(
-    "div.drop",
-    {
-      ondrop,
-      ondragover: () => zone.classList.add("over"),
-      ondragleave: () => zone.classList.remove("over"),
-    },
-    h(
-      "p",
-      button("Upload files", () => picker.click(), { kind: "primary" }),
-      h("span.muted", "or drop files and folders here"),
-    ),
-    picker,
-    transfers,
-  );
-  return zone;
+function createFolder(bucket, folder, goTo) {
+  const input = field("Name", "name", { required: true, autocapitalize: "none" });
+  return ask("Create a folder", input, "Create", async ({ name }) => {
+    const trimmed = name.trim().replace(/^\/+|\/+$/g, "");
+    if (!trimmed) throw new Error("A folder needs a name.");
+    const prefix = `${folder}${trimmed}/`;
+    await s3
+      .send("PUT", s3.url(bucket, prefix), null, { headers: { "If-None-Match": "*" } })
+      .catch(s3.unless(412));
+    goTo({ prefix });
+  });
 }

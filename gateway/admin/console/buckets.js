@@ -1,72 +1,33 @@
-// The buckets of all accounts: listing, making, configuring and deleting them.
+// The buckets of all accounts, or those of one key: listing, making and deleting them.
 
-import { call, get, profileChoices } from "./api.js";
-import { ask, button, card, empty, field, h, heading, link, live, table } from "./dom.js";
+import { get, visitor } from "./api.js";
+import { address, ask, button, card, empty, field, h, heading, link, live, table } from "./dom.js";
 import * as format from "./format.js";
+import { isPublic, namedBuckets, publicBadge, signposts } from "./places.js";
 import * as s3 from "./s3.js";
+import { texts } from "./xml.js";
 
 export async function buckets() {
-  const list = await live(draw, 5);
+  const list = await (visitor.key ? live(bucketsOfKey) : live(allBuckets, 5));
   return [
     heading(
       "Buckets",
+      visitor.key && button("Open by name", open),
       button("Create bucket", () => create().then(list.refresh), { kind: "primary" }),
     ),
     list,
   ];
 }
 
-export async function configure(name) {
-  const [all, profiles, answer] = await Promise.all([
-    get("buckets"),
-    profileChoices(),
-    s3.send("GET", s3.url(name, "", { versioning: "" })),
-  ]);
-  const bucket = all.find((each) => each.name === name);
-  const current = s3.text(answer.responseXML, "Status") ?? "";
-  const states = current ? { Enabled: "On", Suspended: "Suspended" } : { "": "Off", Enabled: "On" };
-  const shownQuota = bucket.quota_bytes == null ? "" : format.size(bucket.quota_bytes);
-  const fields = [
-    field(
-      "Versioning",
-      "versioning",
-      { options: states, value: current },
-      "Keeps what is overwritten or deleted. Once on, it can only be suspended.",
-    ),
-    field("Size quota", "bytes", { value: shownQuota, placeholder: "None, or like 500 GB" }),
-    field("Object quota", "objects", {
-      value: bucket.quota_objects ?? "",
-      type: "number",
-      min: 0,
-      placeholder: "None",
-    }),
-    field("SLA profile", "sla", { options: profiles, value: bucket.sla }),
-  ];
-  return ask(`Settings of ${name}`, fields, "Save", async ({ versioning, bytes, objects, sla }) => {
-    const quota_bytes = bytes === shownQuota ? undefined : format.parseSize(bytes);
-    await call("PATCH", ["buckets", name], {
-      quota_bytes,
-      quota_objects: objects ? Number(objects) : null,
-      sla: sla || null,
-    });
-    if (versioning === current) return;
-    const document = `<VersioningConfiguration><Status>${versioning}</Status></VersioningConfiguration>`;
-    await s3.send("PUT", s3.url(name, "", { versioning: "" }), document);
-  });
-}
-
-async function draw(refresh) {
+async function allBuckets(refresh) {
   const against = (used, quota, unit) => [unit(used), quota != null && h("span.muted", ` of ${unit(quota)}`)];
   const rows = (await get("buckets")).map((bucket) => [
-    link(bucket.name, "browse", { bucket: bucket.name }),
+    [link(bucket.name, "browse", { bucket: bucket.name }), bucket.public && h("span.badges", publicBadge())],
     bucket.owner,
     h("span", against(bucket.objects, bucket.quota_objects, format.count)),
     h("span", against(bucket.bytes, bucket.quota_bytes, format.size)),
     bucket.sla ?? "–",
-    [
-      button("Settings", () => configure(bucket.name).then(refresh), { kind: "quiet", label: bucket.name }),
-      button("Delete", () => remove(bucket.name).then(refresh), { kind: "quiet", label: bucket.name }),
-    ],
+    actions(bucket.name, refresh),
   ]);
   const columns = ["Name", "Owner", ">Objects", ">Size", "SLA profile", ""];
   return card(
@@ -77,8 +38,49 @@ async function draw(refresh) {
   );
 }
 
+async function bucketsOfKey(refresh) {
+  const listed = await s3.send("GET", s3.url("")).catch(s3.unless(403));
+  const names = [...new Set([...texts(listed?.responseXML, "Bucket > Name"), ...namedBuckets()])].sort();
+  const rows = names.map((bucket) => {
+    const mark = h("span.badges");
+    isPublic(bucket).then((isOpen) => isOpen && mark.append(publicBadge()));
+    const ways = signposts(bucket).map((way) => h("div", way));
+    return [[link(bucket, "browse", { bucket }), mark], ways, actions(bucket, refresh)];
+  });
+  const none = listed ? "This key's account has no buckets yet." : "This key may not list buckets.";
+  return card(
+    null,
+    rows.length
+      ? table(["Name", visitor.key.places.some(({ prefix }) => prefix) ? "This key's places" : " ", ""], rows)
+      : empty(`${none} If you know of one that it may use, open it by name.`),
+  );
+}
+
+function actions(bucket, refresh) {
+  return [
+    h(
+      "a.button.quiet",
+      { href: address("settings", { bucket }), "aria-label": `Settings ${bucket}` },
+      "Settings",
+    ),
+    button("Delete", () => remove(bucket).then(refresh), { kind: "quiet", label: bucket }),
+  ];
+}
+
+function open() {
+  const hint = "Such as photos, or photos/2026/ for a folder in it.";
+  const input = field("Bucket and folder", "path", { required: true, autocapitalize: "none" }, hint);
+  return ask("Open a bucket", input, "Open", ({ path }) => {
+    const [bucket, ...rest] = path
+      .trim()
+      .replace(/^s3:\/\//, "")
+      .split("/");
+    location.hash = address("browse", { bucket, prefix: rest.join("/") });
+  });
+}
+
 async function create() {
-  const owners = Object.fromEntries((await get("accounts")).map(({ name }) => [name, name]));
+  const owners = !visitor.key && Object.fromEntries((await get("accounts")).map(({ name }) => [name, name]));
   const fields = [
     field(
       "Name",
@@ -86,7 +88,7 @@ async function create() {
       { required: true, autocapitalize: "none" },
       "3 to 63 lower-case letters, digits, dots and hyphens.",
     ),
-    field("Owner", "owner", { options: owners, value: "root" }),
+    owners && field("Owner", "owner", { options: owners, value: "root" }),
   ];
   return ask("Create a bucket", fields, "Create", ({ name, owner }) => {
     if (name.includes("/")) throw new Error("A bucket's name has no slash.");

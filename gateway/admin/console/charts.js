@@ -17,7 +17,7 @@ export function lines(series, unit, leastSeconds = 60) {
   const known = series.map(({ points }) => points.filter(([, value]) => Number.isFinite(value)));
   const all = known.flat();
   const end = Math.max(...series.flatMap(({ points }) => points.map(([time]) => time)), 0);
-  const start = Math.min(...all.map(([time]) => time), end - leastSeconds * 1000);
+  const start = Math.min(...series.map(({ points }) => points[0]?.[0] ?? end), end - leastSeconds * 1000);
   // A few outliers are cut off at the top, so that they do not flatten the rest.
   const sorted = all.map(([, value]) => value).sort((a, b) => b - a);
   const highest = sorted[sorted.length > 150 ? Math.floor(sorted.length * 0.03) : 0] ?? 0;
@@ -26,7 +26,8 @@ export function lines(series, unit, leastSeconds = 60) {
     `${(100 * (time - start)) / (end - start)} ${100 - 100 * Math.min(1, value / top)}`;
   const shapes = known.map((points, i) => {
     const { tone, filled, dashed } = series[i];
-    if (points.length < 2) return null;
+    if (points.length < 2)
+      return points.map((point) => h(`path.line.dot.${tone}`, { d: `M${place(point)}h0` }));
     const d = `M${points.map(place).join("L")}`;
     const floor = `L${place([points.at(-1)[0], 0])}L${place([points[0][0], 0])}Z`;
     return [
@@ -42,7 +43,12 @@ export function lines(series, unit, leastSeconds = 60) {
   return h(
     "figure.chart",
     legend(names),
-    h("div.plot", canvas("0 0 100 100", grid, shapes), highest > 0 && h("span.top", unit(top))),
+    h(
+      "div.plot",
+      canvas("0 0 100 100", grid, shapes),
+      highest > 0 && h("span.top", unit(top)),
+      !all.length && h("span.idle", "Nothing to measure in this time"),
+    ),
     h("div.axis", h("span", `${format.span((end - start) / 1000)} ago`), h("span", "now")),
   );
 }

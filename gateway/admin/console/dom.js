@@ -20,10 +20,11 @@ export function h(selector, ...children) {
   return element;
 }
 
-export function link(text, page, parameters = {}) {
-  const given = Object.entries(parameters).filter(([, value]) => value);
-  return h("a", { href: `#${page}?${new URLSearchParams(given)}` }, text);
+export function address(page, parameters = {}) {
+  return `#${page}?${new URLSearchParams(Object.entries(parameters).filter(([, value]) => value))}`;
 }
+
+export const link = (text, page, parameters) => h("a", { href: address(page, parameters) }, text);
 
 /** A failure of `action` becomes a notice. `label` tells buttons of one text apart. */
 export function button(text, action, { kind = "plain", label } = {}) {
@@ -75,11 +76,12 @@ export function field(label, name, attributes = {}, hint = null) {
 }
 
 /** A dialog that stays open, with the reason, until `submit` succeeds. Resolves to whether it did. */
-export function ask(title, content, verb, submit, { danger = false } = {}) {
+export function ask(title, content, verb, submit, { danger = false, dismiss = "Cancel" } = {}) {
   const failure = h("p.failure", { role: "alert" });
   const confirm = verb && h(`button.${danger ? "danger" : "primary"}`, verb);
   async function onsubmit(event) {
     event.preventDefault();
+    if (!confirm) return;
     confirm.disabled = true;
     try {
       await submit(Object.fromEntries(new FormData(event.target)));
@@ -91,7 +93,7 @@ export function ask(title, content, verb, submit, { danger = false } = {}) {
   }
   const buttons = h(
     "div.actions",
-    button(verb ? "Cancel" : "Close", () => dialog.close()),
+    button(verb ? dismiss : "Close", () => dialog.close()),
     confirm,
   );
   const dialog = h(
@@ -112,12 +114,32 @@ export function ask(title, content, verb, submit, { danger = false } = {}) {
 export const tell = (title, ...content) => ask(title, content);
 
 export function copyable(label, value) {
-  return field(label, label, {
-    value,
-    readonly: true,
-    class: "code",
-    onfocus: (event) => event.target.select(),
-  });
+  const onfocus = (event) => event.target.select();
+  const shown = field(label, label, { value, readonly: true, class: "code", onfocus });
+  return h("div.copyable", shown, copyButton(label, value, "plain"));
+}
+
+export function copyButton(what, value, kind = "quiet") {
+  async function copy() {
+    await writeClipboard(value, control);
+    control.textContent = "Copied";
+    setTimeout(() => (control.textContent = "Copy"), 2000);
+  }
+  const control = button("Copy", copy, { kind: `${kind}.copy` });
+  control.title = `Copy: ${what}`;
+  return control;
+}
+
+/** Over plain HTTP from another machine a page has no clipboard, and can only copy what is selected. */
+async function writeClipboard(value, control) {
+  if (navigator.clipboard) return navigator.clipboard.writeText(value);
+  const carrier = h("textarea.unseen", { readonly: true }, value);
+  control.after(carrier);
+  carrier.select();
+  const isCopied = document.execCommand("copy");
+  carrier.remove();
+  control.focus();
+  if (!isCopied) throw new Error("The browser does not let this page copy. Select the text instead.");
 }
 
 export function notify(message) {

@@ -1,235 +1,25 @@
-// One object: where its blocks lie, and which node sends which bytes of a read.
+// One object: what it is, what it looks like and, for the administrator, where it lies.
 
-import { get, post } from "./api.js";
-import { colour, lanes } from "./charts.js";
-import { ask, button, card, copyable, empty, facts, field, h, heading, link, table, tell } from "./dom.js";
-import * as format from "./format.js";
-import * as s3 from "./s3.js";
-
-const MOST_ROWS = 100;
-const LIFETIMES = { 3600: "One hour", 86400: "One day", 604800: "Seven days" };
-const SIZE_REASONS = {
-  formula: "Latency × rate of its nodes",
-  floor: "The least block size",
-  object_floor: "The object's size",
-  ceiling: "The largest block size",
-  end_of_data: "The end of the data",
-  memory: "The memory budget",
-};
+import { objectActions } from "./actions.js";
+import { visitor } from "./api.js";
+import { blockCards } from "./blocks.js";
+import { detailCards } from "./details.js";
+import { address, h, heading } from "./dom.js";
+import { folderOf, trail } from "./places.js";
 
 export async function object({ bucket, key, version }) {
+  if (!bucket || !key) throw new Error("The address names no object.");
   const name = { bucket, key, version };
-  const [report, pool] = await Promise.all([get("object", name), get("nodes")]);
-  const nodes = pool.nodes.map((node) => node.name);
-  const prefix = key.slice(0, key.lastIndexOf("/") + 1);
-  const leave = (isDeleted) => isDeleted && (location.hash = link("", "browse", { bucket, prefix }).hash);
-  const timeline = h("div", empty("Read it once, to see which node sends which bytes."));
-  const trace = async () => timeline.replaceChildren(traced(await post(["object", "trace", name]), nodes));
-  const about = facts([
-    { name: "Size", value: format.size(report.size) },
-    { name: "Blocks", value: format.count(report.blocks.length) },
-    { name: "Tier", value: report.tier },
-    { name: "Encrypted", value: report.encrypted ? "Yes" : "No" },
-    report.version !== "null" && { name: "Version", value: report.version },
-  ]);
-  const storage = report.inline
-    ? card("Blocks across the nodes", empty("It is small enough to live in the catalog, and has no blocks."))
-    : [
-        card("Blocks across the nodes", layout(report, nodes)),
-        card(
-          null,
-          h("div.heading", h("h2", "A traced read"), button("Trace a read", trace, { kind: "primary" })),
-          timeline,
-        ),
-        card("Blocks", blockTable(report.blocks)),
-        report.stripes.length > 0 && card("Stripes", stripeTable(report)),
-      ];
+  const prefix = folderOf(key);
+  const leave = (isDeleted) => isDeleted && (location.hash = address("browse", { bucket, prefix }));
+  // A policy or a customer's key can hide the details and leave the blocks.
+  const [details, blocks] = await Promise.allSettled([detailCards(name), !visitor.key && blockCards(name)]);
+  const failure = details.reason ?? blocks.reason;
   return [
     trail(bucket, prefix),
-    heading(key.slice(prefix.length) || key, objectActions(name, leave)),
-    card(null, about),
-    storage,
-  ];
-}
-
-export function trail(bucket, prefix) {
-  const folders = prefix.split("/").slice(0, -1);
-  const steps = folders.map((folder, i) =>
-    link(folder || "(empty)", "browse", { bucket, prefix: `${folders.slice(0, i + 1).join("/")}/` }),
-  );
-  return h(
-    "div.trail",
-    link("Buckets", "buckets"),
-    [link(bucket, "browse", { bucket }), ...steps].map((step) => [" / ", step]),
-  );
-}
-
-/** `after` learns whether the object was deleted. */
-export function objectActions({ bucket, key, version, isMarker }, after, kind = "plain") {
-  const address = s3.downloadUrl(bucket, key, { versionId: version });
-  const consequence = version
-    ? "This version is deleted for good."
-    : "Unless the bucket keeps versions, it is deleted for good.";
-  const remove = () =>
-    ask(`Delete ${key}?`, h("p", consequence), "Delete", () => s3.send("DELETE", address), { danger: true });
-  return [
-    !isMarker &&
-      h(`a.button.${kind}`, { href: address, download: "", "aria-label": `Download ${key}` }, "Download"),
-    !isMarker && button("Share", () => share({ bucket, key, version }), { kind, label: key }),
-    button("Delete", () => remove().then(after), { kind, label: key }),
-  ];
-}
-
-async function share(name) {
-  const fields = [
-    field("Valid for", "lifetime", { options: LIFETIMES, value: "86400" }),
-    field(
-      "S3 endpoint",
-      "endpoint",
-      { type: "url", placeholder: "This host's S3 port" },
-      "Set it if others reach the gateway under another name.",
-    ),
-  ];
-  let made;
-  const make = async ({ lifetime, endpoint }) => {
-    made = await post(["object", "share", name], {
-      lifetime_seconds: Number(lifetime),
-      endpoint: endpoint || null,
-    });
-  };
-  if (await ask("Share a link", fields, "Make link", make))
-    await tell("Anyone with this link can download it", copyable("Link", made.url));
-}
-
-function layout({ blocks, stripes, size }, nodes) {
-  const parityOf = new Map(stripes.map(({ id, parity }) => [id, parity.flatMap(({ replicas }) => replicas)]));
-  const rows = nodes.map((name, i) => {
-    const spans = blocks.flatMap(({ offset, length, replicas }) =>
-      replicas
-        .filter(({ node }) => node === name)
-        .map(({ state, spare }) => ({
-          from: offset / size,
-          to: (offset + length) / size,
-          kind: state === "damaged" ? "bad" : state === "present" ? "solid" : "faint",
-          title: `${format.size(length)} at ${format.size(offset)}: ${spare ? "a spare copy, " : ""}${state}`,
-        })),
-    );
-    const parity = blocks
-      .filter(({ stripe }) => parityOf.get(stripe)?.some(({ node }) => node === name))
-      .map(({ offset, length }) => ({
-        from: offset / size,
-        to: (offset + length) / size,
-        top: 0.7,
-        bottom: 1,
-        kind: "faint",
-        title: `Parity for ${format.size(length)} at ${format.size(offset)}`,
-      }));
-    const note = format.plural(spans.length, "block") + (parity.length ? ", and parity" : "");
-    return { name, note, tone: colour(i), spans: [...spans, ...parity] };
-  });
-  return lanes(rows, ["0", format.size(size / 2), format.size(size)]);
-}
-
-function traced(fetches, nodes) {
-  const seconds = Math.max(...fetches.map((fetch) => fetch.end_seconds));
-  const total = fetches.reduce((sum, fetch) => sum + fetch.delivered, 0);
-  const describe = (fetch) => ({
-    kind: fetch.outcome === "failed" ? "bad" : fetch.outcome === "finished" ? "solid" : "faint",
-    title: `${format.size(fetch.delivered)} of ${format.size(fetch.length)} at ${format.size(fetch.offset)}: ${fetch.purpose}, ${fetch.outcome}`,
-  });
-  if (fetches.some(({ node }) => node === "(stripe)")) nodes = [...nodes, "(stripe)"];
-  const rows = nodes.map((name, i) => {
-    const own = fetches
-      .filter((fetch) => fetch.node === name)
-      .sort((a, b) => a.start_seconds - b.start_seconds);
-    // Fetches that overlap in time get tracks of their own.
-    const ends = [];
-    const tracks = own.map((fetch) => {
-      const free = ends.findIndex((end) => end <= fetch.start_seconds);
-      const track = free < 0 ? ends.length : free;
-      ends[track] = fetch.end_seconds;
-      return track;
-    });
-    const spans = own.map((fetch, n) => ({
-      ...describe(fetch),
-      from: fetch.start_seconds / seconds,
-      to: fetch.end_seconds / seconds,
-      top: tracks[n] / ends.length,
-      bottom: (tracks[n] + 1) / ends.length,
-    }));
-    return {
-      name,
-      note: format.size(own.reduce((sum, fetch) => sum + fetch.delivered, 0)),
-      tone: colour(i),
-      spans,
-    };
-  });
-  const sources = fetches
-    .filter((fetch) => fetch.delivered)
-    .map((fetch) => {
-      // A fetch that finished supplied the end of its range, and one that was cut short the start.
-      const start = fetch.offset + (fetch.outcome === "finished" ? fetch.length - fetch.delivered : 0);
-      return {
-        ...describe(fetch),
-        kind: "solid",
-        tone: colour(nodes.indexOf(fetch.node)),
-        from: start / total,
-        to: (start + fetch.delivered) / total,
-      };
-    });
-  const senders = new Set(fetches.filter((fetch) => fetch.delivered).map((fetch) => fetch.node)).size;
-  return h(
-    "div.stack",
-    h(
-      "p",
-      h("b", format.rate(total / seconds)),
-      `: ${format.size(total)} in ${format.latency(seconds)}, from ${format.plural(senders, "node")}. `,
-      h("span.muted", "Faint fetches were cancelled."),
-    ),
-    lanes(rows, ["0", format.latency(seconds / 2), format.latency(seconds)]),
-    lanes(
-      [{ name: "The bytes", note: "by sender", spans: sources }],
-      ["0", format.size(total / 2), format.size(total)],
-    ),
-  );
-}
-
-function blockTable(blocks) {
-  const rows = blocks
-    .slice(0, MOST_ROWS)
-    .map((block) => [
-      `At ${format.size(block.offset)}`,
-      format.size(block.length),
-      format.size(block.formula_size),
-      SIZE_REASONS[block.size_reason],
-      describeReplicas(block.replicas),
-    ]);
-  const rest = blocks.length - rows.length;
-  return [
-    table(["Block", ">Length", ">Formula", "Sized by", "Replicas"], rows),
-    rest > 0 && h("p.muted", `And ${format.count(rest)} more.`),
-  ];
-}
-
-function describeReplicas(replicas) {
-  const each = ({ node, state, spare }) =>
-    state !== "present" ? `${node} (${state})` : spare ? `${node} (spare)` : node;
-  return replicas.map(each).join(", ");
-}
-
-function stripeTable({ blocks, stripes }) {
-  const homes = (shards) => describeReplicas(shards.flatMap(({ replicas }) => replicas.filter((it) => !it.spare)));
-  const rows = stripes
-    .slice(0, MOST_ROWS)
-    .map(({ id, data, parity }) => [
-      `${data.length}+${parity.length}`,
-      format.count(blocks.filter(({ stripe }) => stripe === id).length),
-      homes(data),
-      homes(parity),
-    ]);
-  const rest = stripes.length - rows.length;
-  return [
-    table(["Shape", ">Own blocks", "Data on", "Parity on"], rows),
-    rest > 0 && h("p.muted", `And ${format.count(rest)} more.`),
+    heading(key.slice(prefix.length) || key, objectActions(bucket, name, leave)),
+    details.value,
+    failure && h("p.failure.card", failure.message),
+    blocks.value,
   ];
 }

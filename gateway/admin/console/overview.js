@@ -1,26 +1,28 @@
 // Whether the data is safe, how much room there is, and what is going on now.
 
-import { get } from "./api.js";
+import { callConsole, get } from "./api.js";
 import { bar, colour, lines } from "./charts.js";
 import { badge, card, h, link, live, table } from "./dom.js";
 import * as format from "./format.js";
 import { nodeBadge } from "./nodes.js";
 
-const SAMPLES_KEPT = 60;
 const TONES = { critical: "bad", warning: "warn", notice: "neutral" };
-const samples = [];
 
 export const overview = () => live(draw, 2);
 
 async function draw() {
-  const [status, traffic, pool] = await Promise.all([get("status"), get("traffic"), get("nodes")]);
-  sample({ time: Date.now(), ...traffic, ...status.activity });
+  const [status, pool, history] = await Promise.all([
+    get("status"),
+    get("nodes"),
+    callConsole("GET", ["history"]),
+  ]);
+  const changes = (between) => history.slice(1).map((now, i) => [now.time_ms, between(now, history[i])]);
   const isWhole =
     status.nodes_up === status.nodes && !status.blocks_short_of_copies && !status.blocks_in_too_few_zones;
   const isInDoubt = !isWhole || status.problems.some(({ message }) => message === status.summary);
   const tone = status.problems[0]?.severity === "critical" ? "bad" : isInDoubt ? "warn" : "good";
   const perSecond = (name) =>
-    changes((now, then) => (1000 * (now[name] - then[name])) / (now.time - then.time));
+    changes((now, then) => (1000 * (now[name] - then[name])) / (now.time_ms - then.time_ms));
   const latency = changes((now, then) => (now.seconds - then.seconds) / (now.requests - then.requests));
   const throughput = [
     { name: "Read", tone: colour(0), filled: true, points: perSecond("read_bytes") },
@@ -47,21 +49,6 @@ async function draw() {
   ];
 }
 
-function sample(now) {
-  const last = samples.at(-1);
-  // After a restart the totals begin again, and after a pause the line would be a guess.
-  if (
-    last &&
-    (now.requests < last.requests || now.read_bytes < last.read_bytes || now.time - last.time > 60_000)
-  ) {
-    samples.length = 0;
-  }
-  samples.push(now);
-  if (samples.length > SAMPLES_KEPT) samples.shift();
-}
-
-const changes = (between) => samples.slice(1).map((now, i) => [now.time, between(now, samples[i])]);
-
 function problem({ severity, message, remedy }) {
   const parts = remedy.split("`").map((part, i) => (i % 2 ? h("code", part) : part));
   return h("div.problem", badge(severity, TONES[severity]), h("p", message, " ", h("span.muted", parts)));
@@ -86,7 +73,8 @@ function tiles(status) {
       "Room for",
       format.size(status.available_bytes),
       `At ${copies}, on ${format.size(status.capacity_bytes)} of nodes`,
-      erasure.available_bytes > status.available_bytes && `; ${format.size(erasure.available_bytes)} once coded`,
+      erasure.available_bytes > status.available_bytes &&
+        `; ${format.size(erasure.available_bytes)} once coded`,
     ),
     tile(
       "Stored per byte",

@@ -3,7 +3,8 @@
 use std::collections::HashMap;
 use std::convert::Infallible;
 
-use anabranch_catalog::{BucketSettings, Error};
+use anabranch_catalog::{Bucket, BucketSettings, Error, Grantee, Ownership};
+use anabranch_s3::Policy;
 use axum::Json;
 use axum::extract::Path;
 use axum::response::NoContent;
@@ -26,6 +27,9 @@ pub struct BucketReport {
     pub quota_bytes: Option<u64>,
     pub quota_objects: Option<u64>,
     pub sla: Option<String>,
+    /// Whether its policy or its ACL lets everyone in, and no public access block prevents that.
+    #[serde(default)]
+    pub public: bool,
 }
 
 /// A field that is left out stays as it is; `null` clears it.
@@ -54,6 +58,7 @@ async fn list_buckets(admin: State) -> Answer<Vec<BucketReport>> {
     let reports = buckets.into_iter().map(|bucket| {
         let usage = usage.get(&bucket.id).copied().unwrap_or_default();
         BucketReport {
+            public: is_public(&bucket),
             name: bucket.name,
             owner: names.get(&bucket.owner).cloned().unwrap_or(bucket.owner),
             created_ms: bucket.created.0,
@@ -80,6 +85,16 @@ async fn change_bucket(admin: State, name: Path<String>, Json(change): Json<Buck
     };
     let Ok(()) = admin.engine.catalog().update_bucket(bucket.id, update).await?;
     Ok(NoContent)
+}
+
+fn is_public(Bucket { name, settings, .. }: &Bucket) -> bool {
+    let policy_counts = !settings.public_access.is_some_and(|block| block.restrict_public_buckets);
+    let acl_counts = !settings.public_access.is_some_and(|block| block.ignore_public_acls)
+        && settings.ownership != Some(Ownership::BucketOwnerEnforced);
+    let policy = settings.policy.as_ref().and_then(|text| Policy::for_bucket(text, name).ok());
+    let mut grants = settings.acl.iter().flatten();
+    (policy_counts && policy.is_some_and(|policy| policy.is_public()))
+        || (acl_counts && grants.any(|grant| !matches!(grant.grantee, Grantee::Account(_))))
 }
 
 /// Tells a `null` from a field that is absent.

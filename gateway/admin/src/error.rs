@@ -14,7 +14,7 @@ pub type Answer<T> = Result<Json<T>, Failure>;
 
 pub type Done = Result<NoContent, Failure>;
 
-#[derive(Debug, Serialize, Deserialize, ToSchema, thiserror::Error)]
+#[derive(Debug, Clone, Serialize, Deserialize, ToSchema, thiserror::Error)]
 #[error("{message}")]
 pub struct Failure {
     pub code: Code,
@@ -28,6 +28,8 @@ pub enum Code {
     /// The request is malformed.
     Invalid,
     Unauthorized,
+    /// The login is that of an access key, which may not do this.
+    Forbidden,
     NotFound,
     /// The request does not fit the present state.
     Refused,
@@ -47,6 +49,7 @@ impl IntoResponse for Failure {
         let status = match self.code {
             Code::Invalid => StatusCode::BAD_REQUEST,
             Code::Unauthorized => StatusCode::UNAUTHORIZED,
+            Code::Forbidden => StatusCode::FORBIDDEN,
             Code::NotFound => StatusCode::NOT_FOUND,
             Code::Refused => StatusCode::CONFLICT,
             Code::Unavailable => StatusCode::SERVICE_UNAVAILABLE,

@@ -13,6 +13,7 @@ pub mod objects;
 mod samples;
 mod session;
 mod state;
+mod visitor;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -60,6 +61,7 @@ struct Document;
 impl AdminPort {
     pub fn new(engine: Engine, front: Front, settings: &Settings, secrets: &Secrets) -> Self {
         let sessions = Sessions::new(secrets.admin_token.clone(), settings.admin_listen.port());
+        let console = console::routes(engine.clone());
         let admin = Arc::new(Admin { engine, front, settings: settings.clone(), sessions });
         let api = [
             cluster::routes,
@@ -76,7 +78,7 @@ impl AdminPort {
             .nest("/api/v1", api.merge(session::routes()).routes(routes!(openapi)))
             .merge(health::routes())
             .split_for_parts();
-        let router = router.merge(console::routes()).layer(Extension(Arc::new(complete(document))));
+        let router = router.merge(console).layer(Extension(Arc::new(complete(document))));
         let router = router.layer(middleware::map_response(error::reshape)).with_state(admin);
         Self { router, s3_port: settings.listen.port() }
     }

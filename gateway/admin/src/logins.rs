@@ -1,9 +1,9 @@
-//! Who may use the API: the bearer of the admin token, or a browser that has logged in with it.
+//! Who has logged in: the bearer of the admin token, or a browser that has shown it or an access key.
 
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
-use anabranch_config::Secret;
+use anabranch_config::{Secret, SecretName};
 use axum::response::{IntoResponse, Response};
 use http::header::{AUTHORIZATION, COOKIE, SET_COOKIE};
 use http::{HeaderMap, StatusCode};
@@ -14,12 +14,16 @@ use subtle::ConstantTimeEq;
 /// browser also sends ours to whatever else runs on this host, the S3 port and its stored pages among them.
 pub(crate) const CONSOLE_HEADER: &str = "x-anabranch-console";
 pub(crate) const LIFETIME: Duration = Duration::from_hours(12);
+const MOST_OF_ADMINISTRATOR: usize = 256;
+const MOST_OF_ONE_KEY: usize = 32;
+const MOST_OF_ALL_KEYS: usize = 1024;
 
 pub(crate) struct Sessions {
     pub(crate) token: Secret,
     /// Cookies know no ports, so the name has ours in it.
     cookie_name: String,
-    pub(crate) open: Mutex<VecDeque<Session>>,
+    /// The newest first.
+    open: Mutex<VecDeque<Session>>,
 }
 
 #[derive(Clone)]
@@ -27,7 +31,24 @@ pub(crate) struct Session {
     pub(crate) cookie: Secret,
     pub(crate) proof: Secret,
     pub(crate) ticket: Secret,
-    pub(crate) since: Instant,
+    login: Login,
+    since: Instant,
+}
+
+/// What was shown at a login. A key may have ended since, so `Visitor` checks it for each request.
+#[derive(Clone)]
+pub(crate) enum Login {
+    Administrator,
+    Key { access_key: String, secret_key: Secret },
+}
+
+impl Login {
+    pub fn access_key(&self) -> Option<&str> {
+        match self {
+            Self::Administrator => None,
+            Self::Key { access_key, .. } => Some(access_key),
+        }
+    }
 }
 
 impl Sessions {
@@ -35,18 +56,35 @@ impl Sessions {
         Self { token, cookie_name: format!("anabranch-{port}"), open: Mutex::default() }
     }
 
-    pub fn admits_download(&self, headers: &HeaderMap, ticket: &str) -> bool {
-        self.of(headers).is_some_and(|session| matches(&session.ticket, ticket))
+    /// Room is made among the sessions of the same kind only, so no key can end the administrator's.
+    pub fn begin(&self, login: Login) -> Session {
+        let [cookie, proof, ticket] = [(); 3].map(|()| SecretName::AdminToken.generate());
+        let session = Session { cookie, proof, ticket, login, since: Instant::now() };
+        let mut open = self.open.lock();
+        open.push_front(session.clone());
+        let key = session.login.access_key();
+        let most = if key.is_some() { MOST_OF_ONE_KEY } else { MOST_OF_ADMINISTRATOR };
+        keep_newest(&mut open, most, |login| login.access_key() == key);
+        keep_newest(&mut open, MOST_OF_ALL_KEYS, |login| login.access_key().is_some());
+        session
     }
 
-    pub fn admits(&self, headers: &HeaderMap) -> bool {
+    pub fn end(&self, headers: &HeaderMap) {
+        self.open.lock().retain(|open| !self.cookies(headers).any(|given| matches(&open.cookie, given)));
+    }
+
+    pub fn login_of_download(&self, headers: &HeaderMap, ticket: &str) -> Option<Login> {
+        self.of(headers).filter(|session| matches(&session.ticket, ticket)).map(|session| session.login)
+    }
+
+    pub fn login(&self, headers: &HeaderMap) -> Option<Login> {
         match headers.get(AUTHORIZATION).and_then(|value| value.to_str().ok()?.split_once(' ')) {
-            Some((scheme, token)) => {
-                scheme.eq_ignore_ascii_case("bearer") && matches(&self.token, token.trim())
-            }
+            Some((scheme, token)) => (scheme.eq_ignore_ascii_case("bearer")
+                && matches(&self.token, token.trim()))
+            .then_some(Login::Administrator),
             None => {
-                let proof = headers.get(CONSOLE_HEADER).and_then(|proof| proof.to_str().ok());
-                self.of(headers).zip(proof).is_some_and(|(session, proof)| matches(&session.proof, proof))
+                let proof = headers.get(CONSOLE_HEADER)?.to_str().ok()?;
+                self.of(headers).filter(|session| matches(&session.proof, proof)).map(|session| session.login)
             }
         }
     }
@@ -58,7 +96,7 @@ impl Sessions {
         found.filter(|session| session.since.elapsed() < LIFETIME).cloned()
     }
 
-    pub(crate) fn cookies<'a>(&'a self, headers: &'a HeaderMap) -> impl Iterator<Item = &'a str> {
+    fn cookies<'a>(&'a self, headers: &'a HeaderMap) -> impl Iterator<Item = &'a str> {
         let all = headers.get_all(COOKIE).iter().filter_map(|value| str::from_utf8(value.as_bytes()).ok());
         let pairs = all.flat_map(|line| line.split(';')).filter_map(|pair| pair.trim().split_once('='));
         pairs.filter(|(name, _)| *name == self.cookie_name).map(|(_, value)| value)
@@ -74,4 +112,32 @@ impl Sessions {
 
 pub(crate) fn matches(secret: &Secret, given: &str) -> bool {
     secret.expose().as_bytes().ct_eq(given.as_bytes()).into()
+}
+
+fn keep_newest(open: &mut VecDeque<Session>, most: usize, counts: impl Fn(&Login) -> bool) {
+    let mut seen = 0;
+    open.retain(|session| {
+        if !counts(&session.login) {
+            return true;
+        }
+        seen += 1;
+        seen <= most
+    });
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn no_number_of_keys_ends_the_administrator_s_session() {
+        let sessions = Sessions::new(Secret::new("token".to_owned()), 9001);
+        sessions.begin(Login::Administrator);
+        for number in 0..MOST_OF_ALL_KEYS + 10 {
+            sessions.begin(Login::Key { access_key: number.to_string(), secret_key: sessions.token.clone() });
+        }
+        let open = sessions.open.lock();
+        assert_eq!(open.len(), MOST_OF_ALL_KEYS + 1);
+        assert!(matches!(open.back().unwrap().login, Login::Administrator));
+    }
 }

@@ -18,7 +18,7 @@ use http::header::HOST;
 use http::uri::Authority;
 use percent_encoding::utf8_percent_encode;
 use serde::{Deserialize, Serialize};
-use url::Url;
+use url::{Host, Url};
 use utoipa::{IntoParams, ToSchema};
 use utoipa_axum::routes;
 
@@ -32,11 +32,11 @@ const LONGEST_LINK: Duration = Duration::from_hours(7 * 24);
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
 #[serde(deny_unknown_fields)]
-struct ObjectName {
-    bucket: String,
-    key: String,
+pub(crate) struct ObjectName {
+    pub(crate) bucket: String,
+    pub(crate) key: String,
     /// The current one by default.
-    version: Option<String>,
+    pub(crate) version: Option<String>,
 }
 
 #[derive(Serialize, Deserialize, ToSchema)]
@@ -51,6 +51,8 @@ pub struct NewLink {
 #[derive(Serialize, Deserialize, ToSchema)]
 pub struct Link {
     pub url: String,
+    /// Why the link will not work on other machines, if that is known.
+    pub warning: Option<String>,
 }
 
 pub(crate) fn routes() -> Routes {
@@ -81,10 +83,7 @@ async fn share_object(
     headers: HeaderMap,
     Json(new): Json<NewLink>,
 ) -> Answer<Link> {
-    let lifetime = Duration::from_secs(new.lifetime_seconds);
-    if lifetime.is_zero() || lifetime > LONGEST_LINK {
-        return Err(Code::Invalid.because("a link lasts from one second to seven days"));
-    }
+    let lifetime = new.lifetime()?;
     name.find(&admin, Selection::Range { first: 0, last: Some(0) }).await?;
     let (owner, now) = (name.bucket(&admin).await?.owner, admin.engine.now());
     let lasts = |key: &AccessKey| !key.revoked && key.expires.is_none_or(|expires| expires > now + lifetime);
@@ -93,12 +92,27 @@ async fn share_object(
     let key = key.ok_or_else(|| {
         Code::Refused.because("the bucket's owner has no unlimited key that lasts so long; create one")
     })?;
-    let credentials =
-        Credentials::new(&key.id, admin.engine.secret_of(&key)?.expose(), None, None, "catalog");
+    Ok(Json(link(&admin, &key, &name, &headers, new)?))
+}
+
+/// A link that `key` signs. `headers` are those of the request for it.
+pub(crate) fn link(
+    admin: &Admin,
+    key: &AccessKey,
+    name: &ObjectName,
+    headers: &HeaderMap,
+    new: NewLink,
+) -> Result<Link, Failure> {
+    let (lifetime, now) = (new.lifetime()?, admin.engine.now());
+    if key.expires.is_some_and(|expires| expires <= now + lifetime) {
+        return Err(Code::Refused.because("the key expires before the link would; choose a shorter time"));
+    }
+    let credentials = Credentials::new(&key.id, admin.engine.secret_of(key)?.expose(), None, None, "catalog");
 
     let host = headers.get(HOST).and_then(|host| Authority::try_from(host.as_bytes()).ok());
     let host = host.as_ref().map_or("localhost", Authority::host);
     let scheme = if admin.settings.tls.is_some() { "https" } else { "http" };
+    let is_closed = new.endpoint.is_none() && admin.settings.listen.ip().to_canonical().is_loopback();
     let endpoint =
         new.endpoint.unwrap_or_else(|| format!("{scheme}://{host}:{}", admin.settings.listen.port()));
     let origin =
@@ -111,7 +125,40 @@ async fn share_object(
     let has_dots = name.key.split('/').any(|part| matches!(part, "." | ".."));
     let url = name.url(&origin, if has_dots { "%2F" } else { "/" });
     let separator = if name.version.is_some() { '&' } else { '?' };
-    Ok(Json(Link { url: format!("{url}{separator}{query}") }))
+    let warning = if is_closed {
+        Some(format!(
+            "Other machines cannot use this link, because the S3 port listens only on {}. Open it with \
+             --listen, or name a proxy in front of it as the endpoint.",
+            admin.settings.listen
+        ))
+    } else {
+        origin.host().filter(is_loopback).map(|host| {
+            format!(
+                "Other machines cannot use this link, because each takes {host} to mean itself. Name the \
+                 address by which they reach the S3 port as the endpoint."
+            )
+        })
+    };
+    Ok(Link { url: format!("{url}{separator}{query}"), warning })
+}
+
+fn is_loopback(host: &Host<&str>) -> bool {
+    let address = match *host {
+        Host::Domain(name) => return name.trim_end_matches('.').rsplit('.').next() == Some("localhost"),
+        Host::Ipv4(address) => address.into(),
+        Host::Ipv6(address) => address.to_canonical(),
+    };
+    address.is_loopback() || address.is_unspecified()
+}
+
+impl NewLink {
+    fn lifetime(&self) -> Result<Duration, Failure> {
+        let lifetime = Duration::from_secs(self.lifetime_seconds);
+        if lifetime.is_zero() || lifetime > LONGEST_LINK {
+            return Err(Code::Invalid.because("a link lasts from one second to seven days"));
+        }
+        Ok(lifetime)
+    }
 }
 
 impl ObjectName {

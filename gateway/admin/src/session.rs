@@ -1,8 +1,8 @@
 //! The guard of the API, and the routes that log in and out.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use anabranch_config::SecretName;
+use anabranch_config::Secret;
 use anabranch_nodes::Peer;
 use axum::extract::{DefaultBodyLimit, Request};
 use axum::middleware::Next;
@@ -15,50 +15,61 @@ use utoipa::ToSchema;
 use utoipa_axum::routes;
 
 use crate::error::{Code, Failure};
-use crate::logins::{CONSOLE_HEADER, LIFETIME, Session, matches};
+use crate::logins::{CONSOLE_HEADER, LIFETIME, Login, matches};
 use crate::state::{Routes, State};
+use crate::visitor::Visitor;
 
 /// Stands in for the proof in a download link, which cannot send a header and may be remembered.
 const DOWNLOAD_HEADER: &str = "x-anabranch-download";
 const LOGIN_BYTES: usize = 16 << 10;
-const MOST_SESSIONS: usize = 256;
 
+/// Either the admin token, or an access key with its secret.
 #[derive(Deserialize, ToSchema)]
-struct Login {
-    token: String,
+#[schema(as = Login)]
+struct Credentials {
+    token: Option<String>,
+    access_key: Option<String>,
+    secret_key: Option<String>,
 }
 
 pub(crate) fn routes() -> Routes {
     Routes::new().routes(routes!(log_in, log_out)).layer(DefaultBodyLimit::max(LOGIN_BYTES))
 }
 
+/// Lets only the administrator through. What the login of a key may do is all under `/console`.
 pub(crate) async fn guard(admin: State, request: Request, next: Next) -> Response {
-    if !admin.sessions.admits(request.headers()) {
+    let Some(login) = admin.sessions.login(request.headers()) else {
         let failure = Code::Unauthorized
             .because("the admin token is missing or wrong; send `Authorization: Bearer TOKEN`");
         return ([(WWW_AUTHENTICATE, "Bearer")], failure).into_response();
+    };
+    if let Err(failure) = Visitor::of(&admin, &login).await.and_then(Visitor::require_administrator) {
+        return failure.into_response();
     }
     let mut response = next.run(request).await;
     response.headers_mut().insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
     response
 }
 
-/// Trades the admin token for the console's cookie. Send the answer's `X-Anabranch-Console` header along with it.
+/// Trades the admin token or an access key for the console's cookie. Send the answer's `X-Anabranch-Console` header
+/// along with it. The login of a key opens no route of this API.
 #[utoipa::path(post, path = "/session", security(()), responses((status = NO_CONTENT)))]
 async fn log_in(
     admin: State,
     Extension(peer): Extension<Peer>,
     headers: HeaderMap,
-    Json(login): Json<Login>,
+    Json(given): Json<Credentials>,
 ) -> Result<Response, Failure> {
-    if !matches(&admin.sessions.token, login.token.trim()) {
-        return Err(Code::Unauthorized.because("that is not the admin token"));
-    }
-    let [cookie, proof, ticket] = [(); 3].map(|()| SecretName::AdminToken.generate());
-    let session = Session { cookie, proof, ticket, since: Instant::now() };
-    let mut open = admin.sessions.open.lock();
-    open.truncate(MOST_SESSIONS - 1);
-    open.push_front(session.clone());
+    let login = match (given.token, given.access_key, given.secret_key) {
+        (Some(token), None, None) if matches(&admin.sessions.token, token.trim()) => Login::Administrator,
+        (Some(_), None, None) => return Err(Code::Unauthorized.because("that is not the admin token")),
+        (None, Some(access_key), Some(secret_key)) => {
+            Login::Key { access_key: access_key.trim().into(), secret_key: Secret::new(secret_key) }
+        }
+        _ => return Err(Code::Invalid.because("send either token, or access_key and secret_key")),
+    };
+    Visitor::of(&admin, &login).await?;
+    let session = admin.sessions.begin(login);
     // Anyone may claim HTTPS here: it only makes the claimant's own cookie stricter.
     let secure = peer.tls || headers.get("x-forwarded-proto").is_some_and(|scheme| scheme == "https");
     let keys = [(CONSOLE_HEADER, session.proof.expose()), (DOWNLOAD_HEADER, session.ticket.expose())];
@@ -68,7 +79,6 @@ async fn log_in(
 /// Ends the session of the cookie that is sent.
 #[utoipa::path(delete, path = "/session", security(()), responses((status = NO_CONTENT)))]
 async fn log_out(admin: State, headers: HeaderMap) -> Response {
-    let sessions = &admin.sessions;
-    sessions.open.lock().retain(|open| !sessions.cookies(&headers).any(|given| matches(&open.cookie, given)));
-    sessions.set_cookie("", Duration::ZERO, false)
+    admin.sessions.end(&headers);
+    admin.sessions.set_cookie("", Duration::ZERO, false)
 }

@@ -1,0 +1,30 @@
+//! Links that the login of a key makes. The key itself signs them, so they grant no more than it has.
+
+use axum::Json;
+use axum::extract::Query;
+use http::{HeaderMap, Method};
+
+use super::client::{Client, escape};
+use crate::error::{Answer, Code};
+use crate::objects::{Link, NewLink, ObjectName, link};
+use crate::state::State;
+use crate::visitor::Visitor;
+
+pub(super) async fn with_own_key(
+    admin: State,
+    client: Client,
+    Query(name): Query<ObjectName>,
+    headers: HeaderMap,
+    Json(new): Json<NewLink>,
+) -> Answer<Link> {
+    let Visitor::Key(holder) = client.visitor().await? else {
+        return Err(Code::Invalid.because("the admin token makes links at /api/v1/object/share"));
+    };
+    if name.key.is_empty() {
+        return Err(Code::Invalid.because("key: is empty"));
+    }
+    let version = name.version.as_ref().map(|version| format!("?versionId={}", escape(version)));
+    let target = format!("/{}/{}{}", escape(&name.bucket), escape(&name.key), version.unwrap_or_default());
+    client.ask(Method::HEAD, &target).await?;
+    Ok(Json(link(&admin, &holder.key, &name, &headers, new)?))
+}
