@@ -18,6 +18,7 @@ const PICTURES = {
   svg: "image/svg+xml",
 };
 const TEXT_TYPE = /^text\/|json|xml$|yaml|toml|javascript|x-sh$|sql$/;
+const NEVER_TEXT = /^(mkv|mp[34]|mov|avi|webm|flac|wav|pdf|zip|tar|t?gz|zst|iso|img|bin|parquet)$/;
 const METADATA = "x-amz-meta-";
 const FURTHER_HEADERS = {
   "x-amz-storage-class": "Storage class",
@@ -101,7 +102,8 @@ async function preview(address, key, headers) {
     if (size > PICTURE_BYTES) return note(`A picture over ${format.size(PICTURE_BYTES)} has no preview.`);
     return picture(new Blob([await read(PICTURE_BYTES)], { type }), key);
   }
-  const content = (isUntyped || TEXT_TYPE.test(type)) && new TextDecoder().decode(await read(TEXT_BYTES));
+  const mayBeText = isUntyped ? !NEVER_TEXT.test(extension) : TEXT_TYPE.test(type);
+  const content = mayBeText && new TextDecoder().decode(await read(TEXT_BYTES));
   if (!content || /[\0-\x08]/.test(content)) return note("Only pictures and text have a preview.");
   const rest = size > TEXT_BYTES && h("p.muted", `These are the first ${format.size(TEXT_BYTES)}.`);
   return h("div.stack", h("pre", { tabindex: 0 }, content), rest);
