@@ -5,6 +5,7 @@ import uuid
 from contextlib import ExitStack
 
 import pytest
+from browsing import browser, page  # noqa: F401
 from cluster import OTHER, Cluster
 
 # boto3 must find neither the user's profiles nor a metadata service.

@@ -3,48 +3,12 @@
 import os
 import re
 
-import pytest
 import test_erasure
-from cluster import ADMIN_TOKEN, Account
-from playwright.sync_api import expect, sync_playwright
-from system import CHROMIUM_FLAGS, NO_CHROMIUM, chromium
+from browsing import click, confirm, faults, log_in
+from cluster import ADMIN_TOKEN, Account, wait_until
+from playwright.sync_api import expect
 
 NAME = "<img src=x onerror=alert(1)>.txt"
-
-
-@pytest.fixture(scope="module")
-def browser():
-    if not chromium():
-        (pytest.fail if os.environ.get("CI") else pytest.skip)(NO_CHROMIUM)
-    expect.set_options(timeout=60_000)
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=chromium(), args=CHROMIUM_FLAGS)
-
-
-@pytest.fixture
-def page(browser):
-    """A page whose errors and alerts collect in `page.complaints`."""
-    with browser.new_context() as context:
-        page = context.new_page()
-        page.set_default_timeout(60_000)
-        page.complaints = []
-        page.on(
-            "console", lambda line: line.type in ("error", "warning") and page.complaints.append(line.text)
-        )
-        page.on("pageerror", lambda error: page.complaints.append(str(error)))
-        page.on("dialog", lambda alert: (page.complaints.append("an alert"), alert.dismiss()))
-        yield page
-
-
-def log_in(page, gateway):
-    page.goto(gateway.admin_url)
-    page.get_by_label("Admin token").fill(ADMIN_TOKEN)
-    page.keyboard.press("Enter")
-    expect(page.get_by_role("heading", name="Throughput")).to_be_visible()
-
-
-def click(scope, name, role="button"):
-    scope.get_by_role(role, name=name, exact=True).click()
 
 
 def test_an_operator_s_first_session(page, new_cluster, tmp_path):
@@ -97,7 +61,7 @@ def test_an_operator_s_first_session(page, new_cluster, tmp_path):
 
     click(page, "Log out")
     expect(page.get_by_label("Admin token")).to_be_visible()
-    assert page.complaints == []
+    assert faults(page) == []
 
 
 def test_dropping_files_versions_and_odd_keys(page, gateway, s3, bucket):
@@ -109,10 +73,14 @@ def test_dropping_files_versions_and_odd_keys(page, gateway, s3, bucket):
     with page.expect_download() as download:
         click(page, "Download ..", "link")
     assert download.value.path().read_bytes() == b".."
-    click(page, "Settings")
-    dialog.get_by_label("Versioning").select_option("Enabled")
+    click(page, "Settings", "link")
+    click(page.get_by_role("region", name="Versioning"), "Change")
+    dialog.get_by_label("State").select_option("Enabled")
+    confirm(page, "Save")
+    click(page.get_by_role("region", name="Limits"), "Change")
     dialog.get_by_label("Size quota").fill("1.5 GB")
-    click(dialog, "Save")
+    confirm(page, "Save")
+    click(page, bucket, "link")
     click(page, "a b+c/", "link")
     click(page, "100%/", "link")
     expect(page.get_by_role("link", name="雪", exact=True)).to_be_visible()
@@ -131,7 +99,7 @@ def test_dropping_files_versions_and_odd_keys(page, gateway, s3, bucket):
     assert [each["quota_bytes"] for each in gateway.api("/buckets") if each["name"] == bucket] == [
         1_500_000_000
     ]
-    assert page.complaints == []
+    assert faults(page) == []
 
 
 def test_a_stored_page_neither_runs_in_the_console_nor_rides_its_cookie(page, gateway, s3, bucket):
@@ -190,4 +158,16 @@ def test_stripes_are_shown(page, new_cluster):
         click(page, name, "link")
     expect(page.get_by_role("cell", name="2+2")).to_be_visible()
     expect(page.get_by_text("and parity")).to_have_count(2)
+    assert page.complaints == []
+
+
+def test_the_graphs_show_what_happened_before_the_login(page, new_cluster):
+    gateway = new_cluster(nodes=1, tls=False).gateway
+    s3 = gateway.client()
+    s3.create_bucket(Bucket="earlier")
+    s3.put_object(Bucket="earlier", Key="k", Body=os.urandom(1 << 20))
+    wait_until(lambda: gateway.admin("/console/history")[1][-1]["written_bytes"], "the next point")
+    log_in(page, gateway)
+    # Nothing moves after the login, and a graph has a scale only if it has a value above zero.
+    expect(page.locator(".plot .top")).to_have_text([re.compile("B/s"), re.compile("s")])
     assert page.complaints == []
