@@ -2,13 +2,11 @@
 
 import json
 
-import test_console
 from cluster import Account
 from playwright.sync_api import expect
 from s3_wire import refused
-from test_console import click, log_in
+from browsing import click, log_in
 
-browser, page = test_console.browser, test_console.page
 MARKUP = "<img src=x onerror=alert(1)>"
 
 
