@@ -379,3 +379,18 @@ def test_a_source_with_a_certificate_of_its_own_and_a_secret_that_stays_sealed(n
     assert gateway.client().get_object(Bucket="private", Key="key")["ServerSideEncryption"] == "AES256"
     stored = b"".join(file.read_bytes() for file in gateway.data.parent.rglob("*") if file.is_file())
     assert keys[1].encode() not in stored + json.dumps(gateway.api("/import")).encode()
+
+
+def test_a_policy_of_minio_keeps_its_meaning(move):
+    version(move.theirs, move.bucket)
+    move.put(move.theirs, "key", b"x")
+    reading = json.loads(public_read(move.bucket))["Statement"][0]
+    policy = {
+        "Statement": [reading | {"Action": "s3:*"}, reading | {"Effect": "Deny", "Action": "s3:DeleteObject"}]
+    }
+    move.theirs.put_bucket_policy(Bucket=move.bucket, Policy=json.dumps(policy))
+    move.proxy.meddle = lambda _, status, headers, body: (status, headers | {"server": "MinIO"}, body)
+    assert move.run()[1][None].startswith("adapted")
+    version_id = move.ours.head_object(Bucket=move.bucket, Key="key")["VersionId"]
+    with pytest.raises(ClientError, match="AccessDenied"):
+        move.gateway.client(OTHER).delete_object(Bucket=move.bucket, Key="key", VersionId=version_id)

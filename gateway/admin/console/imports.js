@@ -5,7 +5,7 @@ import { ask, badge, button, card, empty, facts, field, h, heading, link, live, 
 import * as format from "./format.js";
 
 const TONES = { running: "good", done: "good", paused: "warn", stalled: "bad", cancelled: "warn" };
-const NOTE_TONES = { failed: "bad", kept: "warn", unsupported: "neutral" };
+const NOTE_TONES = { failed: "bad", kept: "warn", unsupported: "neutral", adapted: "neutral" };
 const NOTES_A_PAGE = 100;
 
 export async function imports({ after }) {

@@ -6,8 +6,8 @@
 
 mod authenticate;
 mod authorise;
-pub mod foreign;
 mod denials;
+pub mod foreign;
 mod front;
 mod perform;
 mod policy;

@@ -25,6 +25,8 @@ pub enum NoteKind {
     Kept,
     /// The source has something that cannot be had here.
     Unsupported,
+    /// It was carried over in another form.
+    Adapted,
 }
 
 impl NoteKind {

@@ -3,15 +3,15 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use anabranch_catalog::{AWS_CLASSES, BucketSettings, LifecycleRule, PublicAccessBlock, Versioning};
-use anabranch_s3::Policy;
 use anabranch_s3::foreign::{self, parse_xml};
+use anabranch_s3::{Policy, Translation, bucket_policy_from_minio, is_from_minio};
 use bytes::Bytes;
 use serde::Deserialize;
 use serde::de::IgnoredAny;
 
 use super::context::{Run, Trouble};
 use super::note::Note;
-use super::note::NoteKind::{Failed, Unsupported};
+use super::note::NoteKind::{Adapted, Failed, Unsupported};
 use crate::client::failure::Failure;
 use crate::client::transport::{Call, Client};
 
@@ -150,10 +150,25 @@ impl Reading<'_> {
         };
         let Some(document) = self.known(POLICY, document).await? else { return Ok(None) };
         let text = String::from_utf8_lossy(&document).into_owned();
-        Ok(Policy::for_bucket(&text, self.bucket)
-            .map(|_| text)
-            .map_err(|it| self.refuses(POLICY, &it.to_string()))
-            .ok())
+        let headers = self.run.client.head(&Call::bucket(self.bucket)).await.unwrap_or_default();
+        let is_minio = headers.get("server").is_some_and(|server| server.as_bytes().starts_with(b"MinIO"));
+        let translation = match is_minio || is_from_minio(&text) {
+            true => bucket_policy_from_minio(&text, self.bucket),
+            false => Policy::for_bucket(&text, self.bucket)
+                .map(|_| Translation { policy: Some(text.clone()), notes: Vec::new() }),
+        };
+        let Ok(Translation { policy, notes }) =
+            translation.map_err(|it| self.refuses(POLICY, &it.to_string()))
+        else {
+            return Ok(None);
+        };
+        let meaning = |text: &str| serde_json::from_str::<serde_json::Value>(text).ok();
+        if policy.as_deref().and_then(meaning) != meaning(&text) {
+            let reason = "its policy was translated, so that it means here what it meant to MinIO.";
+            self.notes
+                .push(Adapted.of_bucket(self.bucket, format!("{reason} {}", notes.join(" ")).trim_end()));
+        }
+        Ok(policy)
     }
 
     /// A rule that is left out can only mean that less is deleted.
@@ -187,7 +202,7 @@ impl Reading<'_> {
         let text = self.parsed(ENCRYPTION, "encryption", "ServerSideEncryptionConfiguration", text).await?;
         let text = text.unwrap_or_default();
         if text.contains(">aws:kms") {
-            self.lacks("it encrypts with SSE-KMS; here it uses SSE-S3");
+            self.notes.push(Adapted.of_bucket(self.bucket, "it encrypts with SSE-KMS; here it uses SSE-S3"));
         }
         Ok(text.contains(">aws:kms") || text.contains(">AES256<"))
     }

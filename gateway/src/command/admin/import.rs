@@ -272,6 +272,7 @@ fn list(notes: &[Note]) -> String {
             NoteKind::Failed => "failed",
             NoteKind::Kept => "kept",
             NoteKind::Unsupported => "unsupported",
+            NoteKind::Adapted => "adapted",
         };
         [kind.into(), note.bucket.clone(), text(&note.key), text(&note.version), note.reason.clone()]
     });

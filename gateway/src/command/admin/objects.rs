@@ -64,6 +64,7 @@ pub async fn run(command: Command, api: &Api, terminal: Terminal) -> Result<()> 
         Command::Share { name, expires, endpoint } => {
             let new = NewLink { lifetime_seconds: expires.as_secs(), endpoint };
             let link: Link = api.call(Method::POST, &["object", "share"], &name.query(), new).await?;
+            link.warning.iter().for_each(|warning| eprintln!("{warning}"));
             terminal.show(&link, |link| link.url.clone())
         }
     }
