@@ -1,4 +1,4 @@
-"""What the tests of the import share: filling a source, running the command, and comparing two servers by boto3."""
+"""What the import's tests share: filling a source, running the command, and comparing two servers."""
 
 import hashlib
 import http.client
@@ -67,7 +67,7 @@ def upload_in_parts(s3, bucket, key, parts):
 
 
 def fill(s3):
-    """Gives a server a bucket of each kind, with everything that an import is to keep. Returns their names."""
+    """Gives a server a bucket of each kind, with all that an import is to keep. Returns their names."""
     noise = random.Random(1).randbytes
     s3.create_bucket(Bucket="plain")
     s3.put_bucket_policy(Bucket="plain", Policy=public_read("plain"))
@@ -172,7 +172,7 @@ def picture(s3, bucket):
 
 
 class Between:
-    """A proxy before a source. `meddle(request, status, headers, body)` may return another answer in those terms.
+    """A proxy before a source. `meddle(request, status, headers, body)` may return another such answer.
 
     An answer whose body is shorter than its Content-Length ends the connection.
     """

@@ -2,10 +2,10 @@
 
 import json
 
+from browsing import click, log_in
 from cluster import Account
 from playwright.sync_api import expect
 from s3_wire import refused
-from browsing import click, log_in
 
 MARKUP = "<img src=x onerror=alert(1)>"
 

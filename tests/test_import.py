@@ -58,7 +58,7 @@ class Move:
     def read(self, key, **options):
         return self.ours.get_object(Bucket=self.bucket, Key=key, **options)["Body"].read()
 
-    def keys(self):
+    def listed(self):
         return [entry["Key"] for entry in self.ours.list_objects_v2(Bucket=self.bucket).get("Contents", [])]
 
     def history(self, key):
@@ -102,7 +102,7 @@ def test_keys_that_a_url_would_change_and_parts_arrive_as_they_are(move):
     upload_in_parts(move.theirs, move.bucket, "parts", parts)
     report, notes = move.run()
     assert (notes, report["read_twice"]) == ({}, 0)
-    assert move.keys() == sorted([*keys, "parts"])
+    assert move.listed() == sorted([*keys, "parts"])
     assert [move.read(key) for key in keys] == [key.encode() for key in keys]
     assert [move.read("parts", PartNumber=number) for number in (1, 2)] == parts
     where = {"Bucket": move.bucket, "Key": "dir/", "ChecksumMode": "ENABLED"}
@@ -130,7 +130,7 @@ def test_writes_and_deletes_here_are_never_undone(move):
     report, notes = move.run()
     assert report["copied"]["versions"] == 0 and len(notes) == 5
     assert all(note.startswith("kept") for note in notes.values())
-    assert [move.read(key) for key in move.keys()] == [b"ours", b"theirs", b"ours"]
+    assert [move.read(key) for key in move.listed()] == [b"ours", b"theirs", b"ours"]
     assert move.ours.get_object_tagging(Bucket=move.bucket, Key="tagged")["TagSet"][0]["Value"] == "ours"
 
 
@@ -170,12 +170,12 @@ def test_bytes_that_do_not_match_their_etag_are_not_stored(move):
     for key in ["small", "parts"]:
         move.on_get(key, flipped)
         report, notes = move.run()
-        assert "do not match" in notes[key] and report["failed"] == 1 and key not in move.keys()
+        assert "do not match" in notes[key] and report["failed"] == 1 and key not in move.listed()
         assert "has left 1 failure" in str(move.gateway.api("/status")["problems"])
         move.ours.delete_objects(Bucket=move.bucket, Delete={"Objects": [{"Key": "parts"}, {"Key": "small"}]})
         move.gateway.command("import", "forget", "--yes")
     report, notes = move.run("--ignore-etags")
-    assert (notes, report["read_twice"], len(move.keys())) == ({}, 1, 3)
+    assert (notes, report["read_twice"], len(move.listed())) == ({}, 1, 3)
 
 
 def test_an_etag_that_proves_nothing_takes_two_readings_that_agree(move):
@@ -183,7 +183,7 @@ def test_an_etag_that_proves_nothing_takes_two_readings_that_agree(move):
     turns = iter(range(100))
     move.on_get("key", lambda _, status, headers, body: (status, headers, b"%08d" % next(turns)))
     assert move.run()[1] == {"key": "failed: two readings of it differ"}
-    assert move.keys() == []
+    assert move.listed() == []
 
 
 def test_a_broken_connection_is_taken_up_where_it_broke(move):
@@ -203,7 +203,7 @@ def test_an_object_that_is_replaced_while_it_is_read_is_not_mixed(move):
         return status, headers, body[:1000]
 
     move.on_get("key", replace)
-    assert move.run()[1]["key"].startswith("failed") and move.keys() == []
+    assert move.run()[1]["key"].startswith("failed") and move.listed() == []
     assert move.run()[1] == {} and move.read("key") == b"b" * MIB
 
 
@@ -233,7 +233,7 @@ def test_pause_rate_and_cancel(move):
     assert "paused" in move.gateway.command("import", "status")
     move.gateway.command("job", "resume", "import")
     move.gateway.command("import", "cancel")
-    assert "cancelled" in move.gateway.command("import", "status", code=3) and move.keys() == []
+    assert "cancelled" in move.gateway.command("import", "status", code=3) and move.listed() == []
     move.start("--rate", "100 kB/s")
     assert move.start("--wait")["copied"] == {"versions": 1, "bytes": 20 * MIB}
 
@@ -265,7 +265,7 @@ def test_expiry_here_does_not_hide_what_the_source_gets_later(move, state):
     move.put(move.theirs, "key", b"old")
     move.run()
     move.ours.put_bucket_lifecycle_configuration(Bucket=move.bucket, LifecycleConfiguration=EXPIRE_ALL)
-    wait_until(lambda: not move.keys(), "expiry")
+    wait_until(lambda: not move.listed(), "expiry")
     move.ours.delete_bucket_lifecycle(Bucket=move.bucket)
     move.put(move.theirs, "key", b"new")
     assert move.run()[1] == {} and move.read("key") == b"new"
