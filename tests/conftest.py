@@ -7,6 +7,7 @@ from contextlib import ExitStack
 import pytest
 from browsing import browser, page  # noqa: F401
 from cluster import OTHER, Cluster
+from moving import move, sides  # noqa: F401
 
 # boto3 must find neither the user's profiles nor a metadata service.
 for name in [name for name in os.environ if name.startswith("AWS_")]:

@@ -2,92 +2,23 @@
 
 import json
 import os
-import uuid
 from datetime import UTC, datetime, timedelta
 
 import importing
 import pytest
 from authority import authority
 from botocore.exceptions import ClientError
-from cluster import OTHER, Cluster
+from cluster import OTHER
 from importing import (
     MIB,
     OUR_KEYS,
-    Between,
-    finished,
-    histories,
     public_read,
     start,
     upload_in_parts,
     version,
 )
+from moving import EXPIRE_ALL
 from processes import free_port, wait_until
-
-EXPIRE_ALL = {
-    "Rules": [
-        {
-            "ID": "all",
-            "Status": "Enabled",
-            "Filter": {},
-            "Expiration": {"Date": datetime(2020, 1, 1, tzinfo=UTC)},
-        }
-    ]
-}
-
-
-class Move:
-    """A bucket at a source, a proxy before that, and a gateway to import it into."""
-
-    def __init__(self, source, gateway, proxy):
-        self.source, self.gateway, self.proxy = source, gateway, proxy
-        self.theirs, self.ours, self.bucket = source.client(), gateway.client(), f"b-{uuid.uuid4().hex[:12]}"
-        self.theirs.create_bucket(Bucket=self.bucket)
-
-    def start(self, *flags, keys=OUR_KEYS, **options):
-        return start(self.gateway, self.proxy.url, keys, "--bucket", self.bucket, *flags, **options)
-
-    def run(self, *flags, **options):
-        """The report, and the reason of each note by its key."""
-        self.start(*flags, **options)
-        report, notes = finished(self.gateway)
-        return report, {note["key"]: f"{note['kind']}: {note['reason']}" for note in notes}
-
-    def put(self, s3, key, body, **options):
-        return s3.put_object(Bucket=self.bucket, Key=key, Body=body, **options)
-
-    def read(self, key, **options):
-        return self.ours.get_object(Bucket=self.bucket, Key=key, **options)["Body"].read()
-
-    def listed(self):
-        return [entry["Key"] for entry in self.ours.list_objects_v2(Bucket=self.bucket).get("Contents", [])]
-
-    def history(self, key):
-        return [self.read(key, VersionId=it["VersionId"]) for it in histories(self.ours, self.bucket)[key][0]]
-
-    def on_get(self, key, meddle):
-        """Has `meddle` change the answers that carry the key's bytes."""
-
-        def on_all(request, *answer):
-            path, _, query = request.path.partition("?")
-            is_content = request.command == "GET" and not query.rpartition("&")[0] and "tagging" not in query
-            return meddle(request, *answer) if is_content and path == f"/{self.bucket}/{key}" else None
-
-        self.proxy.meddle = on_all
-
-
-@pytest.fixture(scope="module")
-def sides(tmp_path_factory):
-    source = Cluster(tmp_path_factory.mktemp("source"), nodes=1, tls=False, postgres=None)
-    with source, Cluster(tmp_path_factory.mktemp("target")) as target:
-        yield source.gateway, target.gateway
-
-
-@pytest.fixture
-def move(sides):
-    with Between(sides[0].port) as proxy:
-        yield Move(*sides, proxy)
-        sides[1].admin("/api/v1/import/cancel", "POST")
-        assert {method for method, _ in proxy.requests} <= {"GET", "HEAD"}
 
 
 def flipped(_, status, headers, body):
@@ -171,7 +102,7 @@ def test_bytes_that_do_not_match_their_etag_are_not_stored(move):
         move.on_get(key, flipped)
         report, notes = move.run()
         assert "do not match" in notes[key] and report["failed"] == 1 and key not in move.listed()
-        assert "has left 1 failure" in str(move.gateway.api("/status")["problems"])
+        assert "has not copied all of" in str(move.gateway.api("/status")["problems"])
         move.ours.delete_objects(Bucket=move.bucket, Delete={"Objects": [{"Key": "parts"}, {"Key": "small"}]})
         move.gateway.command("import", "forget", "--yes")
     report, notes = move.run("--ignore-etags")
@@ -314,7 +245,7 @@ def test_what_minio_has_and_we_lack_is_listed(move):
     move.proxy.meddle = as_minio
     for flag in ["--dry-run", "--wait"]:
         move.start(flag, code=3)
-        notes = move.gateway.command("import", "notes")
+        notes = move.gateway.command("import", "notes", code=3)
         for word in [
             "DelMarkerExpiration",
             "ExpiredObjectAllVersions",

@@ -1,10 +1,12 @@
 //! Making a bucket ready for an import.
 
+use std::collections::HashMap;
+
 use crate::catalog::Effect;
 use crate::drivers::sql::{Tx, values};
 use crate::rows::meta;
 use crate::rows::namespace::buckets;
-use crate::rows::namespace::imported::{self, LEDGER, Ledger};
+use crate::rows::namespace::imported::{self, DELETED, LEDGER, Ledger};
 use crate::{Bucket, BucketSettings, Catalog, Error, ImportOrder, Result};
 
 /// The bucket that an import writes to. In a dry run, the ids of what does not exist yet are 0.
@@ -17,23 +19,39 @@ pub struct Destination {
 
 impl Catalog {
     /// Finds or makes the bucket, and stores the settings that `merge` leaves in it and in its ledger. A dry run
-    /// changes nothing.
+    /// changes nothing. `None` if its copy has been deleted here, and the order does not name it.
     pub async fn prepare_import<T: Send + 'static>(
         &self,
         name: String,
         order: ImportOrder,
         merge: impl Fn(&mut Destination) -> T + Send + 'static,
-    ) -> Result<(Destination, T)> {
+    ) -> Result<Option<(Destination, T)>> {
         let is_dry = order.dry_run;
         let prepare = move |tx: &mut Tx<'_>| {
             let mut destination = find(tx, &name, &order)?;
+            let deleted = format!("{DELETED}{name}");
+            if destination.bucket.id == 0
+                && order.buckets.is_empty()
+                && meta::get::<String>(tx, &deleted)?.is_some()
+            {
+                return Ok(None);
+            }
             let outcome = merge(&mut destination);
             if !is_dry {
                 store(tx, &mut destination)?;
+                meta::remove(tx, &deleted)?;
             }
-            Ok((destination, outcome))
+            Ok(Some((destination, outcome)))
         };
         if is_dry { self.read(prepare).await } else { self.write(Effect::Settings, prepare).await }
+    }
+
+    /// The names of the buckets here that were copied from this server.
+    pub async fn buckets_from(&self, source: &str) -> Result<Vec<String>> {
+        let ledgers: HashMap<_, _> = self.values::<Ledger>(LEDGER).await?.into_iter().collect();
+        let is_copy =
+            |bucket: &Bucket| ledgers.get(&bucket.id.to_string()).is_some_and(|it| it.source == source);
+        Ok(self.buckets(None).await?.into_iter().filter(is_copy).map(|bucket| bucket.name).collect())
     }
 }
 

@@ -1,5 +1,6 @@
 //! The record of the present or last import, and its notes.
 
+use std::collections::BTreeSet;
 use std::ops::AddAssign;
 
 use serde::{Deserialize, Serialize};
@@ -7,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use crate::catalog::Effect;
 use crate::drivers::sql::{Row, Tx, json, values};
 use crate::rows::meta;
-use crate::rows::namespace::imported::{self, DISCARDED};
+use crate::rows::namespace::imported::{self, DELETED, DISCARDED};
 use crate::{Catalog, Error, Result, Timestamp};
 
 const IMPORT: &str = "import";
@@ -26,6 +27,10 @@ pub struct Import {
     pub ended: Option<Timestamp>,
     /// The source's buckets that it goes over, in that order.
     pub buckets: Vec<String>,
+    /// The buckets that this import or an earlier one has yet to copy to their end without a failure.
+    pub incomplete: BTreeSet<String>,
+    /// Whether the bucket that it is at has had a failure.
+    pub has_failed: bool,
     /// `None` until the source has been counted.
     pub total: Option<Amount>,
     /// Where it goes on after a restart, and what it had done by then.
@@ -52,7 +57,7 @@ pub struct ImportOrder {
     pub ignore_etags: bool,
 }
 
-/// How the source is reached. It may change while the import runs.
+/// How the source is reached.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct ImportAccess {
@@ -72,6 +77,8 @@ pub struct ImportPosition {
     pub bucket: usize,
     /// `None` before the bucket's settings have been copied.
     pub page: Option<PageStart>,
+    /// The ledger that has the pages before it.
+    pub ledger: i64,
 }
 
 /// Where a page of the source's listing starts.
@@ -133,7 +140,8 @@ impl Catalog {
         self.value(IMPORT).await
     }
 
-    /// If the same import is running, it only gets the new `access`. Any other one is in the way.
+    /// It takes the place of one that is running over the same buckets, since the source may have changed where that
+    /// has been already. Any other one is in the way.
     pub async fn begin_import(
         &self,
         order: ImportOrder,
@@ -141,16 +149,20 @@ impl Catalog {
         buckets: Vec<String>,
     ) -> Result<Import> {
         self.write(Effect::Change, move |tx| {
-            let access = Some(access.clone());
-            let import = match meta::get::<Import>(tx, IMPORT)? {
-                Some(last) if last.ended.is_none() && last.order == order => Import { access, ..last },
-                Some(last) if last.ended.is_none() => return Err(is_running(&last)),
-                last => {
-                    last.map_or(Ok(()), |last| imported::discard(tx, last.id))?;
-                    let (id, order, buckets) = (tx.next_id()?, order.clone(), buckets.clone());
-                    Import { id, order, access, started: tx.now, buckets, ..Import::default() }
+            let scope =
+                |it: &ImportOrder| (it.source.clone(), it.buckets.clone(), it.owner.clone(), it.dry_run);
+            let mut incomplete = match meta::get::<Import>(tx, IMPORT)? {
+                Some(last) if last.ended.is_none() && scope(&last.order) != scope(&order) => {
+                    return Err(is_running(&last));
                 }
+                Some(last) => imported::discard(tx, last.id).map(|()| last.incomplete)?,
+                None => BTreeSet::new(),
             };
+            incomplete.extend(buckets.iter().filter(|_| !order.dry_run).cloned());
+            let (id, order, access, buckets) =
+                (tx.next_id()?, order.clone(), Some(access.clone()), buckets.clone());
+            let import =
+                Import { id, order, access, started: tx.now, buckets, incomplete, ..Import::default() };
             meta::set(tx, IMPORT, &import).map(|()| import)
         })
         .await
@@ -162,7 +174,13 @@ impl Catalog {
         id: i64,
         update: impl Fn(&mut Import) + Send + 'static,
     ) -> Result<Option<Import>> {
-        self.write(Effect::Upkeep, move |tx| change(tx, id, |_, import| Ok(update(import)))).await
+        self.write(Effect::Upkeep, move |tx| {
+            change(tx, id, |_, import| {
+                update(import);
+                Ok(())
+            })
+        })
+        .await
     }
 
     /// Records a piece of work, of which `tally` counts the `notes` too.
@@ -180,7 +198,11 @@ impl Catalog {
                 tx.execute(insert, values![id, number, note])?;
             }
             import.settled += tally;
-            import.position = position.clone();
+            import.has_failed |= tally.failed > 0;
+            let left = std::mem::replace(&mut import.position, position.clone()).bucket;
+            if left != position.bucket && !std::mem::take(&mut import.has_failed) && !import.order.dry_run {
+                import.buckets.get(left).map(|name| import.incomplete.remove(name));
+            }
             Ok(())
         };
         self.write(Effect::Upkeep, move |tx| change(tx, id, &advance).map(drop)).await
@@ -224,6 +246,7 @@ impl Catalog {
             for bucket in tx.all("SELECT id FROM buckets", &[], Row::take)? {
                 imported::drop_ledger(tx, bucket)?;
             }
+            tx.execute("DELETE FROM meta WHERE name LIKE ?1", values![format!("{DELETED}%")])?;
             meta::remove(tx, IMPORT)
         })
         .await

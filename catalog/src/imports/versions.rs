@@ -6,9 +6,10 @@ use crate::namespace::objects;
 use crate::rows::namespace::imported::{self, EXPIRY, Imported, marks};
 use crate::rows::namespace::versions::{self, select_versions};
 use crate::rows::namespace::{buckets, uploads};
+use crate::storage::content;
 use crate::{
-    Attributes, BucketId, Catalog, Error, NewContent, NewObject, Object, Result, Retention, RetentionMode,
-    Timestamp, VersionId, Versioning,
+    Attributes, BucketId, Catalog, Encryption, Error, NewContent, NewObject, Object, Result, Retention,
+    RetentionMode, Timestamp, VersionId, Versioning,
 };
 
 /// A bucket and its ledger.
@@ -27,6 +28,8 @@ pub struct Arrival {
     /// Its condition plays no role.
     pub new: NewObject,
     pub slot: Slot,
+    /// Whether its tags or its lock could not be read.
+    pub is_partial: bool,
 }
 
 /// Where a version goes among the earlier copies of its key, by their [`Object::rank`].
@@ -42,7 +45,7 @@ pub struct Slot {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Refreshed {
     Updated,
-    /// A client has changed the copy's tags or lock, so it was left alone.
+    /// A client has changed the copy's tags or lock, and that was left alone.
     ChangedHere,
     /// The source's lock is weaker now. All else was updated.
     LockKept,
@@ -103,7 +106,7 @@ impl Catalog {
                 tx,
                 books.ledger,
                 &twin.key,
-                &Imported { marks: 0, ..Imported::of(&source, &twin)? },
+                &Imported { marks: [0; 2], ..Imported::of(&source, &twin)? },
             )
         })
         .await
@@ -123,34 +126,84 @@ impl Catalog {
             else {
                 return Ok(Refreshed::ChangedHere);
             };
-            if row.content != Some(copy.content) || row.marks != marks(&copy.attributes)? {
+            if row.content != Some(copy.content) {
                 return Ok(Refreshed::ChangedHere);
             }
             let (own, Attributes { headers, metadata, tags, retention, legal_hold, .. }) =
                 (&mut copy.attributes, wanted.clone());
-            (own.headers, own.metadata, own.tags) = (headers, metadata, tags);
-            if own.retention.is_none_or(|old| old.until <= tx.settled || is_as_strong(retention, old)) {
+            let (before, theirs) = (marks(own)?, marks(&wanted)?);
+            let follows = [0, 1].map(|part| before[part] == row.marks[part] || before[part] == theirs[part]);
+            if follows[0] {
+                (own.headers, own.metadata, own.tags) = (headers, metadata, tags);
+            }
+            if follows[1]
+                && own.retention.is_none_or(|old| old.until <= tx.settled || is_as_strong(retention, old))
+            {
                 own.retention = retention;
             }
-            if own.legal_hold != Some(true) {
+            if follows[1] && own.legal_hold != Some(true) {
                 own.legal_hold = legal_hold;
             }
-            let is_same = own.changeable() == wanted.changeable();
-            imported::store(tx, books.ledger, &seen.key, &Imported { marks: marks(own)?, modified, ..row })?;
+            let after = marks(own)?;
+            let marks = [0, 1].map(|part| if follows[part] { after[part] } else { row.marks[part] });
+            imported::store(
+                tx,
+                books.ledger,
+                &seen.key,
+                &Imported { marks, modified, is_partial: false, ..row },
+            )?;
             versions::set_attributes(tx, books.bucket, &copy)?;
             let retime = "UPDATE versions SET modified = ?4 WHERE bucket = ?1 AND key = ?2 AND place = ?3";
             tx.execute(retime, values![books.bucket, copy.key.as_bytes(), copy.place, modified])?;
-            Ok(if is_same { Refreshed::Updated } else { Refreshed::LockKept })
+            Ok(match follows {
+                [true, true] if after == theirs => Refreshed::Updated,
+                [true, true] => Refreshed::LockKept,
+                _ => Refreshed::ChangedHere,
+            })
+        })
+        .await
+    }
+
+    /// Whether some of a version's bytes are known to be sound on no node.
+    pub async fn has_lost_bytes(&self, object: &Object) -> Result<bool> {
+        let (lost, content) = (
+            "SELECT 1 FROM extents e JOIN repairs q ON q.block = e.block WHERE e.content = ?1 AND q.copies = 0 LIMIT 1",
+            object.content,
+        );
+        self.read(move |tx| tx.exists(lost, values![content])).await
+    }
+
+    /// Gives a version the same bytes anew, under the data key in `encryption`.
+    pub async fn mend_version(
+        &self,
+        bucket: BucketId,
+        seen: Object,
+        encryption: Option<Encryption>,
+        bytes: NewContent,
+    ) -> Result<()> {
+        self.write(Effect::Growth, move |tx| {
+            let found = versions::find(tx, bucket, &seen.key, Some(seen.version))?;
+            let mut copy =
+                found.filter(|copy| copy.content == seen.content).ok_or(Error::PreconditionFailed)?;
+            content::release(tx, copy.content, copy.inline)?;
+            bytes.store(tx, copy.content)?;
+            copy.attributes.encryption.clone_from(&encryption);
+            versions::set_attributes(tx, bucket, &copy)?;
+            let kind = "UPDATE versions SET inline = ?4 WHERE bucket = ?1 AND key = ?2 AND place = ?3";
+            tx.execute(kind, values![bucket, copy.key.as_bytes(), copy.place, bytes.is_inline()]).map(drop)
         })
         .await
     }
 }
 
 fn store(tx: &mut Tx<'_>, books: Books, arrival: &Arrival, content: Option<&NewContent>) -> Result<Object> {
-    let (Books { bucket, ledger }, Arrival { source, modified, new, slot }) = (books, arrival);
+    let (Books { bucket, ledger }, Arrival { source, modified, new, slot, is_partial }) = (books, arrival);
     let (settings, key) = (buckets::settings(tx, bucket)?, new.key.as_str());
     let earlier = imported::find(tx, ledger, key, source)?;
-    if earlier.as_ref().is_some_and(|earlier| earlier.is_of(&new.etag, *modified)) {
+    if earlier
+        .as_ref()
+        .is_some_and(|earlier| earlier.content.is_some() && earlier.is_of(&new.etag, *modified))
+    {
         return Err(Error::Overtaken);
     }
     let expiry = imported::find(tx, ledger, key, EXPIRY)?;
@@ -182,6 +235,13 @@ fn store(tx: &mut Tx<'_>, books: Books, arrival: &Arrival, content: Option<&NewC
     let expiry = expiry.map(|marker| marker.rank).filter(|rank| slot.below.is_none_or(|below| *rank < below));
     let (rank, successor) =
         place(tx, bucket, key, Slot { above: slot.above.max(expiry.unwrap_or(0)), ..*slot })?;
+    let has_expired = "SELECT 1 FROM imported WHERE ledger = ?1 AND key = ?2 AND id = ?3 AND content = 0";
+    if let Some(below) = slot.below.filter(|_| successor.is_none())
+        && tx.exists(has_expired, values![ledger, key.as_bytes(), below])?
+    {
+        // A lifecycle rule has just removed the delete marker that was to hide it.
+        return Err(Error::Overtaken);
+    }
     // A time of 0 would mean that it is the latest.
     let since = |time: Timestamp| time.max(Timestamp(1));
     if successor.is_none()
@@ -206,7 +266,13 @@ fn store(tx: &mut Tx<'_>, books: Books, arrival: &Arrival, content: Option<&NewC
         inline: content.is_some_and(NewContent::is_inline),
     };
     versions::insert(tx, bucket, &object)?;
-    imported::store(tx, ledger, &object.key, &Imported::of(source, &object)?).map(|()| object)
+    imported::store(
+        tx,
+        ledger,
+        &object.key,
+        &Imported { is_partial: *is_partial, ..Imported::of(source, &object)? },
+    )
+    .map(|()| object)
 }
 
 /// The rank of a new version, and the version that stays above it.

@@ -80,7 +80,7 @@ impl Catalog {
             for (key, upload) in tx.all(open, values![id], |row| Ok((row.key()?, row.take()?)))? {
                 uploads::abort(tx, id, &key, upload)?;
             }
-            imported::drop_ledger(tx, id)?;
+            imported::bucket_deleted(tx, id)?;
             tx.execute("DELETE FROM totals WHERE kind = ?1 AND id = ?2", values![Total::Bucket, id])?;
             tx.execute("DELETE FROM buckets WHERE id = ?1", values![id]).map(drop)
         })

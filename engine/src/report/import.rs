@@ -23,6 +23,8 @@ pub struct ImportReport {
     pub started_ms: i64,
     pub ended_ms: Option<i64>,
     pub buckets: usize,
+    /// The buckets that this import or an earlier one has yet to copy to their end without a failure.
+    pub incomplete: Vec<String>,
     /// The one that it is at.
     pub bucket: Option<String>,
     /// What the source holds. `null` until that has been counted.
@@ -86,6 +88,7 @@ impl Engine {
             started_ms: started.0,
             ended_ms: ended.map(|time| time.0),
             buckets: buckets.len(),
+            incomplete: import.incomplete.into_iter().collect(),
             bucket: buckets.get(position.bucket).filter(|_| ended.is_none()).cloned(),
             total: import.total.map(Counted::from),
             done: shown.done.into(),
@@ -105,15 +108,14 @@ impl Engine {
 impl ImportReport {
     /// Whoever takes the import for complete may switch off the only server that has the rest.
     pub(crate) fn problem(&self) -> Option<Problem> {
-        let lack = match (self.state, self.failed) {
-            _ if self.dry_run => return None,
-            (ImportState::Cancelled, _) => "was cancelled before it had copied everything".into(),
-            (ImportState::Done, 1..) => format!("has left {}", counted(self.failed, "failure", "failures")),
-            _ => return None,
+        let first = self.incomplete.first().filter(|_| self.ended_ms.is_some())?;
+        let others = match self.incomplete.len() - 1 {
+            0 => String::new(),
+            count => format!(" and {}", counted(count, "other", "others")),
         };
         Some(Problem {
             severity: Severity::Notice,
-            message: format!("The import from {} {lack}.", self.from),
+            message: format!("The import has not copied all of bucket {first}{others}."),
             remedy: "Keep the source. Read `anabranch admin import notes`, and run the import again. If you \
                      need nothing more of it, run `anabranch admin import forget`."
                 .into(),

@@ -44,6 +44,7 @@ function progress(report, refresh) {
       { name: "Here already", value: amount(report.present) },
       report.updated > 0 && { name: isDry ? "To update" : "Updated", value: format.plural(report.updated, "version") },
       { name: "Failures", value: format.count(report.failed) },
+      isOver && report.incomplete.length > 0 && { name: "Not complete", value: report.incomplete.join(", ") },
       report.bucket && { name: "At bucket", value: report.bucket },
       !isOver && { name: "Rate", value: format.rate(report.bytes_per_second) },
       report.rate && { name: "Limit", value: format.rate(report.rate) },

@@ -44,7 +44,7 @@ async fn show_import(admin: State) -> Answer<Option<ImportReport>> {
     Ok(Json(admin.engine.import_report().await?))
 }
 
-/// Starts to copy buckets from another S3 server. If the same import is running, it gets the new credentials and rate.
+/// Starts to copy buckets from another S3 server. If the same import is running, it begins again.
 #[utoipa::path(post, path = "/import", responses((status = OK, body = Option<ImportReport>)))]
 async fn start_import(admin: State, Json(new): Json<NewImport>) -> Answer<Option<ImportReport>> {
     anabranch_remote::start(&admin.engine, new).await?;

@@ -57,7 +57,16 @@ pub fn cors_rules(document: &[u8]) -> Result<Vec<CorsRule>> {
 /// Whether Object Lock is on, and its default.
 pub fn object_lock(document: &[u8]) -> Result<(bool, Option<DefaultRetention>)> {
     let dto::ObjectLockConfiguration { object_lock_enabled, rule } = xml::parse(document)?;
-    let default = rule.and_then(|rule| rule.default_retention).map(lock::default_retention).transpose()?;
+    // Some servers give the unit that is not used as 0.
+    let given = |dto::DefaultRetention { mode, days, years }| {
+        let [days, years] = [days, years].map(|count| count.filter(|count| *count != 0));
+        days.or(years).map(|_| dto::DefaultRetention { mode, days, years })
+    };
+    let default = rule
+        .and_then(|rule| rule.default_retention)
+        .and_then(given)
+        .map(lock::default_retention)
+        .transpose()?;
     Ok((object_lock_enabled.is_some_and(|state| state.as_str() == "Enabled"), default))
 }
 

@@ -128,7 +128,7 @@ impl Gateway {
         };
         let engine = Engine::start(setup).await?;
         declare(&engine, &settings).await;
-        engine.add_job(Box::new(Importer));
+        engine.add_job(Box::new(Importer::new(&settings.buckets)));
         Ok(Self { settings, secrets, engine, listener, admin_listener, _data_lock: data_lock })
     }
 

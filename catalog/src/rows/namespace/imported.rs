@@ -13,6 +13,8 @@ use crate::{BucketId, ContentId, Result, Timestamp};
 pub(crate) const LEDGER: &str = "import-ledger/";
 /// With the id of a ledger or a run, the name of a value that says that its rows are to be deleted.
 pub(crate) const DISCARDED: &str = "import-discarded/";
+/// With a name, that of a value that says that an imported bucket of this name has been deleted.
+pub(crate) const DELETED: &str = "import-deleted/";
 /// Stands for the source's id in the row of a delete marker that a lifecycle rule has put on a copy.
 pub(crate) const EXPIRY: &str = "";
 
@@ -40,10 +42,18 @@ pub struct Imported {
     pub rank: i64,
     /// `None` once a lifecycle rule has removed the copy.
     pub content: Option<ContentId>,
-    pub(crate) marks: i64,
+    /// Whether the source's tags or lock could not be read.
+    pub is_partial: bool,
+    /// See [`marks`].
+    pub(crate) marks: [i64; 2],
 }
 
 impl Imported {
+    /// Whether it stands for no version of the source, but for a delete marker that a lifecycle rule has made here.
+    pub fn is_expiry(&self) -> bool {
+        self.source == EXPIRY
+    }
+
     /// Whether the source still has the same under this id. Its times are exact only to the second.
     pub fn is_of(&self, etag: &str, modified: Timestamp) -> bool {
         self.etag == etag && (self.source != "null" || self.modified.0 / 1000 == modified.0 / 1000)
@@ -56,14 +66,17 @@ impl Imported {
             modified: copy.modified,
             rank: copy.rank(),
             content: Some(copy.content),
+            is_partial: false,
             marks: marks(&copy.attributes)?,
         })
     }
 }
 
-/// A checksum of what can change while a version's bytes stay.
-pub(crate) fn marks(attributes: &Attributes) -> Result<i64> {
-    Ok(checksum(CrcAlgorithm::Crc64Nvme, json(&attributes.changeable())?.as_bytes()) as i64)
+/// Checksums of what can change while a version's bytes stay: of its headers, metadata and tags, and of its lock.
+pub(crate) fn marks(attributes: &Attributes) -> Result<[i64; 2]> {
+    let (description, retention, is_held) = attributes.changeable();
+    let both = [json(&description)?, json(&(retention, is_held))?];
+    Ok(both.map(|text| checksum(CrcAlgorithm::Crc64Nvme, text.as_bytes()) as i64))
 }
 
 pub(crate) fn ledger(tx: &mut Tx<'_>, bucket: BucketId) -> Result<Option<Ledger>> {
@@ -76,29 +89,36 @@ pub(crate) fn drop_ledger(tx: &mut Tx<'_>, bucket: BucketId) -> Result<()> {
     discard(tx, ledger.id)
 }
 
+pub(crate) fn bucket_deleted(tx: &mut Tx<'_>, bucket: BucketId) -> Result<()> {
+    let Some(ledger) = ledger(tx, bucket)? else { return Ok(()) };
+    for name in tx.all("SELECT name FROM buckets WHERE id = ?1", values![bucket], Row::take::<String>)? {
+        meta::set(tx, &format!("{DELETED}{name}"), &ledger.source)?;
+    }
+    drop_ledger(tx, bucket)
+}
+
 pub(crate) fn discard(tx: &mut Tx<'_>, id: i64) -> Result<()> {
     meta::set(tx, &format!("{DISCARDED}{id}"), &id)
 }
 
 pub(crate) fn find(tx: &mut Tx<'_>, ledger: i64, key: &str, source: &str) -> Result<Option<Imported>> {
-    let one = "SELECT source, etag, modified, id, content, marks FROM imported
+    let one = "SELECT source, etag, modified, id, content, partial, marks, lock_marks FROM imported
                WHERE ledger = ?1 AND key = ?2 AND source = ?3";
     tx.first(one, values![ledger, key.as_bytes(), source], read)
 }
 
 pub(crate) fn of_key(tx: &mut Tx<'_>, ledger: i64, key: &str) -> Result<Vec<Imported>> {
-    let all =
-        "SELECT source, etag, modified, id, content, marks FROM imported WHERE ledger = ?1 AND key = ?2";
+    let all = "SELECT source, etag, modified, id, content, partial, marks, lock_marks FROM imported WHERE ledger = ?1 AND key = ?2";
     tx.all(all, values![ledger, key.as_bytes()], read)
 }
 
 pub(crate) fn store(tx: &mut Tx<'_>, ledger: i64, key: &str, row: &Imported) -> Result<()> {
-    let Imported { source, etag, modified, rank, content, marks } = row;
+    let Imported { source, etag, modified, rank, content, is_partial, marks: [marks, lock] } = row;
     tx.execute(
-        "INSERT INTO imported (ledger, key, source, etag, modified, id, content, marks)
-         VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8) ON CONFLICT (ledger, key, source)
-         DO UPDATE SET etag = ?4, modified = ?5, id = ?6, content = ?7, marks = ?8",
-        values![ledger, key.as_bytes(), source, etag, modified, rank, content.unwrap_or(0), marks],
+        "INSERT INTO imported (ledger, key, source, etag, modified, id, content, partial, marks, lock_marks)
+         VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10) ON CONFLICT (ledger, key, source)
+         DO UPDATE SET etag = ?4, modified = ?5, id = ?6, content = ?7, partial = ?8, marks = ?9, lock_marks = ?10",
+        values![ledger, key.as_bytes(), source, etag, modified, rank, content.unwrap_or(0), is_partial, marks, lock],
     )
     .map(drop)
 }
@@ -127,6 +147,7 @@ fn read(row: &mut Row) -> Result<Imported> {
         modified: row.take()?,
         rank: row.take()?,
         content: Some(row.take()?).filter(|content| *content != 0),
-        marks: row.take()?,
+        is_partial: row.take()?,
+        marks: [row.take()?, row.take()?],
     })
 }

@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use anabranch_catalog as catalog;
 use anabranch_catalog::{Books, Catalog, Destination, ImportAccess, ImportOrder, ImportTally};
-use anabranch_config::Secret;
+use anabranch_config::{BucketSpec, Secret};
 use anabranch_engine::{Engine, Error};
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
@@ -24,6 +24,7 @@ pub struct Run {
     pub catalog: Catalog,
     pub client: Client,
     pub order: ImportOrder,
+    pub declared: Arc<[BucketSpec]>,
     pub pace: Pace,
     pub places: Arc<Semaphore>,
     /// All work so far, whether or not its page is finished.
@@ -38,6 +39,8 @@ pub struct Scope {
     pub destination: Destination,
     pub is_versioned: bool,
     pub has_lock: bool,
+    /// Whether any block here is known to have no sound copy.
+    pub pool_has_losses: bool,
 }
 
 /// What a piece of work has done.

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use anabranch_catalog::{Amount, Catalog, Import};
-use anabranch_config::counted;
+use anabranch_config::{BucketSpec, counted};
 use anabranch_engine::{About, Engine, IMPORT_JOB, Job, Result, Scope, Step};
 use async_trait::async_trait;
 use parking_lot::Mutex;
@@ -25,8 +25,17 @@ const REPORTS_KEPT: usize = 60;
 /// For the time left, each version counts as so many bytes beyond its own.
 const VERSION_COST: u64 = 128 << 10;
 
-/// The whole import is one step, which ends early if the job is paused or the import changes.
-pub struct Importer;
+/// The whole import is one step, which ends early if the job is paused or the import is cancelled.
+pub struct Importer {
+    declared: Arc<[BucketSpec]>,
+}
+
+impl Importer {
+    /// What the settings declare of a bucket counts for more than the source's.
+    pub fn new(declared: &[BucketSpec]) -> Self {
+        Self { declared: declared.into() }
+    }
+}
 
 #[async_trait]
 impl Job for Importer {
@@ -49,7 +58,7 @@ impl Job for Importer {
                 false => Step::idle(POLL),
             });
         };
-        let run = reach(engine, catalog, &import).await?;
+        let run = reach(engine, catalog, &import, self.declared.clone()).await?;
         tokio::select! {
             biased;
             outcome = watch(&run, &import) => outcome?,
@@ -59,13 +68,19 @@ impl Job for Importer {
     }
 }
 
-async fn reach(engine: &Engine, catalog: &Catalog, import: &Import) -> Result<Arc<Run>> {
+async fn reach(
+    engine: &Engine,
+    catalog: &Catalog,
+    import: &Import,
+    declared: Arc<[BucketSpec]>,
+) -> Result<Arc<Run>> {
     let access = import.access.clone().unwrap_or_default();
     let run = Run {
         engine: engine.clone(),
         catalog: catalog.clone(),
         client: connect(engine, &import.order.source, &access).await?,
         order: import.order.clone(),
+        declared,
         pace: Pace::new(access.rate),
         places: Arc::new(Semaphore::new(PLACES)),
         shown: Mutex::new(import.settled),
@@ -106,7 +121,7 @@ async fn finish(run: &Arc<Run>, import: &Import) -> Result<()> {
     Ok(())
 }
 
-/// Records the figures, until the work has to stop or be set up anew.
+/// Records the figures, until the work has to stop.
 async fn watch(run: &Run, import: &Import) -> Result<()> {
     let (mut reports, mut is_told) = (VecDeque::with_capacity(REPORTS_KEPT), false);
     loop {
@@ -128,8 +143,7 @@ async fn watch(run: &Run, import: &Import) -> Result<()> {
             import.seconds_left = left.zip(speed).map(|(left, speed)| (left as f64 / speed) as u64);
             (import.shown, import.bytes_per_second) = (shown, bytes_per_second.map(|rate| rate as u64));
         });
-        let is_same = show.await?.is_some_and(|now| now.access == import.access);
-        if !is_same || run.engine.is_paused(IMPORT_JOB) {
+        if show.await?.is_none() || run.engine.is_paused(IMPORT_JOB) {
             return Ok(());
         }
         // Only work that lasts shows that an earlier failure is over.

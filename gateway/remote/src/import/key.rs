@@ -13,7 +13,7 @@ use crate::client::listing::Listed;
 
 pub async fn bring(scope: &Scope, key: &str, history: &[Listed]) -> Result<Outcome> {
     let (ledger, here) = scope.run.catalog.imported_key(scope.books(), key.into()).await?;
-    let Plan { actions, mut ranks } =
+    let Plan { actions, mut ranks, mut current } =
         plan(history, &ledger, &here, scope.destination.bucket.settings.versioning);
     let (mut outcome, mut skipped) = (Outcome::default(), 0);
     for (listed, action) in history.iter().zip(actions) {
@@ -23,17 +23,25 @@ pub async fn bring(scope: &Scope, key: &str, history: &[Listed]) -> Result<Outco
                 let above = ranks.range(..below.unwrap_or(i64::MAX)).next_back().copied().unwrap_or(0);
                 let copy = copy(&mut version, Slot { above, below, skipped }).await;
                 skipped = if copy.is_ok() { 0 } else { skipped + 1 };
+                current.take_if(|_| matches!(&copy, Ok(Some(copy)) if copy.superseded.is_none()));
                 copy.map(|copy| ranks.extend(copy.as_ref().map(Object::rank)))
             }
-            Action::Present(copy) => {
+            Action::Present { copy, is_partial } => {
                 skipped = 0;
-                refresh(&mut version, copy).await
+                if listed.is_latest {
+                    note_if_hidden(&mut version, copy, current);
+                }
+                look_after(&mut version, copy, is_partial).await
             }
             Action::Twin(twin) => {
                 skipped = 0;
                 adopt(&mut version, twin).await
             }
-            Action::Keep(reason) => Ok(version.note(Kept, reason)),
+            Action::Keep(reason) => {
+                version.note(Kept, reason);
+                Ok(())
+            }
+            Action::Fail(reason) => Err(Trouble::Own(reason.into())),
         };
         if let Err(trouble) = result {
             let reason = scope.run.excuse(trouble, scope.name()).await?;
@@ -81,19 +89,46 @@ async fn adopt(version: &mut Version<'_>, twin: &Object) -> Result<(), Trouble> 
             .adopt_version(version.scope.books(), version.listed.version.clone(), twin.clone())
             .await?;
     }
-    refresh(version, twin).await
+    look_after(version, twin, false).await
 }
 
-async fn refresh(version: &mut Version<'_>, copy: &Object) -> Result<(), Trouble> {
+/// For the copy of the source's current version, which a client's write here may hide without further words.
+fn note_if_hidden(version: &mut Version<'_>, copy: &Object, current: Option<(&Object, bool)>) {
+    match current.filter(|(current, _)| current.content != copy.content) {
+        Some((_, true)) if !copy.delete_marker => version.note(Kept, "a lifecycle rule has expired it here"),
+        Some((newer, false)) if !(newer.delete_marker && copy.delete_marker) => {
+            let reason = "it is current again at the source, where what came after it has been removed. The import \
+                          deletes nothing, so to follow that, delete here the version";
+            version.note(Failed, format!("{reason} {}", newer.version));
+        }
+        _ => {}
+    }
+}
+
+async fn look_after(version: &mut Version<'_>, copy: &Object, is_partial: bool) -> Result<(), Trouble> {
     let (scope, run) = (version.scope, &version.scope.run);
-    version.outcome.tally.present += amount(&version.listed);
-    if run.order.quick || copy.delete_marker {
+    if scope.pool_has_losses && run.catalog.has_lost_bytes(copy).await? {
+        if !run.order.dry_run {
+            transfer::mend(version, copy).await?;
+        }
+        version.outcome.tally.copied += amount(&version.listed);
+    } else {
+        version.outcome.tally.present += amount(&version.listed);
+    }
+    if copy.delete_marker || (run.order.quick && !is_partial) {
         return Ok(());
     }
+    refresh(version, copy, is_partial).await
+}
+
+async fn refresh(version: &mut Version<'_>, copy: &Object, is_partial: bool) -> Result<(), Trouble> {
+    let (scope, run) = (version.scope, &version.scope.run);
     let Some(wanted) = transfer::attributes_now(version).await? else { return Ok(()) };
     // Some servers give a version a new time with a new lock.
     let modified = version.listed.modified;
-    if wanted.changeable() == copy.attributes.changeable() && modified.0 / 1000 == copy.modified.0 / 1000 {
+    let is_same =
+        wanted.changeable() == copy.attributes.changeable() && modified.0 / 1000 == copy.modified.0 / 1000;
+    if is_same && !is_partial {
         return Ok(());
     }
     let source = version.listed.version.clone();

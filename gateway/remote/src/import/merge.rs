@@ -1,6 +1,7 @@
 //! Decides which of the source's settings a bucket here gets.
 
-use anabranch_catalog::{BucketSettings, Destination, Versioning};
+use anabranch_catalog::{BucketSettings, Destination, Grantee, Versioning};
+use anabranch_config::BucketSpec;
 use anabranch_s3::Policy;
 
 use super::note::{Note, NoteKind};
@@ -16,7 +17,16 @@ struct Merge<'a> {
 
 /// A setting follows the source's until someone changes it here. One that could delete, expose or lock what the
 /// source never had is left to the operator.
-pub fn merge(destination: &mut Destination, source: &SourceSettings) -> Vec<Note> {
+pub fn merge(
+    destination: &mut Destination,
+    source: &SourceSettings,
+    declared: Option<&BucketSpec>,
+) -> Vec<Note> {
+    if !source.unknown.contains(LIFECYCLE) {
+        end_withdrawn_rules(destination, &source.settings);
+    }
+    let declares =
+        |states: fn(&BucketSpec) -> bool| declared.is_some_and(states).then_some("it is declared here");
     let (wanted, here) = (&source.settings, destination.bucket.settings.clone());
     let had_objects = destination.ledger.had_objects.then_some(HAD_OBJECTS);
     let is_public =
@@ -24,8 +34,8 @@ pub fn merge(destination: &mut Destination, source: &SourceSettings) -> Vec<Note
     let is_blocked = here.public_access.is_some_and(|block| block.block_public_policy)
         && wanted.policy.as_ref().is_some_and(is_public);
     // An operator may well give the old server a rule that empties it.
-    let expires_more =
-        !destination.is_empty && wanted.lifecycle.iter().any(|rule| !here.lifecycle.contains(rule));
+    let expires_more = !destination.is_empty
+        && wanted.lifecycle.iter().any(|rule| rule.enabled && !here.lifecycle.contains(rule));
     let loses_versioning = here.object_lock && wanted.versioning != Versioning::Enabled
         || here.versioning != Versioning::Never && wanted.versioning == Versioning::Never;
 
@@ -44,18 +54,32 @@ pub fn merge(destination: &mut Destination, source: &SourceSettings) -> Vec<Note
     merge.take(
         POLICY,
         |it| &mut it.policy,
-        had_objects.or(is_blocked.then_some("public policies are blocked here")),
+        had_objects
+            .or(declares(|it| it.public_read.is_some()))
+            .or(is_blocked.then_some("public policies are blocked here")),
     );
     merge.take(PUBLIC_ACCESS, |it| &mut it.public_access, had_objects);
     merge.take(
         LIFECYCLE,
         |it| &mut it.lifecycle,
-        expires_more.then_some("a new rule could delete what is here"),
+        declares(|it| it.lifecycle.is_some())
+            .or(expires_more.then_some("a new rule could delete what is here")),
     );
-    merge.take(CORS, |it| &mut it.cors, None);
+    merge.take(CORS, |it| &mut it.cors, declares(|it| it.cors.is_some()));
     merge.take(TAGS, |it| &mut it.tags, None);
     merge.take(ENCRYPTION, |it| &mut it.encrypted, None);
+    if here.acl.iter().flatten().any(|grant| !matches!(grant.grantee, Grantee::Account(_))) {
+        let reason = "its ACL here is public, so the copies may be seen by more than at the source";
+        merge.notes.push(NoteKind::Kept.of_bucket(&merge.destination.bucket.name, reason));
+    }
     merge.notes
+}
+
+/// A rule that was copied ends here when it ends or changes at the source, even if its successor is not copied.
+fn end_withdrawn_rules(Destination { bucket, ledger, .. }: &mut Destination, wanted: &BucketSettings) {
+    let withdrawn: Vec<_> =
+        ledger.settings.lifecycle.extract_if(.., |rule| !wanted.lifecycle.contains(rule)).collect();
+    bucket.settings.lifecycle.retain(|rule| !withdrawn.contains(rule));
 }
 
 impl Merge<'_> {

@@ -13,10 +13,14 @@ pub enum Action<'a> {
     Copy {
         below: Option<i64>,
     },
-    Present(&'a Object),
+    Present {
+        copy: &'a Object,
+        is_partial: bool,
+    },
     /// The ledger does not know it, but the same version is here.
     Twin(&'a Object),
     Keep(&'static str),
+    Fail(&'static str),
 }
 
 pub struct Plan<'a> {
@@ -24,6 +28,8 @@ pub struct Plan<'a> {
     pub actions: Vec<Action<'a>>,
     /// Of all copies that the key has had.
     pub ranks: BTreeSet<i64>,
+    /// The current version here, if it is the import's own doing, and whether a lifecycle rule has made it.
+    pub current: Option<(&'a Object, bool)>,
 }
 
 /// `history` is oldest first.
@@ -45,26 +51,26 @@ pub fn plan<'a>(
         twins.entry(likeness).or_default().push(object);
     }
 
-    let mut ranks: BTreeSet<_> = ledger.iter().map(|row| row.rank).collect();
+    let mut ranks: BTreeSet<_> =
+        ledger.iter().filter(|row| row.content.is_some()).map(|row| row.rank).collect();
     let (mut actions, mut below) = (Vec::with_capacity(history.len()), None);
     for listed in history.iter().rev() {
-        let row = rows.get(listed.version.as_str());
+        // What a lifecycle rule has removed here is brought again, since that rule may have ended.
+        let row = rows.get(listed.version.as_str()).filter(|row| row.content.is_some());
         let copy = row.and_then(|row| by_content.get(&row.content?).copied());
         let replaces = listed.version == NULL && versioning != Versioning::Enabled;
         let likeness = (listed.is_marker, listed.etag.as_str(), listed.size, listed.modified.0 / 1000);
         actions.push(match row {
             Some(row) if row.is_of(&listed.etag, listed.modified) => {
                 below = Some(row.rank);
-                match (copy, row.content) {
-                    (Some(copy), _) => Action::Present(copy),
-                    (None, Some(_)) => Action::Keep("its copy has been deleted or replaced here"),
-                    (None, None) => Action::Keep("a lifecycle rule has removed its copy here"),
-                }
+                let present = |copy| Action::Present { copy, is_partial: row.is_partial };
+                copy.map_or(Action::Keep("its copy has been deleted or replaced here"), present)
             }
-            Some(row) if listed.modified.0 / 1000 < row.modified.0 / 1000 => {
-                Action::Keep("the source has an older one now than was copied")
-            }
-            Some(row) if replaces && row.content.is_some() && copy.is_none() => Action::Keep(WRITTEN_HERE),
+            Some(row) if copy.is_some() && listed.modified.0 / 1000 < row.modified.0 / 1000 => Action::Fail(
+                "the source has other bytes with an earlier time than the copy here, so it may be an old backup; \
+                 if its bytes are the right ones, copy them by hand",
+            ),
+            Some(_) if replaces && copy.is_none() => Action::Keep(WRITTEN_HERE),
             _ => match twins.get_mut(&likeness).and_then(Vec::pop) {
                 Some(twin) => {
                     below = Some(twin.rank());
@@ -77,5 +83,7 @@ pub fn plan<'a>(
         });
     }
     actions.reverse();
-    Plan { actions, ranks }
+    let latest = here.iter().find(|object| object.superseded.is_none());
+    let row_of = |latest: &Object| ledger.iter().find(|row| row.content == Some(latest.content));
+    Plan { actions, ranks, current: latest.and_then(|latest| Some((latest, row_of(latest)?.is_expiry()))) }
 }

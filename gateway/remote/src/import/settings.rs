@@ -32,7 +32,7 @@ const LACKING: [(&str, &str, &str); 3] = [
 #[derive(Debug, Clone, Default)]
 pub struct SourceSettings {
     pub settings: BucketSettings,
-    /// Those that could not be read or understood, and so say nothing.
+    /// Those that could not be read, and so say nothing.
     pub unknown: BTreeSet<&'static str>,
 }
 
@@ -112,8 +112,9 @@ impl Reading<'_> {
         self.notes.push(Unsupported.of_bucket(self.bucket, reason));
     }
 
+    /// It then counts as unset, so that what was copied earlier ends too. But a block on public access has to stay.
     fn refuses(&mut self, name: &'static str, reason: &str) {
-        self.unknown.insert(name);
+        self.unknown.extend((name == PUBLIC_ACCESS).then_some(name));
         self.lacks(format!("its {name} cannot be used here: {}", reason.trim_end_matches('.')));
     }
 
@@ -150,7 +151,8 @@ impl Reading<'_> {
         };
         let Some(document) = self.known(POLICY, document).await? else { return Ok(None) };
         let text = String::from_utf8_lossy(&document).into_owned();
-        let headers = self.run.client.head(&Call::bucket(self.bucket)).await.unwrap_or_default();
+        let headers = self.run.client.head(&Call::bucket(self.bucket)).await.map(Some);
+        let Some(headers) = self.known(POLICY, headers).await? else { return Ok(None) };
         let is_minio = headers.get("server").is_some_and(|server| server.as_bytes().starts_with(b"MinIO"));
         let translation = match is_minio || is_from_minio(&text) {
             true => bucket_policy_from_minio(&text, self.bucket),

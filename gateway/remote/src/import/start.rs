@@ -47,8 +47,7 @@ pub struct NewImport {
     pub ignore_etags: bool,
 }
 
-/// Tries the source, and records the import for the job to carry out. If the same one is running, that gets the new
-/// credentials and rate.
+/// Tries the source, and records the import for the job to carry out. If the same one is running, it begins again.
 pub async fn start(engine: &Engine, new: NewImport) -> Result<()> {
     let NewImport { from, access_key, secret_key, mut buckets, owner, region, ca, rate, .. } = new;
     let NewImport { dry_run, quick, moved, ignore_etags, .. } = new;

@@ -93,36 +93,56 @@ pub async fn attributes_now(version: &mut Version<'_>) -> Result<Option<Attribut
 
 pub async fn transfer(version: &mut Version<'_>, slot: Slot) -> Result<Object, Trouble> {
     let (scope, catalog) = (version.scope, &version.scope.run.catalog);
-    let arrival = |version: &Version, new| Arrival {
+    let arrival = |version: &Version, new, is_partial| Arrival {
         source: version.listed.version.clone(),
         modified: version.listed.modified,
         new: NewObject { key: version.key.into(), owner: scope.destination.bucket.owner.clone(), ..new },
         slot,
+        is_partial,
     };
     if version.listed.is_marker {
         return Ok(catalog
-            .import_version(scope.books(), arrival(version, NewObject::default()), None)
+            .import_version(scope.books(), arrival(version, NewObject::default(), false), None)
             .await?);
     }
+    let (staged, mut new, mut described) = read(version).await?;
+    let known = std::mem::take(&mut version.outcome);
+    let is_partial = !version.complete(&mut described).await?;
+    let Attributes { headers, metadata, tags, retention, legal_hold, .. } = described.attributes;
+    new.attributes = Attributes { headers, metadata, tags, retention, legal_hold, ..new.attributes };
+    let (arrival, remarks) =
+        (arrival(version, new, is_partial), std::mem::replace(&mut version.outcome, known));
+    let copy = staged.commit(|content| catalog.import_version(scope.books(), arrival, Some(content))).await?;
+    // They speak of a copy that is here.
+    version.outcome.add(remarks);
+    Ok(copy)
+}
+
+/// Reads the bytes of a copy again, which has lost them here.
+pub async fn mend(version: &mut Version<'_>, copy: &Object) -> Result<(), Trouble> {
+    let (catalog, bucket) = (&version.scope.run.catalog, version.scope.books().bucket);
+    let (staged, new, _) = read(version).await?;
+    let changed =
+        || Trouble::Own("its copy has lost its bytes, and one of the two has changed meanwhile".into());
+    if (&new.etag, new.size) != (&copy.etag, copy.size) {
+        return Err(changed());
+    }
+    match staged
+        .commit(|bytes| catalog.mend_version(bucket, copy.clone(), new.attributes.encryption, bytes))
+        .await
+    {
+        Err(Error::Catalog(anabranch_catalog::Error::PreconditionFailed)) => Err(changed()),
+        outcome => Ok(outcome?),
+    }
+}
+
+async fn read(version: &mut Version<'_>) -> Result<(Staged, NewObject, Described), Trouble> {
     let mut doubt = "";
     for _ in 0..TRIES {
-        let (staged, mut new, mut described) = match attempt(version).await? {
-            Ok(read) => read,
-            Err(reason) => {
-                doubt = reason;
-                continue;
-            }
-        };
-        let known = std::mem::take(&mut version.outcome);
-        version.complete(&mut described).await?;
-        let Attributes { headers, metadata, tags, retention, legal_hold, .. } = described.attributes;
-        new.attributes = Attributes { headers, metadata, tags, retention, legal_hold, ..new.attributes };
-        let (arrival, remarks) = (arrival(version, new), std::mem::replace(&mut version.outcome, known));
-        let copy =
-            staged.commit(|content| catalog.import_version(scope.books(), arrival, Some(content))).await?;
-        // They speak of a copy that is here.
-        version.outcome.add(remarks);
-        return Ok(copy);
+        match attempt(version).await? {
+            Ok(read) => return Ok(read),
+            Err(reason) => doubt = reason,
+        }
     }
     Err(Trouble::Own(doubt.into()))
 }

@@ -45,19 +45,40 @@ pub async fn count(run: &Run, buckets: &[String]) -> Option<Amount> {
 }
 
 pub async fn copy(run: &Arc<Run>, import: &Import) -> Result<()> {
-    let mut start = import.position.page.clone();
+    if import.position == ImportPosition::default()
+        && import.settled.notes == 0
+        && run.order.buckets.is_empty()
+    {
+        let mut gone = run.catalog.buckets_from(&run.order.source).await?;
+        gone.retain(|name| !import.buckets.contains(name));
+        let reason = "the source no longer has this bucket, which stays here with its objects and its policy";
+        let outcome: Outcome = gone.iter().map(|name| Kept.of_bucket(name, reason)).collect();
+        run.catalog
+            .advance_import(import.id, ImportPosition::default(), outcome.tally, &outcome.notes)
+            .await?;
+    }
+    let mut resumed = import.position.page.clone();
     for (index, name) in import.buckets.iter().enumerate().skip(import.position.bucket) {
-        let record = async |page: Option<PageStart>, outcome: Outcome| {
-            let position = ImportPosition { bucket: index + usize::from(page.is_none()), page };
+        let record = async |ledger, page: Option<PageStart>, outcome: Outcome| {
+            let position = ImportPosition { bucket: index + usize::from(page.is_none()), page, ledger };
             run.catalog.advance_import(import.id, position, outcome.tally, &outcome.notes).await
         };
+        let resumed = resumed.take();
         let bucket = async {
-            let (scope, notes) = open(run, name).await?;
-            let start = match start.take() {
+            let Some((scope, notes)) = open(run, name).await? else {
+                let reason = "its copy has been deleted here; to have it again, name it with --bucket";
+                return Ok(record(0, None, Outcome::from_iter([Kept.of_bucket(name, reason)])).await?);
+            };
+            let ledger = scope.books().ledger;
+            // The earlier pages are gone if the bucket has been deleted, and incomplete if it has got versions since.
+            let is_valid = |start: &PageStart| {
+                ledger == import.position.ledger && start.lists_versions == scope.is_versioned
+            };
+            let start = match resumed.filter(is_valid) {
                 Some(start) => start,
                 None => {
                     let first = PageStart { lists_versions: scope.is_versioned, ..PageStart::default() };
-                    record(Some(first.clone()), notes).await?;
+                    record(ledger, Some(first.clone()), notes).await?;
                     first
                 }
             };
@@ -65,33 +86,34 @@ pub async fn copy(run: &Arc<Run>, import: &Import) -> Result<()> {
             let mut pages =
                 pages.map_ok(move |page| copy_page(scope.clone(), page)).try_buffered(PAGES_AT_ONCE).boxed();
             while let Some((next, outcome)) = pages.try_next().await? {
-                record(next, outcome).await?;
+                record(ledger, next, outcome).await?;
             }
             Ok(())
         };
         if let Err(trouble) = bucket.await {
             let reason =
                 format!("the bucket was not copied, or not to its end: {}", run.excuse(trouble, name).await?);
-            record(None, Outcome::from_iter([Failed.of_bucket(name, reason)])).await?;
+            record(0, None, Outcome::from_iter([Failed.of_bucket(name, reason)])).await?;
         }
     }
     Ok(())
 }
 
-/// Makes the bucket here, and gives it the source's settings.
-async fn open(run: &Arc<Run>, name: &str) -> Result<(Arc<Scope>, Outcome), Trouble> {
+/// Makes the bucket here, and gives it the source's settings. `None` if it has been deleted here.
+async fn open(run: &Arc<Run>, name: &str) -> Result<Option<(Arc<Scope>, Outcome)>, Trouble> {
     if !is_bucket_name(name) {
         return Err(Trouble::Own("no bucket can have this name here".into()));
     }
     let (source, mut notes) = settings::read(run, name).await?;
     let (is_versioned, has_lock) = (source.settings.versioning.has_history(), source.settings.object_lock);
-    let merge = move |destination: &mut _| merge::merge(destination, &source);
-    let (destination, kept) = run.catalog.prepare_import(name.into(), run.order.clone(), merge).await?;
+    let declared = run.declared.iter().find(|spec| spec.name == name).cloned();
+    let merge = move |destination: &mut _| merge::merge(destination, &source, declared.as_ref());
+    let prepared = run.catalog.prepare_import(name.into(), run.order.clone(), merge).await?;
+    let Some((destination, kept)) = prepared else { return Ok(None) };
     notes.extend(kept);
-    Ok((
-        Arc::new(Scope { run: run.clone(), destination, is_versioned, has_lock }),
-        notes.into_iter().collect(),
-    ))
+    let pool_has_losses = run.catalog.has_blocks_without_copy().await?;
+    let scope = Scope { run: run.clone(), destination, is_versioned, has_lock, pool_has_losses };
+    Ok(Some((Arc::new(scope), notes.into_iter().collect())))
 }
 
 async fn copy_page(scope: Arc<Scope>, page: Page) -> Result<(Option<PageStart>, Outcome), Trouble> {
@@ -159,7 +181,7 @@ async fn gone(scope: &Scope, page: &Page) -> Result<Outcome, Trouble> {
                     scope.name(),
                     key,
                     version,
-                    "it has been deleted at the source, and stays here",
+                    "the source no longer has it, and its copy stays here",
                 ));
             }
         }

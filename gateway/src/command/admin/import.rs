@@ -13,7 +13,7 @@ use anyhow::{Context, Result, bail};
 use http::Method;
 use indicatif::{ProgressBar, ProgressStyle};
 
-use super::terminal::{fields, known, moment, rate, size, span, table, text};
+use super::terminal::{NONE, fields, known, moment, rate, size, span, table, text};
 use super::{Api, FOUND_PROBLEMS, Terminal, Unreachable};
 
 const POLL: Duration = Duration::from_millis(200);
@@ -21,6 +21,7 @@ const POLL: Duration = Duration::from_millis(200);
 const LINE_EVERY: Duration = Duration::from_secs(10);
 /// How long `--wait` waits for a gateway that has gone away.
 const RESTART_PATIENCE: Duration = Duration::from_secs(60);
+const NO_IMPORT: &str = "There has been no import.";
 const NOTES_SHOWN: usize = 20;
 
 #[derive(clap::Args)]
@@ -89,10 +90,12 @@ pub async fn run(arguments: Arguments, api: &Api, terminal: Terminal) -> Result<
         }
         Some(Command::Status { wait }) => (api.get(&["import"]).await?, wait),
         Some(Command::Notes) => {
-            let notes = notes(api, usize::MAX).await?;
-            let describe =
-                |notes: &Vec<Note>| if notes.is_empty() { "There are no notes.".into() } else { list(notes) };
-            return terminal.show(&notes, describe).map(|()| ExitCode::SUCCESS);
+            let (report, notes): (Option<ImportReport>, _) =
+                (api.get(&["import"]).await?, notes(api, usize::MAX).await?);
+            terminal
+                .show(&notes, |notes| report.as_ref().map_or(NO_IMPORT.into(), |it| describe(it, notes)))?;
+            let is_whole = report.is_some_and(|report| report.ended_ms.is_some() && !differs(&report));
+            return Ok(if is_whole { ExitCode::SUCCESS } else { FOUND_PROBLEMS.into() });
         }
         Some(Command::Cancel) => {
             () = api.post(&["import", "cancel"], ()).await?;
@@ -102,23 +105,25 @@ pub async fn run(arguments: Arguments, api: &Api, terminal: Terminal) -> Result<
         }
         Some(Command::Forget) => {
             terminal.confirm(
-                "A later import would then bring back objects that were deleted here, and would not update any.",
+                "A later import would then bring back objects that were deleted here, and would not update any. Do this only once the source is gone.",
             )?;
             () = api.call(Method::DELETE, &["import"], &[], ()).await?;
             return terminal.done("Dropped the record of what was imported.").map(|()| ExitCode::SUCCESS);
         }
     };
     let Some(mut report) = report else {
-        return terminal.show(&report, |_| "There has been no import.".into()).map(|()| ExitCode::SUCCESS);
+        return terminal.show(&report, |_| NO_IMPORT.into()).map(|()| ExitCode::SUCCESS);
     };
     if waits {
         report = wait(api, report).await?;
     }
     let first = notes(api, NOTES_SHOWN).await?;
     terminal.show(&report, |report| describe(report, &first))?;
-    let differs =
-        report.state == ImportState::Cancelled || (report.state == ImportState::Done && report.notes > 0);
-    Ok(if differs { FOUND_PROBLEMS.into() } else { ExitCode::SUCCESS })
+    Ok(if report.ended_ms.is_some() && differs(&report) { FOUND_PROBLEMS.into() } else { ExitCode::SUCCESS })
+}
+
+fn differs(report: &ImportReport) -> bool {
+    report.state == ImportState::Cancelled || report.notes > 0 || !report.incomplete.is_empty()
 }
 
 /// One line for `admin status`.
@@ -181,7 +186,9 @@ async fn wait(api: &Api, mut report: ImportReport) -> Result<ImportReport> {
         }
         tokio::time::sleep(POLL).await;
         match api.get::<Option<ImportReport>>(&["import"]).await {
-            Ok(Some(now)) if now.id == report.id => (report, answered) = (now, Instant::now()),
+            Ok(Some(now)) if (&now.from, now.dry_run) == (&report.from, report.dry_run) => {
+                (report, answered) = (now, Instant::now())
+            }
             Ok(_) => bail!("the import has ended, and another command has replaced its record"),
             Err(error) if error.is::<Unreachable>() && answered.elapsed() < RESTART_PATIENCE => {}
             Err(error) => return Err(error),
@@ -218,6 +225,10 @@ fn describe(report: &ImportReport, first: &[Note]) -> String {
         (updated, counted(report.updated, "version", "versions")),
         ("Read twice", counted(report.read_twice, "version", "versions")),
         ("Notes", format!("{}, with {}", report.notes, counted(report.failed, "failure", "failures"))),
+        (
+            "Not complete",
+            if report.incomplete.is_empty() { NONE.into() } else { report.incomplete.join(", ") },
+        ),
         ("Rate limit", known(report.rate, |limit| rate(limit as f64))),
     ]);
     if !first.is_empty() {
