@@ -149,7 +149,10 @@ def picture(s3, bucket):
     yield (bucket, "?lifecycle"), setting(s3.get_bucket_lifecycle_configuration, "Rules")
     yield (bucket, "?cors"), setting(s3.get_bucket_cors, "CORSRules")
     yield (bucket, "?tags"), setting(s3.get_bucket_tagging, "TagSet")
-    yield (bucket, "?lock"), setting(s3.get_object_lock_configuration, "ObjectLockConfiguration")
+    lock = setting(s3.get_object_lock_configuration, "ObjectLockConfiguration") or {}
+    default = lock.get("Rule", {}).get("DefaultRetention", {})
+    # Moto gives the unit that is not used as 0.
+    yield (bucket, "?lock"), (lock.get("ObjectLockEnabled"), {k: v for k, v in default.items() if v})
 
     def listed(entry):
         return [entry["LastModified"].replace(microsecond=0), entry["IsLatest"], entry["VersionId"] == "null"]

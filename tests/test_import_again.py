@@ -13,6 +13,7 @@ from processes import wait_until
 def test_a_command_during_a_run_copies_what_has_changed_since_that_began(move):
     move.put(move.theirs, "early", b"old")
     move.put(move.theirs, "large", os.urandom(3 * MIB))
+    move.ours.create_bucket(Bucket=move.bucket)
     move.start("--rate", "100 kB/s")
     wait_until(lambda: move.listed(), "the first object")
     move.put(move.theirs, "early", b"new")
@@ -25,6 +26,7 @@ def test_a_bucket_that_is_deleted_during_a_pause_is_begun_again(move):
         Bucket=move.bucket, Delete={"Objects": [{"Key": f"{n:04}"} for n in range(1000)]}
     )
     move.put(move.theirs, "large", os.urandom(MIB))
+    move.ours.create_bucket(Bucket=move.bucket)
     move.start("--rate", "100 kB/s")
     wait_until(lambda: len(histories(move.ours, move.bucket)) == 1000, "the first page")
     move.gateway.command("job", "pause", "import")
@@ -149,7 +151,7 @@ def test_a_failure_is_not_hidden_by_a_later_run_that_did_not_mend_it(move):
     move.put(move.theirs, "key", b"x")
     move.on_get("key", lambda *_: (403, {}, b""))
     move.run()
-    move.run("--dry-run")
+    move.start("--dry-run", code=3)
     assert move.bucket in move.gateway.command("import", "notes", code=3)
     assert move.bucket in move.gateway.api("/import")["incomplete"]
     move.proxy.meddle = lambda *_: None
