@@ -3,7 +3,7 @@
 use anabranch_catalog::{Account, Bucket, KeyLabel};
 use anabranch_config::{Invalid, KeyLimit, KeyScope, KeySpec, MinioPolicy, ROOT_ACCOUNT};
 use anabranch_engine::NewKey;
-use anabranch_s3::{Policy, is_from_minio, key_policy_from_minio, scope_policy};
+use anabranch_s3::{Policy, is_from_minio, key_policy_from_aws, key_policy_from_minio, scope_policy};
 
 /// A key that is ready to be stored.
 pub(crate) struct Plan {
@@ -22,17 +22,16 @@ pub(crate) fn plan(spec: KeySpec, buckets: &[Bucket], accounts: &[Account]) -> R
     let (policy, notes) = limit.as_ref().map(policy_of).transpose()?.unzip();
     let mut notes = notes.unwrap_or_default();
 
-    let mut named = Vec::from_iter(buckets);
-    named.retain(|bucket| match &scope {
-        Some(scope) => scope.bucket == bucket.name,
-        None => policy.as_deref().is_some_and(|policy| names(policy, bucket)),
-    });
+    let parsed = policy.as_deref().and_then(|text| Policy::for_key(text).ok());
+    let (names, opens_others) = parsed.map(|policy| policy.allowed_buckets()).unwrap_or_default();
+    let named: Vec<_> = buckets.iter().filter(|bucket| names.contains(&bucket.name)).collect();
     let owner = |bucket: &Bucket| {
         let owner = accounts.iter().find(|account| account.id == bucket.owner);
         owner.map_or_else(|| bucket.owner.clone(), |owner| owner.name.clone())
     };
-    let account =
-        account.or_else(|| named.first().copied().map(owner)).unwrap_or_else(|| ROOT_ACCOUNT.into());
+    // A wildcard would open the other buckets of whichever account is chosen, so no bucket's name chooses one then.
+    let chosen = named.first().copied().filter(|_| !opens_others).map(owner);
+    let account = account.or(chosen).unwrap_or_else(|| ROOT_ACCOUNT.into());
     let mut obstacle = None;
     for bucket in named.iter().filter(|bucket| owner(bucket) != account) {
         let (name, owner) = (&bucket.name, owner(bucket));
@@ -71,13 +70,10 @@ pub(crate) fn policy_of(limit: &KeyLimit) -> Result<(String, Vec<String>), Inval
             check_bucket_name("bucket", &scope.bucket).map(|()| (scope_policy(scope), Vec::new()))
         }
         KeyLimit::Minio(export) => from_minio(export),
-        KeyLimit::Policy(text) => match Policy::for_key(text) {
-            Ok(_) => Ok((text.clone(), Vec::new())),
-            Err(_) if is_from_minio(text) => {
-                from_minio(&MinioPolicy { text: text.clone(), ..MinioPolicy::default() })
-            }
-            Err(error) => Err(Invalid::new("policy", error)),
-        },
+        KeyLimit::Policy(text) if Policy::for_key(text).is_err() && is_from_minio(text) => {
+            from_minio(&MinioPolicy { text: text.clone(), ..MinioPolicy::default() })
+        }
+        KeyLimit::Policy(text) => key_policy_from_aws(text).map_err(|error| Invalid::new("policy", error)),
     }
 }
 
@@ -88,9 +84,4 @@ pub(crate) fn check_bucket_name(key: &str, name: &str) -> Result<(), Invalid> {
         true => Ok(()),
         false => Err(Invalid::new(key, format!("{name:?} is not the name of a bucket; {remedy}"))),
     }
-}
-
-/// Whether a resource of the policy spells out the bucket's name. It chooses a default and gives advice, and no more.
-fn names(policy: &str, bucket: &Bucket) -> bool {
-    ['/', '"'].iter().any(|end| policy.contains(&format!(":::{}{end}", bucket.name)))
 }

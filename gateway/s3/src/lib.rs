@@ -17,6 +17,7 @@ mod wire;
 pub use denials::Denied;
 pub use front::Front;
 pub use perform::cors::check_rule as check_cors_rule;
+pub use policy::aws::key_policy_from_aws;
 pub use policy::minio::{Translation, bucket_policy_from_minio, is_from_minio, key_policy_from_minio};
 pub use policy::preset::{public_read_policy, scope_policy};
 pub use policy::{Policy, PolicyError};

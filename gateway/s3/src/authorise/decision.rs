@@ -39,16 +39,18 @@ impl Gate<'_> {
     pub(super) fn standing(&self, question: Question) -> Result<(), Ground> {
         let Question { action, key, object, .. } = question;
         let bucket = &*self.bucket;
-        let head = match (self.request.operation, action) {
+        let narrower = match (self.request.operation, action) {
             (Operation::HeadBucket, Action::ListBucket) => Some(Action::HeadBucket),
             (Operation::HeadObject, Action::GetObject | Action::GetObjectVersion) => Some(Action::HeadObject),
+            (Operation::PutObjectTagging, _) => None,
+            (_, Action::PutObjectTagging) => Some(Action::TagNewObject),
             _ => None,
         };
         let ask = |policy: &Policy| {
             let resource = [ARN_PREFIX, &bucket.name, if key.is_empty() { "" } else { "/" }, key].concat();
             let facts = RequestFacts { request: self.request, bucket: Some(bucket), question };
             let judge = |action| policy.judge(action, &resource, &facts, self.request.budget);
-            head.map_or((Verdict::Silent, None), judge).max(judge(action))
+            narrower.map_or((Verdict::Silent, None), judge).max(judge(action))
         };
         self.key_policy.as_deref().map_or(Ok(()), |policy| of_key(ask(policy)))?;
         let owns_bucket = self.is_caller(&bucket.owner);

@@ -28,6 +28,7 @@ actions! {
     ListBucket ListBucketVersions: [Listing];
 
     HeadBucket HeadObject: [];
+    TagNewObject: [RequestTags];
 
     ListAllMyBuckets DeleteBucket GetBucketLocation ListBucketMultipartUploads
     GetBucketAcl GetBucketOwnershipControls PutBucketOwnershipControls
@@ -85,10 +86,10 @@ impl Action {
         }
     }
 
-    /// Whether it is one that AWS lacks, and that allows a HEAD request alone. Such an action counts only where a policy
-    /// spells it out, so that wildcards and `NotAction` mean what they mean on AWS.
-    pub fn is_head(self) -> bool {
-        matches!(self, Self::HeadBucket | Self::HeadObject)
+    /// Whether it is one that AWS lacks, and that allows a part of what another does. Such an action counts only where
+    /// a policy spells it out, so that wildcards and `NotAction` mean what they mean on AWS.
+    pub fn is_extension(self) -> bool {
+        matches!(self, Self::HeadBucket | Self::HeadObject | Self::TagNewObject)
     }
 
     /// Whether its resource is an object, and not a bucket.
@@ -114,9 +115,15 @@ pub fn is_of_absent_feature(name: &str) -> bool {
     name.starts_with("s3:") && features.split(' ').any(|feature| name.contains(feature))
 }
 
-/// Whether an action, in lower case, is one of MinIO's that no request here needs.
+/// Whether an action, or what follows `arn:aws:` in a resource, is of a service of AWS that policies for S3 often name
+/// as well. It is in lower case. MinIO uses these names too, so they do not tell where a policy comes from.
+pub fn is_of_other_service(name: &str) -> bool {
+    ["kms:", "sts:", "s3tables:", "s3vectors:", "s3express:"].iter().any(|service| name.starts_with(service))
+}
+
+/// Whether an action, in lower case, is one that MinIO has and AWS lacks. No request here needs it.
 pub fn is_only_minio_s(name: &str) -> bool {
-    let services = ["admin:", "kms:", "sts:", "s3tables:", "s3vectors:", "s3express:", "memory:"];
+    let services = ["admin:", "memory:"];
     let actions = "deletebucketcors forcedeletebucket getbucketqos putbucketqos putobjectfanout";
     services.iter().any(|service| name.starts_with(service))
         || name.strip_prefix("s3:").is_some_and(|name| actions.split(' ').any(|action| action == name))

@@ -88,8 +88,9 @@ impl Written {
                 conditions.push(Condition::parse(operator, key, &texts(values, key)?, variables)?);
             }
         }
-        let is_meant =
-            |action: &Action| named.covers(|named| named == action) && !(named.negated && action.is_head());
+        let is_meant = |action: &Action| {
+            named.covers(|named| named == action) && !(named.negated && action.is_extension())
+        };
         let actions = Action::ALL.iter().copied().filter(is_meant).collect();
         Ok(Statement { effect, principals, actions, resources, conditions })
     }
@@ -138,7 +139,7 @@ fn actions(value: &Value, takes_minio_s: bool) -> Result<Vec<Action>, String> {
     let mut actions = Vec::new();
     for pattern in texts(value, "Action")? {
         let before = actions.len();
-        actions.extend(Action::ALL.iter().filter(|action| match action.is_head() {
+        actions.extend(Action::ALL.iter().filter(|action| match action.is_extension() {
             true => pattern.eq_ignore_ascii_case(action.name()),
             false => names(&pattern, action.name()),
         }));

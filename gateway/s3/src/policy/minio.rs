@@ -9,10 +9,10 @@ use anabranch_config::MinioPolicy;
 use serde::Deserialize;
 use serde_json::{Map, Value, json};
 
-use super::action::{Action, is_of_absent_feature, is_only_minio_s};
+use super::action::{Action, is_of_absent_feature, is_of_other_service, is_only_minio_s};
 use super::document::{UniqueKeys, names, texts};
 use super::preset::{document, literal};
-use super::{ARN_PREFIX, Policy, PolicyError};
+use super::{ARN_PREFIX, Policy, PolicyError, minio_version};
 use crate::wire::limits::POLICY_BYTES;
 
 /// Of the policies that are chosen together, as MinIO has them. It bounds the work.
@@ -20,6 +20,8 @@ const CHOSEN_BYTES: usize = 4 * POLICY_BYTES;
 const USER_VARIABLES: [&str; 2] = ["${aws:username}", "${aws:userid}"];
 /// Condition keys, in lower case, whose values are not those that they had on MinIO.
 const CALLER_KEYS: [&str; 3] = ["aws:username", "aws:userid", "aws:principaltype"];
+const TRANSLATED: &str = "The policy was read as MinIO's, and translated. As on MinIO, an action on objects also \
+    covers their versions, and `bucket/*` also covers the bucket.";
 
 #[derive(Debug)]
 pub struct Translation {
@@ -33,6 +35,7 @@ pub struct Translation {
 /// `mc admin cluster iam export`. There always is a policy, since a key that has none may do everything.
 pub fn key_policy_from_minio(export: &MinioPolicy) -> Result<(String, Vec<String>), PolicyError> {
     let Translation { policy, mut notes } = translate(export, false).map_err(PolicyError)?;
+    notes.insert(0, TRANSLATED.into());
     let policy = policy.unwrap_or_else(|| {
         notes.push("The policy allows no S3 action, so the key can do nothing.".into());
         document(vec![json!({"Effect": "Deny", "Action": "s3:*", "Resource": "*"})])
@@ -183,7 +186,8 @@ impl Translator {
         if actions.is_empty() {
             return Ok(());
         }
-        if let Some(condition) = written.condition.filter(|condition| !condition.is_empty()) {
+        if let Some(mut condition) = written.condition.filter(|condition| !condition.is_empty()) {
+            minio_version::translate(&mut condition, &actions)?;
             base["Condition"] = condition.into();
             let asks_tags =
                 base["Condition"].to_string().to_ascii_lowercase().contains("s3:existingobjecttag");
@@ -194,7 +198,8 @@ impl Translator {
         }
         let (arns, negated) = either("Resource", &written.resource, &written.not_resource)?;
         let paths = arns.iter().map(|arn| path(arn)).collect::<Result<Vec<_>, _>>()?;
-        if actions.len() == Action::ALL.len() - 1 && paths.contains(&"*") && !negated {
+        let is_all = Action::ALL.iter().all(|own| own.is_extension() || actions.contains(own));
+        if is_all && paths.contains(&"*") && !negated {
             base["Action"] = json!(["s3:*", Action::HeadBucket.name()]);
             self.push(base, ["*".to_owned()], false);
             return Ok(());
@@ -203,15 +208,25 @@ impl Translator {
         for reach in [Reach::Bucket, Reach::Object, Reach::ObjectByBucket] {
             let own: Vec<_> =
                 actions.iter().filter(|own| Reach::of(**own) == reach).map(|own| own.name()).collect();
-            let resources: Vec<_> = match reach {
+            let mut resources: Vec<_> = match reach {
                 Reach::Bucket => buckets.iter().map(|bucket| bucket.to_string()).collect(),
                 Reach::Object => paths.iter().map(|path| path.to_string()).collect(),
                 Reach::ObjectByBucket => buckets.iter().map(|bucket| format!("{bucket}/*")).collect(),
             };
-            if !own.is_empty() {
-                base["Action"] = own.into();
-                self.push(base.clone(), resources, negated);
+            if own.is_empty() {
+                continue;
             }
+            base["Action"] = own.into();
+            // An ACL would open the objects that the statement shuts off, so it is shut off with them.
+            if reach == Reach::ObjectByBucket {
+                let objects = paths.iter().map(|path| path.to_string());
+                match (denies, negated) {
+                    (true, _) => self.push(base.clone(), objects, negated),
+                    (false, true) => resources.extend(objects),
+                    (false, false) => {}
+                }
+            }
+            self.push(base.clone(), resources, negated);
         }
         Ok(())
     }
@@ -223,7 +238,7 @@ impl Translator {
             patterns.iter().filter(|own| !Action::ALL.iter().any(|action| names(own, action.name())))
         {
             let lower = pattern.to_ascii_lowercase();
-            if !is_only_minio_s(&lower) && !is_of_absent_feature(&lower) {
+            if !is_only_minio_s(&lower) && !is_of_other_service(&lower) && !is_of_absent_feature(&lower) {
                 return Err(format!("{pattern:?} is not an action of S3 or of MinIO."));
             }
             if !denies && !negated {
@@ -237,7 +252,7 @@ impl Translator {
         // A Deny that excepts s3:GetObject has excepted the versions too.
         let is_named = |name: &str| !negated && covers(name);
         let is_covered = |action: &Action| match action {
-            Action::HeadObject => false,
+            Action::HeadObject | Action::TagNewObject => false,
             Action::HeadBucket | Action::ListBucketVersions => {
                 covers(Action::ListBucket.name()) || is_named(action.name())
             }

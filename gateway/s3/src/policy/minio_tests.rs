@@ -56,7 +56,7 @@ fn the_canned_policies_allow_what_they_did() {
         json!({"Effect": "Allow", "Action": ["kms:*"], "Resource": ["arn:minio:kms:::*"]}),
         statement("Allow", &["s3:*"], &["*"]),
     ];
-    assert_eq!(allowed(&key(&console_admin)).len(), Action::ALL.len() - 1);
+    assert_eq!(allowed(&key(&console_admin)).len(), Action::ALL.len() - 2);
     assert_eq!(allowed(&key(&console_admin[..2])), []);
 }
 
@@ -111,6 +111,14 @@ fn every_form_of_export_loads() {
     for names in [None, Some("absent"), Some("")] {
         assert!(load(all.clone(), names, None).unwrap_err().0.contains("all"));
     }
+}
+
+#[test]
+fn only_what_aws_lacks_marks_a_policy_as_minio_s() {
+    let is_marked =
+        |action| is_from_minio(&json!({"Statement": statement("Allow", &[action], &["*"])}).to_string());
+    assert!(["admin:*", "s3:ForceDeleteBucket"].into_iter().all(is_marked));
+    assert!(!["kms:Decrypt", "sts:*", "s3express:*", "s3tables:*", "s3vectors:*"].into_iter().any(is_marked));
 }
 
 #[test]

@@ -3,11 +3,13 @@
 //! A document with anything that we could not enforce is refused whole, since a skipped `Deny` is a hole.
 
 pub mod action;
+pub mod aws;
 pub mod condition;
 pub mod document;
 pub mod fact;
 pub mod inquiry;
 pub mod minio;
+mod minio_version;
 pub mod pattern;
 pub mod preset;
 
@@ -79,6 +81,23 @@ impl Policy {
         self.statements.iter().any(|own| own.effect == Verdict::Allow && own.actions.contains(&action))
     }
 
+    /// The buckets that its `Allow` statements spell out, and whether one of them opens buckets without naming them.
+    /// Being allowed to find buckets opens none.
+    pub fn allowed_buckets(&self) -> (Vec<String>, bool) {
+        let finding = [Action::ListAllMyBuckets, Action::GetBucketLocation, Action::HeadBucket];
+        let (mut named, mut opens_others) = (Vec::new(), false);
+        for statement in self.statements.iter().filter(|own| own.effect == Verdict::Allow) {
+            let Listed { items, negated } = &statement.resources;
+            for start in items.iter().map(Pattern::fixed_before_slash) {
+                match start.as_deref().and_then(|start| start.strip_prefix(ARN_PREFIX)) {
+                    Some(bucket) if !negated => named.push(bucket.to_owned()),
+                    _ => opens_others |= statement.actions.iter().any(|action| !finding.contains(action)),
+                }
+            }
+        }
+        (named, opens_others)
+    }
+
     /// Whether an unsigned request may download an object of `bucket` that no statement singles out.
     pub fn lets_anyone_read(&self, bucket: &str) -> bool {
         struct Nobody;
@@ -93,7 +112,17 @@ impl Policy {
 
     /// Whether it allows something to everyone, without a condition that narrows who that is.
     pub fn is_public(&self) -> bool {
-        self.statements.iter().any(|statement| {
+        self.public_statements().next().is_some()
+    }
+
+    /// Whether it allows everyone more than to download the current versions of objects.
+    pub fn is_public_beyond_reading(&self) -> bool {
+        let mut actions = self.public_statements().flat_map(|statement| &statement.actions);
+        actions.any(|action| !matches!(action, Action::GetObject | Action::HeadObject))
+    }
+
+    fn public_statements(&self) -> impl Iterator<Item = &Statement> {
+        self.statements.iter().filter(|statement| {
             statement.effect == Verdict::Allow
                 && statement.principals.items.contains(&Principal::Everyone)
                 && !statement.conditions.iter().any(Condition::narrows_callers)

@@ -46,6 +46,22 @@ impl Pattern {
         glyphs.iter().map(|glyph| if let Glyph::Char(char) = glyph { Some(char) } else { None }).collect()
     }
 
+    /// The text before the first slash, if that is the same in all that matches.
+    pub fn fixed_before_slash(&self) -> Option<String> {
+        let mut text = String::new();
+        for piece in &self.0 {
+            let Piece::Glyphs(glyphs) = piece else { return None };
+            for glyph in glyphs {
+                match glyph {
+                    Glyph::Char('/') => return Some(text),
+                    Glyph::Char(char) => text.push(*char),
+                    Glyph::AnyChar | Glyph::AnyRun => return None,
+                }
+            }
+        }
+        Some(text)
+    }
+
     /// A variable that the request lacks matches nothing, and its value never acts as a wildcard.
     fn matches_by(&self, text: &str, inquiry: &Inquiry, same: fn(char, char) -> bool) -> bool {
         let mut glyphs = Cow::Borrowed(&[][..]);

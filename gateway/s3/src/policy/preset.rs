@@ -22,9 +22,9 @@ const READING: &[Action] = &[
 ];
 /// Tools look at an object before and after they upload it.
 const WRITING: &[Action] =
-    &[PutObject, PutObjectTagging, AbortMultipartUpload, ListMultipartUploadParts, HeadObject];
+    &[PutObject, TagNewObject, AbortMultipartUpload, ListMultipartUploadParts, HeadObject];
 /// Without `DeleteObjectVersion`, so that versioning protects against the key's holder.
-const DELETING: &[Action] = &[DeleteObject, DeleteObjectTagging];
+const CHANGING: &[Action] = &[DeleteObject, PutObjectTagging, DeleteObjectTagging];
 
 /// The policy of a key for one bucket or folder.
 pub fn scope_policy(KeyScope { bucket, prefix, access }: &KeyScope) -> String {
@@ -46,7 +46,7 @@ pub fn scope_policy(KeyScope { bucket, prefix, access }: &KeyScope) -> String {
     if prefix.is_some() {
         listing["Condition"] = json!({"StringLike": {"s3:prefix": within}});
     }
-    let objects = [(reads, READING), (writes, WRITING), (reads && writes, DELETING)];
+    let objects = [(reads, READING), (writes, WRITING), (reads && writes, CHANGING)];
     document(vec![allow(&bucket, &whole), listing, allow(&format!("{bucket}/{within}"), &objects)])
 }
 
