@@ -81,6 +81,14 @@ impl Catalog {
             }
             match key(tx, &configured.id)? {
                 Some(known) if known.revoked => Ok(false),
+                // It would keep its limits, and end with the next change of the settings.
+                Some(known) if !known.configured && (known.policy.is_some() || known.expires.is_some()) => {
+                    Err(Error::Refused(format!(
+                        "the settings give account {} the access key {}, but that is the id of a key with a \
+                         policy or an expiry; configure another id",
+                        account.name, known.id
+                    )))
+                }
                 Some(known) if known.account == account.id => {
                     let update = "UPDATE access_keys SET wrapped_secret = ?2, configured = 1 WHERE id = ?1";
                     tx.execute(update, values![configured.id, configured.wrapped_secret]).map(|_| true)
