@@ -126,6 +126,67 @@ def test_a_key_follows_its_declaration_unless_it_is_revoked_or_another_s(new_clu
     assert differences(gateway) == {"mine": "differs in its secret, account, access"}
 
 
+@pytest.mark.parametrize("public", ["false", "true"])
+def test_what_is_more_public_than_declared_is_reported_and_closed_or_refused(new_cluster, public):
+    gateway = new_cluster(nodes=0, config=f"{BUCKET}public_read = {public}\n").gateway
+    s3, apply = gateway.client(), ["declared", "apply", "photos", "--yes"]
+    s3.put_object(Bucket="photos", Key="docs/k")
+    s3.put_bucket_acl(Bucket="photos", ACL="public-read-write")
+    assert "its ACL gives everyone more" in differences(gateway)["photos"]
+    gateway.command(*apply)
+    assert [send(gateway, *it).status for it in [("GET", "/photos"), ("PUT", "/photos/k")]] == [403, 403]
+    assert send(gateway, "GET", "/photos/docs/k").status == (200 if public == "true" else 403)
+    assert differences(gateway) == {}
+
+    action, path = ("s3:*", "*") if public == "true" else ("s3:GetObject", "docs/*")
+    rule = {"Effect": "Allow", "Principal": "*", "Action": action, "Resource": f"arn:aws:s3:::photos/{path}"}
+    s3.put_bucket_policy(Bucket="photos", Policy=json.dumps({"Statement": rule}))
+    assert "its policy gives everyone more" in differences(gateway)["photos"]
+    assert "policy of its own" in gateway.command(*apply, code=1)
+    assert "policy of its own" in gateway.command("declared", "list")
+
+
+def test_apply_names_the_settings_that_it_changes(new_cluster):
+    gateway = new_cluster(nodes=0, config=DECLARED).gateway
+    edit(gateway, ('"1 MB"', '"2 MB"'), ('"PUT"', '"POST"'))
+    asked = gateway.command("declared", "apply", "photos", code=1)
+    assert "changes quota_bytes, cors of bucket photos" in asked and "Lifecycle" not in asked
+    assert "Changed: quota_bytes, cors." in gateway.command("declared", "apply", "photos", "--yes")
+
+
+def test_a_start_that_changes_a_key_says_so(new_cluster):
+    gateway = new_cluster(nodes=0, config=DECLARED).gateway
+    gateway.restart()
+    assert "changed the key" not in gateway.log()
+    gateway.env["ANABRANCH_SECRET_KEY"] = "another-root-secret"
+    edit(gateway, (APP.secret_key, "older-secret"), ('"read-write"', '"read"'), (OTHER.access_key, "OLDER"))
+    warnings = "\n".join(line for line in gateway.log().splitlines() if "WARN" in line)
+    gateway.restart()
+    decisions = gateway.command("decisions", "--by", "settings")
+    for words in [
+        "key app in its secret, access (from read-write photos/ to read photos/)",
+        f"key {ROOT.access_key} in its secret",
+        f"key OLDER in its id (it was {OTHER.access_key})",
+    ]:
+        assert words in warnings and decisions.count(words) == 1
+    everything = gateway.log() + gateway.command("decisions", "--json")
+    assert not any(it in everything for it in [APP.secret_key, "older-secret", "another-root-secret"])
+
+
+def test_an_account_s_key_cannot_take_the_id_of_a_limited_one(new_cluster):
+    gateway = new_cluster(nodes=0).gateway
+    limit = ["--bucket", "photos", "--access", "read"]
+    gateway.command("key", "create", *limit, "--access-key", "app", stdin=APP.secret_key)
+    gateway.command("key", "create", "root", "--access-key", "full", stdin=APP.secret_key)
+    assert gateway.stop() == 0
+    gateway.env["ANABRANCH_ACCESS_KEY"] = "app"
+    with pytest.raises(AssertionError, match="account root the access key app, but that is the id of a key"):
+        gateway.start()
+    gateway.env["ANABRANCH_ACCESS_KEY"] = "full"
+    gateway.start().client(Account("root", "full", ROOT.secret_key)).create_bucket(Bucket="photos")
+    gateway.client(APP).list_objects_v2(Bucket="photos")
+
+
 def test_a_key_does_not_pass_to_an_account_that_takes_its_bucket_s_name(new_cluster):
     gateway = new_cluster(nodes=0, config=KEY + 'bucket = "photos"\naccess = "write"\n').gateway
     gateway.client(OTHER).create_bucket(Bucket="photos")

@@ -5,6 +5,7 @@ use std::collections::HashMap;
 use anabranch_catalog::{AccessKey, Account, KeyLabel, Timestamp};
 use anabranch_config::{AccountSpec, ROOT_ACCOUNT, Secret};
 use ring::digest::{SHA256, digest};
+use serde_json::json;
 
 use crate::{Engine, Error, Result};
 
@@ -51,6 +52,13 @@ impl Engine {
         Ok(self.0.catalog.declare_key(key, label).await?)
     }
 
+    /// Tells that a start has changed a key. Old settings bring back an old secret, so that must leave a trace.
+    pub fn note_key_change(&self, access_key: &str, changes: &[String]) {
+        let summary = format!("The settings changed the key {access_key} in its {}", changes.join(", "));
+        tracing::warn!("{summary}. If these settings are out of date, start again with the current ones.");
+        self.decided("settings", summary, json!({ "access_key": access_key, "changed": changes }));
+    }
+
     /// Costs no write: the `learn` job saves all uses together.
     pub fn note_key_use(&self, key: &AccessKey, now: Timestamp) {
         self.0.key_uses.note(&key.id, now);
@@ -87,6 +95,7 @@ impl Engine {
 
     pub(crate) async fn configure_accounts(&self, specs: Vec<AccountSpec>) -> Result<()> {
         let known = self.0.catalog.accounts().await?;
+        let keys = self.0.catalog.access_keys().await?;
         for mut spec in specs {
             self.check_profile(spec.sla.as_deref())?;
             let same = known.iter().find(|account| account.name == spec.name);
@@ -97,9 +106,22 @@ impl Engine {
             }
             // Each gateway of a shared catalog may have generated a key of its own.
             let replaces = !(spec.generated && self.0.catalog.is_shared());
+            let secret = spec.secret_key.clone();
             let (account, key) = self.account_from(spec, true).await?;
-            let name = account.name.clone();
-            if !self.0.catalog.configure_account(account, key, replaces).await? {
+            let (name, id) = (account.name.clone(), key.id.clone());
+            let mut changes = Vec::new();
+            for old in keys.iter().filter(|old| old.account == account.id && !old.revoked) {
+                if old.id == id && self.secret_of(old).is_ok_and(|old| old != secret) {
+                    changes.push("secret".to_owned());
+                } else if old.id != id && old.configured && replaces {
+                    changes.push(format!("id (it was {})", old.id));
+                }
+            }
+            let is_usable = self.0.catalog.configure_account(account, key, replaces).await?;
+            if !changes.is_empty() {
+                self.note_key_change(&id, &changes);
+            }
+            if !is_usable {
                 tracing::warn!(
                     account = name,
                     "the configured access key was revoked, and stays so; configure a new one"

@@ -3,8 +3,7 @@
 use std::collections::HashMap;
 use std::convert::Infallible;
 
-use anabranch_catalog::{Bucket, BucketSettings, Error, Grantee, Ownership};
-use anabranch_s3::Policy;
+use anabranch_catalog::{Bucket, BucketSettings, Error};
 use axum::Json;
 use axum::extract::Path;
 use axum::response::NoContent;
@@ -13,6 +12,7 @@ use utoipa::ToSchema;
 use utoipa_axum::routes;
 
 use crate::error::{Answer, Done};
+use crate::exposure::Exposure;
 use crate::state::{Routes, State};
 
 #[derive(Serialize, Deserialize, ToSchema)]
@@ -88,13 +88,8 @@ async fn change_bucket(admin: State, name: Path<String>, Json(change): Json<Buck
 }
 
 fn is_public(Bucket { name, settings, .. }: &Bucket) -> bool {
-    let policy_counts = !settings.public_access.is_some_and(|block| block.restrict_public_buckets);
-    let acl_counts = !settings.public_access.is_some_and(|block| block.ignore_public_acls)
-        && settings.ownership != Some(Ownership::BucketOwnerEnforced);
-    let policy = settings.policy.as_ref().and_then(|text| Policy::for_bucket(text, name).ok());
-    let mut grants = settings.acl.iter().flatten();
-    (policy_counts && policy.is_some_and(|policy| policy.is_public()))
-        || (acl_counts && grants.any(|grant| !matches!(grant.grantee, Grantee::Account(_))))
+    let Exposure { by_acl, by_policy, .. } = Exposure::of(name, settings);
+    by_acl || by_policy
 }
 
 /// Tells a `null` from a field that is absent.

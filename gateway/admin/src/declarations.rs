@@ -28,6 +28,9 @@ pub struct DeclarationReport {
     /// How the catalog differs from the declaration, for people. `null` if it does not.
     pub difference: Option<String>,
     pub remedy: Option<String>,
+    /// The settings of a bucket that differ, and that applying its declaration would change.
+    #[serde(default)]
+    pub settings: Vec<String>,
 }
 
 /// A difference, and its remedy.
@@ -54,8 +57,12 @@ pub async fn make(engine: &Engine, settings: &Settings) -> anyhow::Result<()> {
     }
     for key in declared_key::survey(engine, &settings.keys).await? {
         if key.is_due {
-            let context = format!("cannot make key {}", key.wanted.access_key);
-            engine.declare_key(key.wanted).await.context(context)?;
+            let id = key.wanted.access_key.clone();
+            engine.declare_key(key.wanted).await.with_context(|| format!("cannot make key {id}"))?;
+            if !key.changes.is_empty() {
+                engine.note_key_change(&id, &key.changes);
+            }
+            key.notes.iter().for_each(|note| tracing::info!(access_key = id, "{note}"));
         }
     }
     for Problem { message, remedy, .. } in compare(engine, settings).await?.into_iter().filter_map(problem) {
@@ -120,40 +127,59 @@ async fn make_bucket(engine: &Engine, spec: &BucketSpec) -> anyhow::Result<()> {
 
 async fn compare(engine: &Engine, settings: &Settings) -> Result<Vec<DeclarationReport>, Failure> {
     let mut reports = Vec::new();
-    let mut report = |kind: &str, name: &str, difference: Difference| {
+    let mut report = |kind: &str, name: &str, difference: Difference, settings: Vec<&str>| {
         let (difference, remedy) = difference.unzip();
-        reports.push(DeclarationReport { kind: kind.into(), name: name.into(), difference, remedy });
+        let settings = settings.into_iter().map(Into::into).collect();
+        reports.push(DeclarationReport {
+            kind: kind.into(),
+            name: name.into(),
+            difference,
+            remedy,
+            settings,
+        });
     };
     for spec in &settings.buckets {
-        report("bucket", &spec.name, compare_bucket(engine, spec).await?);
+        let (difference, settings) = compare_bucket(engine, spec).await?;
+        report("bucket", &spec.name, difference, settings);
     }
     for key in declared_key::survey(engine, &settings.keys).await? {
-        report("key", &key.wanted.access_key, key.difference);
+        report("key", &key.wanted.access_key, key.difference, Vec::new());
     }
     Ok(reports)
 }
 
-async fn compare_bucket(engine: &Engine, spec: &BucketSpec) -> Result<Difference, Failure> {
+/// With the settings that differ.
+async fn compare_bucket(
+    engine: &Engine,
+    spec: &BucketSpec,
+) -> Result<(Difference, Vec<&'static str>), Failure> {
     let Some(bucket) = engine.catalog().bucket(&spec.name).await? else {
         let remedy =
             "If it was deleted on purpose, remove the declaration, or the next start makes it again.";
-        return Ok(Some(("does not exist".into(), remedy.into())));
+        return Ok((Some(("does not exist".into(), remedy.into())), Vec::new()));
     };
     let keys = declared_bucket::differences(spec, &bucket.settings);
-    if !keys.is_empty() {
-        let remedy =
-            format!("Run `anabranch admin declared apply {}`, or change the declaration.", spec.name);
-        return Ok(Some((format!("differs in {}", keys.join(", ")), remedy)));
+    if keys.is_empty() {
+        return Ok((compare_owner(engine, spec, &bucket.owner).await?, keys));
     }
+    let excess = declared_bucket::excess(spec, &bucket.settings).map(|excess| format!("; {excess}"));
+    let remedy = match declared_bucket::apply(spec, &mut bucket.settings.clone()) {
+        Ok(()) => format!("Run `anabranch admin declared apply {}`, or change the declaration.", spec.name),
+        Err(reason) => format!("The declaration cannot be applied: {reason}."),
+    };
+    Ok((Some((format!("differs in {}{}", keys.join(", "), excess.unwrap_or_default()), remedy)), keys))
+}
+
+async fn compare_owner(engine: &Engine, spec: &BucketSpec, id: &str) -> Result<Difference, Failure> {
     let Some(declared) = &spec.owner else { return Ok(None) };
-    let owner = engine.catalog().accounts().await?.into_iter().find(|account| account.id == bucket.owner);
+    let owner = engine.catalog().accounts().await?.into_iter().find(|account| account.id == id);
     Ok(owner.filter(|owner| owner.name != *declared).map(|owner| {
         let remedy = "A bucket's owner cannot change; correct `owner` in the declaration.";
         (format!("belongs to account {}, not {declared}", owner.name), remedy.into())
     }))
 }
 
-fn problem(DeclarationReport { kind, name, difference, remedy }: DeclarationReport) -> Option<Problem> {
+fn problem(DeclarationReport { kind, name, difference, remedy, .. }: DeclarationReport) -> Option<Problem> {
     let message = format!("The declared {kind} {name} {}.", difference?);
     Some(Problem { severity: Severity::Notice, message, remedy: remedy? })
 }

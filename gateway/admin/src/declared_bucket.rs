@@ -1,12 +1,13 @@
 //! What the declaration of a bucket means in the bucket's settings.
 
 use anabranch_catalog::{
-    BucketSettings, CorsRule, DefaultRetention, Due, Filter, LifecycleRule, Noncurrent, Period,
+    BucketSettings, CorsRule, DefaultRetention, Due, Filter, Grantee, LifecycleRule, Noncurrent, Period,
     RetentionMode, Versioning,
 };
 use anabranch_config::{BucketSpec, CorsSpec, Invalid, LifecycleSpec, RetentionSpec};
-use anabranch_s3::{Policy, check_cors_rule, public_read_policy};
+use anabranch_s3::{check_cors_rule, public_read_policy};
 
+use crate::exposure::Exposure;
 use crate::keys::check_bucket_name;
 
 /// Refuses what the S3 port would.
@@ -28,17 +29,32 @@ pub(crate) fn differences(spec: &BucketSpec, settings: &BucketSettings) -> Vec<&
     }
     let lifecycle = spec.lifecycle.as_deref().map(lifecycle_rules);
     let cors = spec.cors.as_ref().map(|rules| rules.iter().map(cors_rule).collect());
+    let exposure = Exposure::of(&spec.name, settings);
     let all = [
         ("versioning", differs(spec.versioning, settings.versioning == Versioning::Enabled)),
         ("object_lock", differs(spec.object_lock, settings.object_lock)),
         ("retention", differs(spec.retention.map(retention).map(Some), settings.default_retention)),
         ("quota_bytes", differs(spec.quota_bytes.map(Some), settings.quota_bytes)),
         ("quota_objects", differs(spec.quota_objects.map(Some), settings.quota_objects)),
-        ("public_read", spec.public_read.is_some_and(|public| public != is_public(&spec.name, settings))),
+        (
+            "public_read",
+            spec.public_read.is_some_and(|public| exposure.by_acl || !exposure.policy_is(public)),
+        ),
         ("lifecycle", differs(lifecycle.as_ref(), &settings.lifecycle)),
         ("cors", differs(cors.as_ref(), &settings.cors)),
     ];
     all.into_iter().filter_map(|(key, differs)| differs.then_some(key)).collect()
+}
+
+/// What lets everyone do more than `public_read` states, in words.
+pub(crate) fn excess(spec: &BucketSpec, settings: &BucketSettings) -> Option<&'static str> {
+    let exposure = Exposure::of(&spec.name, settings);
+    match (exposure.policy_exceeds(spec.public_read?), exposure.by_acl) {
+        (true, true) => Some("its policy and its ACL give everyone more than is declared"),
+        (true, false) => Some("its policy gives everyone more than is declared"),
+        (false, true) => Some("its ACL gives everyone more than is declared"),
+        (false, false) => None,
+    }
 }
 
 /// Sets what the declaration states, and leaves the rest. After a refusal, `settings` is to be thrown away.
@@ -55,7 +71,11 @@ pub(crate) fn apply(spec: &BucketSpec, settings: &mut BucketSettings) -> Result<
     settings.default_retention = spec.retention.map(retention).or(settings.default_retention);
     settings.quota_bytes = spec.quota_bytes.or(settings.quota_bytes);
     settings.quota_objects = spec.quota_objects.or(settings.quota_objects);
-    if let Some(public) = spec.public_read.filter(|public| *public != is_public(&spec.name, settings)) {
+    let exposure = Exposure::of(&spec.name, settings);
+    if let Some(grants) = settings.acl.as_mut().filter(|_| spec.public_read.is_some() && exposure.by_acl) {
+        grants.retain(|grant| matches!(grant.grantee, Grantee::Account(_)));
+    }
+    if let Some(public) = spec.public_read.filter(|public| !exposure.policy_is(*public)) {
         let policy = public_read_policy(&spec.name);
         if settings.policy.as_ref().is_some_and(|own| *own != policy) {
             return Err(
@@ -75,11 +95,6 @@ pub(crate) fn apply(spec: &BucketSpec, settings: &mut BucketSettings) -> Result<
         settings.cors = rules.iter().map(cors_rule).collect();
     }
     Ok(())
-}
-
-fn is_public(bucket: &str, settings: &BucketSettings) -> bool {
-    let policy = settings.policy.as_deref().and_then(|text| Policy::for_bucket(text, bucket).ok());
-    policy.is_some_and(|policy| policy.lets_anyone_read(bucket))
 }
 
 fn retention(RetentionSpec { days, is_compliance }: RetentionSpec) -> DefaultRetention {

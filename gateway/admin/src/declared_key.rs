@@ -13,6 +13,9 @@ pub(crate) struct Standing {
     pub wanted: NewKey,
     /// Whether a start has to make or update it.
     pub is_due: bool,
+    /// What that would change of a key that exists. It holds no secret.
+    pub changes: Vec<String>,
+    pub notes: Vec<String>,
     /// What does not hold, and its remedy.
     pub difference: Option<(String, String)>,
 }
@@ -52,8 +55,9 @@ impl Known {
         if spec.account.is_none() && label.is_some_and(|label| label.bucket.as_ref() == bucket) {
             spec.account.clone_from(&account);
         }
-        let Plan { key: wanted, obstacle, .. } = keys::plan(spec, &self.buckets, &self.accounts)?;
+        let Plan { key: wanted, obstacle, notes } = keys::plan(spec, &self.buckets, &self.accounts)?;
         let told = |difference: &str, remedy: &str| Some((difference.to_owned(), remedy.to_owned()));
+        let mut changes = Vec::new();
         let (is_due, difference) = match key {
             None => {
                 (true, told("does not exist yet", "The gateway makes it once it can write; see its log."))
@@ -75,7 +79,16 @@ impl Known {
                     all.iter().filter(|(_, differs)| *differs).map(|(it, _)| *it).collect();
                 let differs = format!("differs in its {}", differing.join(", "));
                 match (differing.is_empty(), label) {
-                    (false, Some(_)) => (true, told(&differs, ONE_DECLARATION)),
+                    (false, Some(label)) => {
+                        let before = reach(label, key.policy.is_some());
+                        let after = reach(&wanted.label, wanted.policy.is_some());
+                        changes.extend(differing.iter().map(|what| match (*what, &account) {
+                            ("access", _) if before != after => format!("access (from {before} to {after})"),
+                            ("account", Some(was)) => format!("account (from {was} to {})", wanted.account),
+                            _ => (*what).to_owned(),
+                        }));
+                        (true, told(&differs, ONE_DECLARATION))
+                    }
                     (false, None) => (false, told(&differs, NOT_DECLARED)),
                     (true, _) => {
                         let difference =
@@ -85,7 +98,16 @@ impl Known {
                 }
             }
         };
-        Ok(Standing { wanted, is_due, difference })
+        Ok(Standing { wanted, is_due, changes, notes, difference })
+    }
+}
+
+fn reach(label: &KeyLabel, has_policy: bool) -> String {
+    match (&label.access, &label.bucket) {
+        (Some(access), Some(bucket)) => {
+            format!("{access} {bucket}/{}", label.prefix.as_deref().unwrap_or_default())
+        }
+        _ => if has_policy { "a policy" } else { "the whole account" }.into(),
     }
 }
 

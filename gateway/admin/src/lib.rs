@@ -9,6 +9,7 @@ mod declared_bucket;
 mod declared_key;
 pub mod denials;
 pub mod error;
+mod exposure;
 mod health;
 pub mod imports;
 pub mod jobs;

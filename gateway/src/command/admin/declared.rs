@@ -25,12 +25,30 @@ pub async fn run(command: Command, api: &Api, terminal: Terminal) -> Result<()> 
             terminal.show(&all, |_| table(["KIND", "NAME", "STATE", "REMEDY"], rows))
         }
         Command::Apply { bucket } => {
-            terminal.confirm(&format!(
-                "This gives bucket {bucket} its declared settings. Lifecycle rules then delete objects that \
-                 are there already, and Object Lock cannot be turned off again."
-            ))?;
+            let all: Vec<DeclarationReport> = api.get(&["declarations"]).await?;
+            let report = all.iter().find(|own| own.kind == "bucket" && own.name == bucket);
+            // The gateway refuses a bucket that is not declared.
+            if let Some(report) = report {
+                terminal.confirm(&consequence(report))?;
+            }
             () = api.post(&["declarations", "buckets", &bucket, "apply"], ()).await?;
-            terminal.done(format!("Bucket {bucket} has its declared settings."))
+            let changed = report.map(|report| report.settings.join(", ")).filter(|list| !list.is_empty());
+            let changed = changed.map(|list| format!(" Changed: {list}.")).unwrap_or_default();
+            terminal.done(format!("Bucket {bucket} has its declared settings.{changed}"))
         }
     }
+}
+
+fn consequence(DeclarationReport { name, difference, settings, .. }: &DeclarationReport) -> String {
+    if settings.is_empty() {
+        let state = difference.as_deref().unwrap_or("is as declared");
+        return format!("Bucket {name} {state}. This only makes it if it is missing.");
+    }
+    let warnings = settings.iter().map(|setting| match setting.as_str() {
+        "lifecycle" => " Lifecycle rules also delete objects that are there already.",
+        "object_lock" => " Object Lock cannot be turned off again.",
+        "public_read" => " What anyone may do with the bucket changes.",
+        _ => "",
+    });
+    format!("This changes {} of bucket {name}.{}", settings.join(", "), String::from_iter(warnings))
 }
