@@ -191,3 +191,28 @@ def test_a_proxy_does_not_lend_its_address_to_the_administrator(new_cluster):
     login = Login(gateway)
     assert login.s3("GET", "/local").status == 200
     assert login.s3("GET", "/local", {"X-Forwarded-For": "192.0.2.7"}).status == 403
+
+
+def test_a_failed_login_is_logged_and_counted(new_cluster):
+    gateway = new_cluster(nodes=0).gateway
+    guess = "a-guessed-secret"
+    for access_key, secret_key in [(OTHER.access_key, guess)] * 2 + [(guess, OTHER.access_key)]:
+        given = {"access_key": access_key, "secret_key": secret_key}
+        assert gateway.admin("/api/v1/session", "POST", given, token=None)[0] == 401
+    Login(gateway, OTHER)
+    denials = gateway.api("/denials")
+    assert {(it["operation"], it["cause"], it["access_key"], it["count"]) for it in denials} == {
+        ("ConsoleLogin", "signature", OTHER.access_key, 2),
+        ("ConsoleLogin", "unknown_key", None, 1),
+    }
+    assert 'anabranch_s3_denials_total{cause="signature"} 2' in gateway.admin("/metrics")[1]
+    wait_until(lambda: gateway.log().count("ConsoleLogin") == 3, "the logins in the log")
+    assert guess not in gateway.log() + json.dumps(denials)
+
+
+def test_only_a_key_that_may_download_gets_a_link(gateway, s3, bucket):
+    s3.put_object(Bucket=bucket, Key="k")
+    for access, status in [("read", 200), ("write", 403)]:
+        login = Login(gateway, new_key(gateway, bucket=bucket, access=access))
+        answer = login.send("POST", f"/console/share?bucket={bucket}&key=k", {"lifetime_seconds": 60})
+        assert answer.status == status

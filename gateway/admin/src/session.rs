@@ -68,7 +68,12 @@ async fn log_in(
         }
         _ => return Err(Code::Invalid.because("send either token, or access_key and secret_key")),
     };
-    Visitor::of(&admin, &login).await?;
+    if let Err(failure) = Visitor::of(&admin, &login).await {
+        if let Some(access_key) = login.access_key().filter(|_| failure.code == Code::Unauthorized) {
+            admin.front.note_failed_login(access_key, peer, &headers).await;
+        }
+        return Err(failure);
+    }
     let session = admin.sessions.begin(login);
     // Anyone may claim HTTPS here: it only makes the claimant's own cookie stricter.
     let secure = peer.tls || headers.get("x-forwarded-proto").is_some_and(|scheme| scheme == "https");

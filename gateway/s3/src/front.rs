@@ -9,7 +9,7 @@ use anabranch_config::Settings;
 use anabranch_engine::Engine;
 use anabranch_nodes::Peer;
 use http::header::CONNECTION;
-use http::{Method, Response};
+use http::{HeaderMap, Method, Response};
 use http_body::Body as _;
 use ipnet::IpNet;
 use s3s::Body;
@@ -124,6 +124,41 @@ impl Front {
             Err(error) => Err(error.message().to_owned()),
         }
     }
+
+    /// Logs and counts a login at the console whose key or secret was not accepted.
+    pub async fn note_failed_login(&self, access_key: &str, peer: Peer, headers: &HeaderMap) {
+        const OPERATION: &str = "ConsoleLogin";
+        let Shared { services, engine, proxies, denials, .. } = &*self.0;
+        let time = engine.now();
+        let denial = match services.authenticator.holder(access_key, time).await {
+            Ok(_) => Some(Denial::of_key(Cause::Signature, access_key, "The secret is wrong.")),
+            Err(error) => error.denial(),
+        };
+        let Some(Denial { cause, reason, access_key }) = denial else { return };
+        let (request_id, client) = (self.0.new_id(), Origin::of(peer, headers, proxies).address);
+        tracing::info!(
+            target: "anabranch::access",
+            request_id = %request_id,
+            operation = %OPERATION,
+            status = 401,
+            reason = reason.as_str(),
+            access_key = access_key.as_deref(),
+            client = %client,
+        );
+        denials.record(Denied {
+            time,
+            count: 1,
+            request_id,
+            operation: OPERATION,
+            bucket: None,
+            key: None,
+            account: None,
+            access_key,
+            client,
+            cause,
+            reason,
+        });
+    }
 }
 
 /// What is known of a request so far.
@@ -138,6 +173,10 @@ struct Trace {
 }
 
 impl Shared {
+    fn new_id(&self) -> String {
+        format!("{:016X}", self.next_id.fetch_add(1, Ordering::Relaxed))
+    }
+
     async fn serve(
         &self,
         request: http::Request<Body>,
@@ -146,7 +185,7 @@ impl Shared {
         early: Early,
     ) -> Response<Content> {
         let started = Instant::now();
-        let id = format!("{:016X}", self.next_id.fetch_add(1, Ordering::Relaxed));
+        let id = self.new_id();
         let (parts, body) = request.into_parts();
         let is_head = parts.method == Method::HEAD;
         let origin = Origin::of(peer, &parts.headers, &self.proxies);

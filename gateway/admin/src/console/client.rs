@@ -10,8 +10,8 @@ use axum::extract::FromRequestParts;
 use axum::response::Response;
 use bytes::{Buf, Bytes};
 use bytes_utils::SegmentedBuf;
-use http::header::HOST;
-use http::request::Parts;
+use http::header::{HOST, IF_NONE_MATCH};
+use http::request::{Builder, Parts};
 use http::{HeaderMap, HeaderValue, Method, Request, StatusCode};
 use http_body::Frame;
 use http_body_util::BodyExt;
@@ -86,11 +86,20 @@ impl Client {
 
     /// `target` is an escaped path and query. Any answer but a success is a failure.
     pub async fn ask(&self, method: Method, target: &str) -> Result<Response, Failure> {
-        let request = Request::builder().method(method).uri(target).body(Body::empty());
+        self.succeed(Request::builder().method(method).uri(target)).await
+    }
+
+    /// Fails unless the login may download the object. HEAD would not tell, since `s3:HeadObject` allows that alone.
+    pub async fn check_download(&self, target: &str) -> Result<(), Failure> {
+        self.succeed(Request::get(target).header(IF_NONE_MATCH, "*")).await.map(drop)
+    }
+
+    async fn succeed(&self, request: Builder) -> Result<Response, Failure> {
+        let request = request.body(Body::empty());
         let response = self.send(request.map_err(|error| Code::Invalid.because(error))?, None).await?;
         let status = response.status();
         let code = match status {
-            _ if status.is_success() => return Ok(response),
+            _ if status.is_success() || status == StatusCode::NOT_MODIFIED => return Ok(response),
             StatusCode::FORBIDDEN => Code::Forbidden,
             StatusCode::NOT_FOUND => Code::NotFound,
             _ if status.is_server_error() => Code::Unavailable,

@@ -2,7 +2,7 @@
 
 use axum::Json;
 use axum::extract::Query;
-use http::{HeaderMap, Method};
+use http::HeaderMap;
 
 use super::client::{Client, escape};
 use crate::error::{Answer, Code};
@@ -25,6 +25,6 @@ pub(super) async fn with_own_key(
     }
     let version = name.version.as_ref().map(|version| format!("?versionId={}", escape(version)));
     let target = format!("/{}/{}{}", escape(&name.bucket), escape(&name.key), version.unwrap_or_default());
-    client.ask(Method::HEAD, &target).await?;
+    client.check_download(&target).await?;
     Ok(Json(link(&admin, &holder.key, &name, &headers, new)?))
 }
