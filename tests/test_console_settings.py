@@ -8,6 +8,32 @@ from browsing import click, confirm, faults, log_in, log_in_with_key, visit
 from cluster import ROOT
 from playwright.sync_api import expect
 
+DENY = {"Effect": "Deny", "Principal": "*", "Action": "s3:GetObject"}
+LOCK = {"ObjectLockEnabled": "Enabled", "Rule": {"DefaultRetention": {"Mode": "GOVERNANCE", "Days": 30}}}
+ENCRYPTION = {"Rules": [{"ApplyServerSideEncryptionByDefault": {"SSEAlgorithm": "AES256"}}]}
+CORS = {"CORSRules": [{"AllowedOrigins": ["*"], "AllowedMethods": ["GET"]}]}
+
+
+def change_everything(gateway, s3, bucket):
+    """What someone else does while the page is open."""
+    s3.put_bucket_versioning(Bucket=bucket, VersioningConfiguration={"Status": "Enabled"})
+    s3.put_object_lock_configuration(Bucket=bucket, ObjectLockConfiguration=LOCK)
+    s3.put_bucket_encryption(Bucket=bucket, ServerSideEncryptionConfiguration=ENCRYPTION)
+    s3.put_bucket_cors(Bucket=bucket, CORSConfiguration=CORS)
+    policy = {"Statement": DENY | {"Resource": f"arn:aws:s3:::{bucket}/hr/*"}}
+    s3.put_bucket_policy(Bucket=bucket, Policy=json.dumps(policy))
+    gateway.api(f"/buckets/{bucket}", "PATCH", {"quota_objects": 5})
+
+
+def everything(gateway, s3, bucket):
+    return [
+        s3.get_object_lock_configuration(Bucket=bucket)["ObjectLockConfiguration"],
+        s3.get_bucket_encryption(Bucket=bucket)["ServerSideEncryptionConfiguration"]["Rules"],
+        s3.get_bucket_cors(Bucket=bucket)["CORSRules"],
+        json.loads(s3.get_bucket_policy(Bucket=bucket)["Policy"]),
+        next(each["quota_objects"] for each in gateway.api("/buckets") if each["name"] == bucket),
+    ]
+
 
 @pytest.fixture
 def section(page, gateway, bucket):
@@ -129,3 +155,24 @@ def test_encryption(page, s3, bucket, section):
     confirm(page, "Save")
     expect(section("Encryption").get_by_role("definition")).to_have_text(["Off", "Refused"])
     assert encryption_of_new_object() is None
+
+
+def test_a_form_keeps_what_was_set_after_the_page_loaded(page, gateway, s3, bucket, section):
+    expect(section("Policy")).to_contain_text("There is no policy.")
+    change_everything(gateway, s3, bucket)
+    before = everything(gateway, s3, bucket)
+    for title, name in [("Policy", "Edit"), ("Object Lock", "Change"), ("Limits", "Change")]:
+        click(section(title), name)
+        confirm(page, "Save")
+    assert everything(gateway, s3, bucket) == before
+
+
+@pytest.mark.parametrize("title", ["Versioning", "Limits", "Object Lock", "Encryption", "Policy", "CORS"])
+def test_a_form_whose_setting_changed_meanwhile_is_refused(page, gateway, s3, bucket, section, title):
+    click(section(title), {"Policy": "Edit", "CORS": "Edit as XML"}.get(title, "Change"))
+    expect(page.get_by_role("dialog")).to_be_visible()
+    change_everything(gateway, s3, bucket)
+    before = everything(gateway, s3, bucket)
+    click(page.get_by_role("dialog"), "Turn on" if title == "Object Lock" else "Save")
+    expect(page.get_by_role("alert")).to_contain_text("changed meanwhile")
+    assert everything(gateway, s3, bucket) == before

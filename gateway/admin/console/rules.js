@@ -97,11 +97,13 @@ async function section({ name, title, root, columns, describe, fields, write }, 
     });
   }
   async function edit() {
-    const attributes = { rows: 16, class: "code", value: whole(printed(await read())) };
+    const stored = whole(printed(await read()));
+    const attributes = { rows: 16, class: "code", value: stored };
     const input = field("XML", "document", attributes, "Leave it empty to remove all rules.");
-    return ask(`Edit the ${title} rules`, input, "Save", ({ document }) =>
-      s3.set(bucket, name, document.trim()),
-    );
+    return ask(`Edit the ${title} rules`, input, "Save", async ({ document }) => {
+      s3.requireUnchanged(stored, whole(printed(await read())));
+      await s3.set(bucket, name, document.trim());
+    });
   }
   const rows = (await read()).map((rule) => [
     ...describe(rule),

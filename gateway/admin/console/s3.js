@@ -67,6 +67,12 @@ export function setting(bucket, name) {
 export const set = (bucket, name, document) =>
   send(document ? "PUT" : "DELETE", url(bucket, "", { [name]: "" }), document || null);
 
+/** For a form that replaces a whole setting, and so would drop what someone else has stored since it was opened. */
+export function requireUnchanged(before, now) {
+  if (before === now) return;
+  throw new Error("This setting was changed meanwhile, so nothing was saved. Cancel, and open it again.");
+}
+
 /** An object's headers by name. Those that a browser would obey come with "x-stored-" before it. */
 export async function head(bucket, key, versionId) {
   const lines = (await send("HEAD", url(bucket, key, { versionId }))).getAllResponseHeaders().split("\r\n");

@@ -26,12 +26,12 @@ export async function settings({ bucket }) {
     const [isOpen, small, wide] = await Promise.all([
       isPublic(bucket),
       sections({
-        Versioning: versioning,
-        Limits: !visitor.key && limits,
-        "Object Lock": lock,
-        Encryption: encryption,
+        Versioning: editable(versioning),
+        Limits: !visitor.key && editable(limits),
+        "Object Lock": editable(lock),
+        Encryption: editable(encryption),
       }),
-      sections({ Policy: policy, Lifecycle: lifecycle, CORS: cors }),
+      sections({ Policy: editable(policy, "Edit"), Lifecycle: lifecycle, CORS: cors }),
     ]);
     return [
       trail(bucket, ""),
@@ -43,23 +43,45 @@ export async function settings({ bucket }) {
   });
 }
 
-async function versioning(bucket, action) {
+/**
+ * A section with one form. `read` gives the setting as `stored`, as `content` and as a `form`. It is asked again when
+ * the form opens and when it is saved, since the page may be old.
+ */
+function editable(read, name = "Change") {
+  return async (bucket, action) => {
+    async function open() {
+      const { stored, form } = await read(bucket);
+      const { title, fields, verb = "Save", save } = await form();
+      return ask(title, fields, verb, async (values) => {
+        s3.requireUnchanged(stored, (await read(bucket)).stored);
+        await save(values);
+      });
+    }
+    const { content, copy } = await read(bucket);
+    return { actions: [copy, action(name, open)], content };
+  };
+}
+
+async function versioning(bucket) {
   const current = text((await s3.setting(bucket, "versioning")).responseXML, "Status") ?? "";
   const options = current ? { Enabled: "On", Suspended: "Suspended" } : { "": "Off", Enabled: "On" };
   const hint = "Keeps what is overwritten or deleted. Once on, it can only be suspended.";
   const save = ({ state }) =>
     state !== current &&
     s3.set(bucket, "versioning", parent("VersioningConfiguration", leaf("Status", state)));
-  const change = () =>
-    ask("Change versioning", field("State", "state", { options, value: current }, hint), "Save", save);
-  return { actions: action("Change", change), content: facts([{ name: "State", value: options[current] }]) };
+  const fields = field("State", "state", { options, value: current }, hint);
+  return {
+    stored: current,
+    form: () => ({ title: "Change versioning", fields, save }),
+    content: facts([{ name: "State", value: options[current] }]),
+  };
 }
 
-async function limits(name, action) {
+async function limits(name) {
   const bucket = (await get("buckets")).find((each) => each.name === name);
   if (!bucket) throw new Error("There is no such bucket.");
   const shownQuota = bucket.quota_bytes == null ? "" : format.size(bucket.quota_bytes);
-  async function change() {
+  async function form() {
     const fields = [
       field("Size quota", "bytes", { value: shownQuota, placeholder: "None, or like 500 GB" }),
       field("Object quota", "objects", {
@@ -70,13 +92,13 @@ async function limits(name, action) {
       }),
       field("SLA profile", "sla", { options: await profileChoices(), value: bucket.sla }),
     ];
-    return ask("Change the limits", fields, "Save", ({ bytes, objects, sla }) =>
+    const save = ({ bytes, objects, sla }) =>
       call("PATCH", ["buckets", name], {
         quota_bytes: bytes === shownQuota ? undefined : format.parseSize(bytes),
         quota_objects: objects ? Number(objects) : null,
         sla: sla || null,
-      }),
-    );
+      });
+    return { title: "Change the limits", fields, save };
   }
   const content = facts([
     { name: "Size quota", value: shownQuota || "None" },
@@ -86,11 +108,11 @@ async function limits(name, action) {
     },
     { name: "SLA profile", value: bucket.sla ?? "None" },
   ]);
-  return { actions: action("Change", change), content };
+  return { stored: JSON.stringify([bucket.quota_bytes, bucket.quota_objects, bucket.sla]), form, content };
 }
 
-async function lock(bucket, action) {
-  const current = (await s3.setting(bucket, "object-lock"))?.responseXML;
+async function lock(bucket) {
+  const { responseXML: current, responseText: stored } = (await s3.setting(bucket, "object-lock")) ?? {};
   const [mode, period] = [text(current, "Mode") ?? "", current?.querySelector("Days, Years")];
   const fields = () => [
     !current && h("p.warning", "Object Lock can never be turned off again. It needs versioning to be on."),
@@ -116,7 +138,8 @@ async function lock(bucket, action) {
   const time =
     period && format.plural(Number(period.textContent), period.localName === "Days" ? "day" : "year");
   return {
-    actions: action("Change", () => ask("Change Object Lock", fields(), current ? "Save" : "Turn on", save)),
+    stored,
+    form: () => ({ title: "Change Object Lock", fields: fields(), verb: current ? "Save" : "Turn on", save }),
     content: facts([
       { name: "State", value: current ? "On" : "Off" },
       current && { name: "Default retention", value: mode ? `${MODES[mode]}, ${time}` : "None" },
@@ -124,8 +147,8 @@ async function lock(bucket, action) {
   };
 }
 
-async function encryption(bucket, action) {
-  const current = (await s3.setting(bucket, "encryption"))?.responseXML;
+async function encryption(bucket) {
+  const { responseXML: current, responseText: stored } = (await s3.setting(bucket, "encryption")) ?? {};
   const was = {
     state: text(current, "SSEAlgorithm") ?? "",
     blocked: text(current, "EncryptionType") ?? "NONE",
@@ -157,7 +180,8 @@ async function encryption(bucket, action) {
     await s3.set(bucket, "encryption", parent("ServerSideEncryptionConfiguration", rule));
   }
   return {
-    actions: action("Change", () => ask("Change encryption", fields(), "Save", save)),
+    stored,
+    form: () => ({ title: "Change encryption", fields: fields(), save }),
     content: facts([
       { name: "By default", value: states[was.state] },
       { name: "Customers' keys (SSE-C)", value: blocks[was.blocked] },
@@ -165,10 +189,10 @@ async function encryption(bucket, action) {
   };
 }
 
-async function policy(bucket, action) {
+async function policy(bucket) {
   const stored = (await s3.setting(bucket, "policy"))?.responseText;
   const shown = !stored || stored.includes("\n") ? (stored ?? "") : indented(JSON.parse(stored));
-  function edit() {
+  function form() {
     const input = field(
       "JSON",
       "document",
@@ -188,16 +212,17 @@ async function policy(bucket, action) {
       };
       area.value = indented({ ...rest, Statement: [Statement, read].flat() });
     }
-    const content = [
+    const fields = [
       input,
       h("p", button("Add a statement that lets anyone read", addPublicRead, { kind: "link" })),
     ];
-    return ask("Edit the policy", content, "Save", ({ document }) =>
-      s3.set(bucket, "policy", document.trim()),
-    );
+    const save = ({ document }) => s3.set(bucket, "policy", document.trim());
+    return { title: "Edit the policy", fields, save };
   }
   return {
-    actions: [stored && copyButton("Policy", shown, "plain"), action("Edit", edit)],
+    stored,
+    form,
+    copy: stored && copyButton("Policy", shown, "plain"),
     content: stored ? h("pre", { tabindex: 0 }, shown) : h("p.muted", "There is no policy."),
   };
 }
