@@ -3,7 +3,9 @@
 #![no_main]
 
 use anabranch_config::MinioPolicy;
-use anabranch_s3::{Policy, bucket_policy_from_minio, is_from_minio, key_policy_from_aws, key_policy_from_minio};
+use anabranch_s3::{
+    Policy, bucket_policy_from_minio, is_from_minio, key_policy_from_aws, key_policy_from_minio,
+};
 
 libfuzzer_sys::fuzz_target!(|input: &str| {
     // The input is a whole export, or the members of one statement, which the fuzzer gets right far more often.
