@@ -105,7 +105,8 @@ pub async fn run(arguments: Arguments, api: &Api, terminal: Terminal) -> Result<
         }
         Some(Command::Forget) => {
             terminal.confirm(
-                "A later import would then bring back objects that were deleted here, and would not update any. Do this only once the source is gone.",
+                "A later import would then bring back objects that were deleted here, and would not \
+                 update any. Do this only once the source is gone.",
             )?;
             () = api.call(Method::DELETE, &["import"], &[], ()).await?;
             return terminal.done("Dropped the record of what was imported.").map(|()| ExitCode::SUCCESS);
