@@ -8,11 +8,13 @@ use std::time::Duration;
 use tokio::sync::oneshot;
 
 use crate::cache::Cache;
-use crate::drivers::lane::{Lane, Operation, contained};
+use crate::drivers::lane::{Lane, Lanes, Operation, contained};
 use crate::drivers::log::{CommitLog, Need};
 use crate::drivers::sql::{Sql, Tx};
 use crate::time::belief::Time;
 use crate::{Bucket, Error, KeyHolder, Lease, Result, Timestamp};
+
+const FEW_ITEMS: usize = 16;
 
 /// Cheap to clone. An operation whose future is dropped may still take effect.
 #[derive(Clone)]
@@ -23,8 +25,7 @@ pub struct Catalog {
 }
 
 pub(crate) struct Shared {
-    pub(crate) reads: Arc<Lane>,
-    pub(crate) writes: Arc<Lane>,
+    pub(crate) lanes: Lanes,
     pub(crate) grace: Duration,
     pub time: Time,
     pub(crate) changes: AtomicU64,
@@ -126,8 +127,8 @@ impl Catalog {
     pub async fn close(&self) -> Result<()> {
         let shared = self.shared.clone();
         blocking(move || {
-            shared.reads.close();
-            shared.writes.close();
+            let Lanes { reads, small_writes, writes } = &shared.lanes;
+            [reads, small_writes, writes].into_iter().for_each(|lane| lane.close());
             Ok(())
         })
         .await
@@ -138,7 +139,7 @@ impl Catalog {
         &self,
         run: impl Fn(&mut Tx<'_>) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        self.submit(&self.shared.reads, Effect::Upkeep, run).await
+        self.submit(&self.shared.lanes.reads, Effect::Upkeep, run).await
     }
 
     /// Runs as if alone, and is durable on return. An error rolls it back. It may be run again.
@@ -147,7 +148,18 @@ impl Catalog {
         effect: Effect,
         run: impl Fn(&mut Tx<'_>) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        let catalog = self.clone();
+        self.write_items(effect, usize::MAX, run).await
+    }
+
+    /// As [`Self::write`], for one that deals with so many keys, blocks or parts. If they are few, it may share its
+    /// transaction with others.
+    pub(crate) async fn write_items<T: Send + 'static>(
+        &self,
+        effect: Effect,
+        items: usize,
+        run: impl Fn(&mut Tx<'_>) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let (catalog, lanes) = (self.clone(), &self.shared.lanes);
         let fenced = move |tx: &mut Tx<'_>| {
             if let Some(reason) = catalog.halted() {
                 return Err(Error::Halted(reason.into()));
@@ -155,7 +167,8 @@ impl Catalog {
             catalog.fence.as_ref().map_or(Ok(()), |lease| lease.check(tx))?;
             run(tx)
         };
-        self.write_unfenced(effect, fenced).await
+        self.submit(if items <= FEW_ITEMS { &lanes.small_writes } else { &lanes.writes }, effect, fenced)
+            .await
     }
 
     /// As [`Self::write`], even after a halt.
@@ -164,7 +177,7 @@ impl Catalog {
         effect: Effect,
         run: impl Fn(&mut Tx<'_>) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        self.submit(&self.shared.writes, effect, run).await
+        self.submit(&self.shared.lanes.writes, effect, run).await
     }
 
     async fn submit<T: Send + 'static>(

@@ -61,6 +61,13 @@ pub(crate) struct Batch {
     began: Instant,
 }
 
+pub(crate) struct Lanes {
+    pub reads: Arc<Lane>,
+    /// For writes of a few rows, which must not wait behind long ones where the database can run both at once.
+    pub small_writes: Arc<Lane>,
+    pub writes: Arc<Lane>,
+}
+
 pub(crate) struct Lane {
     state: Mutex<State>,
     arrived: Condvar,

@@ -10,11 +10,22 @@ use super::log::LogState;
 use crate::time::belief::Time;
 use crate::{BlockId, Error, Result, Timestamp};
 
+/// The tables that many operations read and few change.
+pub(crate) const STEADY_TABLES: [&str; 4] = ["buckets", "leases", "meta", "nodes"];
+
 /// A connection inside a transaction. Parameters are written `?1`, `?2` and so on.
 pub(crate) trait Sql {
     /// Returns the number of rows changed.
     fn execute(&mut self, statement: &str, parameters: &[Value<'_>]) -> Result<u64>;
     fn query(&mut self, statement: &str, parameters: &[Value<'_>]) -> Result<Vec<Row>>;
+    /// As `execute`, but it may be put off until an answer is needed. If it fails then, so does the transaction.
+    fn send(&mut self, statement: &str, parameters: &[Value<'_>]) -> Result<()> {
+        self.execute(statement, parameters).map(drop)
+    }
+    /// As `query`, on [`STEADY_TABLES`] alone. The answer may be kept for the operations that share the transaction.
+    fn query_steady(&mut self, statement: &str, parameters: &[Value<'_>]) -> Result<Vec<Row>> {
+        self.query(statement, parameters)
+    }
     /// Runs a migration, in the dialect that `migrations/001.sql` describes.
     fn script(&mut self, statements: &str) -> Result<()>;
     /// A number above all that were given out before.
@@ -56,6 +67,7 @@ pub(crate) enum Value<'a> {
 }
 
 /// A result row, whose columns are taken in order.
+#[derive(Clone)]
 pub(crate) struct Row(pub std::vec::IntoIter<Value<'static>>);
 
 pub(crate) trait Parameter {
@@ -91,6 +103,20 @@ pub(crate) use coded;
 impl Tx<'_> {
     pub fn execute(&mut self, statement: &str, parameters: &[Value<'_>]) -> Result<u64> {
         self.sql.execute(statement, parameters)
+    }
+
+    pub fn send(&mut self, statement: &str, parameters: &[Value<'_>]) -> Result<()> {
+        self.sql.send(statement, parameters)
+    }
+
+    /// See [`Sql::query_steady`].
+    pub fn steady<T>(
+        &mut self,
+        statement: &str,
+        parameters: &[Value<'_>],
+        read: impl Fn(&mut Row) -> Result<T>,
+    ) -> Result<Vec<T>> {
+        self.sql.query_steady(statement, parameters)?.iter_mut().map(read).collect()
     }
 
     pub fn all<T>(

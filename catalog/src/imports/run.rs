@@ -177,7 +177,7 @@ impl Catalog {
         let advance = move |tx: &mut Tx<'_>, import: &mut Import| {
             for (number, note) in (import.settled.notes + 1..).zip(&notes) {
                 let insert = "INSERT INTO import_notes (run, number, note) VALUES (?1, ?2, ?3)";
-                tx.execute(insert, values![id, number, note])?;
+                tx.send(insert, values![id, number, note])?;
             }
             import.settled += tally;
             import.position = position.clone();

@@ -92,7 +92,12 @@ impl Catalog {
         arrival: Arrival,
         content: Option<NewContent>,
     ) -> Result<Object> {
-        self.write(Effect::Growth, move |tx| store(tx, books, &arrival, content.as_ref())).await
+        self.write_items(
+            Effect::Growth,
+            content.as_ref().map_or(0, NewContent::extents) + arrival.new.parts.len(),
+            move |tx| store(tx, books, &arrival, content.as_ref()),
+        )
+        .await
     }
 
     /// Takes a version that is here already for the copy of one at the source.

@@ -10,7 +10,7 @@ use crate::{
     NewObject, Object, Result, Selection, Timestamp, VersionId, Versioning,
 };
 
-/// A longer transaction would hold up other writers: on PostgreSQL each delete takes seven round trips.
+/// A longer transaction would hold up other writers: on PostgreSQL each delete takes a round trip or two.
 const DELETES_AT_ONCE: usize = 100;
 
 impl Catalog {
@@ -70,7 +70,7 @@ impl Catalog {
 
     /// Publishes an object, if its condition holds.
     pub async fn put_object(&self, bucket: BucketId, new: NewObject, content: NewContent) -> Result<Object> {
-        self.write(Effect::Growth, move |tx| {
+        self.write_items(Effect::Growth, content.extents() + new.parts.len(), move |tx| {
             let settings = buckets::settings(tx, bucket)?;
             let id = tx.next_id()?;
             // The new references come first, since a copy onto itself shares what it replaces.
@@ -90,7 +90,7 @@ impl Catalog {
         version: Option<VersionId>,
         update: impl Fn(&mut Object) -> Result<(), E> + Send + 'static,
     ) -> Result<Result<Object, E>> {
-        self.write(Effect::Change, move |tx| {
+        self.write_items(Effect::Change, 1, move |tx| {
             let mut object = required(tx, bucket, &key, version)?;
             if let Err(declined) = update(&mut object) {
                 return Ok(Err(declined));
@@ -119,7 +119,7 @@ impl Catalog {
         bucket: BucketId,
         deletions: Vec<Deletion>,
     ) -> Result<Vec<Result<Deleted>>> {
-        self.write(Effect::Change, move |tx| {
+        self.write_items(Effect::Change, deletions.len(), move |tx| {
             let settings = buckets::settings(tx, bucket)?;
             let each = deletions.iter().map(|deletion| match delete(tx, bucket, &settings, deletion) {
                 // These are found before anything is changed.
@@ -232,9 +232,9 @@ pub(crate) fn remove(
         return Err(Error::Locked);
     }
     let row = "DELETE FROM versions WHERE bucket = ?1 AND key = ?2 AND place = ?3";
-    tx.execute(row, values![bucket, object.key.as_bytes(), object.place])?;
+    tx.send(row, values![bucket, object.key.as_bytes(), object.place])?;
     if object.attributes.parts.is_some() {
-        tx.execute("DELETE FROM parts WHERE upload = ?1", values![object.content])?;
+        tx.send("DELETE FROM parts WHERE upload = ?1", values![object.content])?;
     }
     content::release(tx, object.content, object.inline)
 }

@@ -14,10 +14,10 @@ use crate::{
 impl Catalog {
     /// Opens an upload. The size, ETag, parts and condition of `new` play no role yet.
     pub async fn create_upload(&self, bucket: BucketId, new: NewObject) -> Result<UploadId> {
-        self.write(Effect::Growth, move |tx| {
+        self.write_items(Effect::Growth, 1, move |tx| {
             buckets::settings(tx, bucket)?;
             let (id, now) = (tx.next_id()?, tx.now);
-            tx.execute(
+            tx.send(
                 "INSERT INTO uploads (bucket, key, id, initiated, owner, tier, attributes) VALUES (?1, ?2, \
                  ?3, ?4, ?5, ?6, ?7)",
                 values![bucket, new.key.as_bytes(), id, now, new.owner, new.tier, json(&new.attributes)?],
@@ -65,7 +65,7 @@ impl Catalog {
         new: Part,
         content: NewContent,
     ) -> Result<Part> {
-        self.write(Effect::Growth, move |tx| {
+        self.write_items(Effect::Growth, content.extents(), move |tx| {
             if content.is_inline() {
                 return Err(Error::InvalidPart);
             }
@@ -84,7 +84,7 @@ impl Catalog {
     /// Publishes `new.parts`, as [`Catalog::parts`] gave them and in rising order, and drops the
     /// upload's other parts. Completing it again in the same way gives the same version.
     pub async fn complete_upload(&self, bucket: BucketId, id: UploadId, new: NewObject) -> Result<Object> {
-        self.write(Effect::Growth, move |tx| {
+        self.write_items(Effect::Growth, new.parts.len(), move |tx| {
             let settings = buckets::settings(tx, bucket)?;
             if !close(tx, bucket, &new.key, id)? {
                 let object = completed(tx, bucket, &new.key, id)?;
@@ -103,7 +103,7 @@ impl Catalog {
                 }
                 content::append(tx, stored.content, id, start)?;
                 let place = "UPDATE parts SET start = ?3 WHERE upload = ?1 AND number = ?2";
-                tx.execute(place, values![id, stored.number, start])?;
+                tx.send(place, values![id, stored.number, start])?;
                 start += stored.size;
             }
             if chosen.next().is_some() || start != new.size {
@@ -145,7 +145,7 @@ fn completed(tx: &mut Tx<'_>, bucket: BucketId, key: &str, id: UploadId) -> Resu
 
 /// Drops a part of an open upload, and returns its size.
 fn discard(tx: &mut Tx<'_>, id: UploadId, part: &Part) -> Result<u64> {
-    tx.execute("DELETE FROM parts WHERE upload = ?1 AND number = ?2", values![id, part.number])?;
+    tx.send("DELETE FROM parts WHERE upload = ?1 AND number = ?2", values![id, part.number])?;
     content::release(tx, part.content, false)?;
     Ok(part.size)
 }

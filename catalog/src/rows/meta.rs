@@ -7,7 +7,7 @@ use crate::Result;
 use crate::drivers::sql::{Row, Tx, json, values};
 
 pub(crate) fn get<T: DeserializeOwned>(tx: &mut Tx<'_>, name: &str) -> Result<Option<T>> {
-    tx.first("SELECT value FROM meta WHERE name = ?1", values![name], Row::json)
+    Ok(tx.steady("SELECT value FROM meta WHERE name = ?1", values![name], Row::json)?.pop())
 }
 
 pub(crate) fn set(tx: &mut Tx<'_>, name: &str, value: &impl Serialize) -> Result<()> {

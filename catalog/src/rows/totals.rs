@@ -28,7 +28,7 @@ impl Total {
             return Ok(());
         }
         let shard = tx.sql.shard();
-        tx.execute(
+        tx.send(
             "INSERT INTO totals (kind, id, shard, bytes, items) VALUES (?1, ?2, ?3, ?4, ?5) ON CONFLICT \
              (kind, id, shard) DO UPDATE SET bytes = totals.bytes + ?4, items = totals.items + ?5",
             values![self, id, shard, bytes, items],

@@ -29,7 +29,7 @@ impl Catalog {
     pub async fn hold_blocks(&self, ids: Vec<BlockId>, until: Timestamp) -> Result<()> {
         self.write(Effect::Upkeep, move |tx| {
             let hold = "UPDATE blocks SET keep_until = ?2 WHERE id = ?1 AND keep_until < ?2";
-            ids.iter().try_for_each(|id| tx.execute(hold, values![id, until]).map(drop))
+            ids.iter().try_for_each(|id| tx.send(hold, values![id, until]))
         })
         .await
     }
@@ -58,7 +58,7 @@ pub(super) fn record(
     family: ContentId,
 ) -> Result<()> {
     let Block { id, length, encrypted, tier, formula, bound, layout, replicas } = block;
-    tx.execute(
+    tx.send(
         "INSERT INTO blocks (id, layout, length, encrypted, tier, formula, bound, refs, keep_until, \
          released, family) VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, 0, ?10)",
         values![id, layout.code(), length, encrypted, tier, formula, bound, refs, keep_until, family],

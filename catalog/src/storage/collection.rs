@@ -49,7 +49,7 @@ impl Catalog {
                 let (now, removal) =
                     (tx.now, "DELETE FROM removals WHERE node = ?1 AND due = ?2 AND block = ?3");
                 for replica in forget(tx, id)? {
-                    tx.execute(removal, values![replica.node, now, id])?;
+                    tx.send(removal, values![replica.node, now, id])?;
                 }
             }
             Ok(())
@@ -65,11 +65,11 @@ impl Catalog {
                 return Ok(());
             }
             let held = "UPDATE blocks SET keep_until = ?1 WHERE refs = 0 AND keep_until > ?2";
-            tx.execute(held, values![kept, kept + LONGEST_HOLD])?;
+            tx.send(held, values![kept, kept + LONGEST_HOLD])?;
             let put_off = "UPDATE repairs SET due = ?1 WHERE copies IN (0, 1, 2, 3) AND due > ?2";
-            tx.execute(put_off, values![now, now + LONGEST_DELAY])?;
+            tx.send(put_off, values![now, now + LONGEST_DELAY])?;
             let dead = "UPDATE stripes SET due = ?1 WHERE due > 0 AND due > ?1";
-            tx.execute(dead, values![now + LONGEST_DEAD])?;
+            tx.send(dead, values![now + LONGEST_DEAD])?;
             meta::set(tx, safeguards::LAST_USED, &now)
         })
         .await
@@ -120,7 +120,7 @@ impl Catalog {
 fn bury(tx: &mut Tx<'_>, mut stripe: Stripe, id: BlockId) -> Result<()> {
     for shard in stripe.shards.iter_mut().filter(|shard| shard.block.id == id) {
         shard.is_live = false;
-        tx.execute("UPDATE blocks SET refs = -1 WHERE id = ?1", values![id])?;
+        tx.send("UPDATE blocks SET refs = -1 WHERE id = ?1", values![id])?;
         Total::Coded.add(tx, 0, -(shard.block.length as i64), 0)?;
     }
     let living: u64 = stripe.living().map(|block| block.length).sum();
@@ -136,16 +136,15 @@ fn bury(tx: &mut Tx<'_>, mut stripe: Stripe, id: BlockId) -> Result<()> {
     let all: u64 = stripe.data().iter().map(|shard| shard.block.length).sum();
     let is_due = (all - living) as f64 >= DEAD_SHARE * all as f64;
     let due = if is_due { tx.now } else { stripe.due.unwrap_or(tx.now + LONGEST_DEAD) };
-    tx.execute("UPDATE stripes SET live = live - 1, due = ?2 WHERE id = ?1", values![stripe.id, due])
-        .map(drop)
+    tx.send("UPDATE stripes SET live = live - 1, due = ?2 WHERE id = ?1", values![stripe.id, due])
 }
 
 /// Returns the replicas that the block had, which are queued for removal.
 fn forget(tx: &mut Tx<'_>, id: BlockId) -> Result<Vec<Replica>> {
     let Some(Block { length, replicas, .. }) = blocks::get(tx, id)? else { return Ok(Vec::new()) };
     replicas.iter().try_for_each(|replica| replicas::remove(tx, id, length, replica, tx.now))?;
-    tx.execute("DELETE FROM repairs WHERE block = ?1", values![id])?;
-    tx.execute("DELETE FROM blocks WHERE id = ?1", values![id])?;
+    tx.send("DELETE FROM repairs WHERE block = ?1", values![id])?;
+    tx.send("DELETE FROM blocks WHERE id = ?1", values![id])?;
     Ok(replicas)
 }
 

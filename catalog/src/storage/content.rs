@@ -20,7 +20,7 @@ impl NewContent {
         let mut stop = 0;
         for Extent { block, skip, length } in extents {
             stop += length;
-            tx.execute(
+            tx.send(
                 "INSERT INTO extents (content, stop, length, block, skip) VALUES (?1, ?2, ?3, ?4, ?5)",
                 values![id, stop, length, block, skip],
             )?;
@@ -70,7 +70,7 @@ pub(crate) fn load(tx: &mut Tx<'_>, id: ContentId, inline: bool, range: Range<u6
 /// long as a snapshot that may refer to them is.
 pub(crate) fn release(tx: &mut Tx<'_>, id: ContentId, inline: bool) -> Result<()> {
     if inline {
-        return inlines::remove(tx, id).map(drop);
+        return tx.send(inlines::REMOVE, values![id]);
     }
     let released = tx.next_id()?;
     release_extents(tx, id, released, tx.now + tx.grace)
@@ -78,20 +78,16 @@ pub(crate) fn release(tx: &mut Tx<'_>, id: ContentId, inline: bool) -> Result<()
 
 pub(crate) fn release_extents(tx: &mut Tx<'_>, id: ContentId, released: i64, keep: Timestamp) -> Result<()> {
     for block in tx.all("SELECT block FROM extents WHERE content = ?1", values![id], Row::take::<BlockId>)? {
-        tx.execute(
+        tx.send(
             "UPDATE blocks SET refs = refs - 1, released = ?2,
              keep_until = CASE WHEN keep_until > ?3 THEN keep_until ELSE ?3 END WHERE id = ?1",
             values![block, released, keep],
         )?;
     }
-    tx.execute("DELETE FROM extents WHERE content = ?1", values![id]).map(drop)
+    tx.send("DELETE FROM extents WHERE content = ?1", values![id])
 }
 
 /// Moves the extents of one content to the place `start` in another.
 pub(crate) fn append(tx: &mut Tx<'_>, from: ContentId, to: ContentId, start: u64) -> Result<()> {
-    tx.execute(
-        "UPDATE extents SET content = ?2, stop = stop + ?3 WHERE content = ?1",
-        values![from, to, start],
-    )
-    .map(drop)
+    tx.send("UPDATE extents SET content = ?2, stop = stop + ?3 WHERE content = ?1", values![from, to, start])
 }

@@ -63,7 +63,7 @@ impl Catalog {
 
     /// Takes a block off the queue, or puts it off until `retry`, unless it was queued again meanwhile.
     pub async fn finish_repair(&self, repair: Repair, retry: Option<Timestamp>) -> Result<()> {
-        self.write(Effect::Upkeep, move |tx| {
+        self.write_items(Effect::Upkeep, 1, move |tx| {
             let row = "DELETE FROM repairs WHERE block = ?1 AND stamp = ?2";
             match (tx.execute(row, values![repair.block, repair.stamp])?, retry) {
                 (1, Some(retry)) => enqueue(tx, repair.block, retry, 0),
@@ -77,7 +77,7 @@ impl Catalog {
     pub async fn hasten_repairs(&self) -> Result<()> {
         self.write(Effect::Upkeep, |tx| {
             let now = tx.now;
-            tx.execute("UPDATE repairs SET due = ?1 WHERE due > ?1", values![now]).map(drop)
+            tx.send("UPDATE repairs SET due = ?1 WHERE due > ?1", values![now])
         })
         .await
     }
@@ -134,7 +134,7 @@ pub(crate) fn enqueue(tx: &mut Tx<'_>, block: BlockId, due: Timestamp, owed: u64
     let stamp = tx.next_id()?;
     // The block of a deleted object is mended for the snapshots' sake, but last, and it alarms nobody. That is
     // unless others need it in their stripe.
-    tx.execute(
+    tx.send(
         "INSERT INTO repairs (block, copies, due, owed, stamp, crowded)
          SELECT id, CASE WHEN refs = 0 AND released > 0 AND layout <= 0 THEN CAST(?7 AS BIGINT) ELSE ?2 END, ?3, ?4, ?5, ?6
          FROM blocks WHERE id = ?1
@@ -208,7 +208,7 @@ pub(crate) fn review(tx: &mut Tx<'_>, id: BlockId) -> Result<()> {
 pub(crate) fn dismiss_if_in_order(tx: &mut Tx<'_>, block: &Block) -> Result<bool> {
     let in_order = is_in_order(tx, block)? && is_stripe_in_order(tx, block)?;
     if in_order {
-        tx.execute("DELETE FROM repairs WHERE block = ?1", values![block.id])?;
+        tx.send("DELETE FROM repairs WHERE block = ?1", values![block.id])?;
     }
     Ok(in_order)
 }
@@ -245,14 +245,14 @@ fn standing(tx: &mut Tx<'_>, block: &Block) -> Result<Standing> {
     let ids: Vec<_> = (0..present.len()).map(|index| format!("?{}", index + 2)).collect();
     let nodes = present.iter().map(|replica| Value::Int(replica.node));
     let parameters: Vec<_> = [Value::Text(tier.into())].into_iter().chain(nodes).collect();
-    let holders = tx.all(&format!("{COUNTING} AND id IN ({})", ids.join(", ")), &parameters, domain)?;
+    let holders = tx.steady(&format!("{COUNTING} AND id IN ({})", ids.join(", ")), &parameters, domain)?;
     let is_regular = |node| present.iter().any(|replica| replica.node == node && !replica.spare);
     let regular: Vec<_> =
         holders.iter().filter(|(node, _)| is_regular(*node)).map(|(_, domain)| domain).collect();
     let spread = regular.iter().collect::<BTreeSet<_>>().len();
     if regular.len() >= wanted && spread < wanted {
         let all: BTreeSet<_> =
-            tx.all(COUNTING, values![tier], domain)?.into_iter().map(|(_, domain)| domain).collect();
+            tx.steady(COUNTING, values![tier], domain)?.into_iter().map(|(_, domain)| domain).collect();
         if all.len() > spread {
             return Ok(Standing::Crowded);
         }

@@ -13,7 +13,7 @@ use crate::{Block, BlockId, Catalog, Holding, Layout, NodeId, NodeState, Replica
 impl Catalog {
     /// Records that a copy is about to be made. `None` if the block or the node has gone.
     pub async fn intend_replica(&self, block: BlockId, node: NodeId, spare: bool) -> Result<Option<Replica>> {
-        self.write(Effect::Upkeep, move |tx| {
+        self.write_items(Effect::Upkeep, 1, move |tx| {
             let Some(Block { length, .. }) = blocks::get(tx, block)? else { return Ok(None) };
             if !tx.exists("SELECT 1 FROM nodes WHERE id = ?1 AND state = 1", values![node])? {
                 return Ok(None);
@@ -30,7 +30,7 @@ impl Catalog {
     /// Records what copies have turned out to be, and returns whether all were still recorded.
     /// Unless the block is left with just its replica count, it is queued for repair.
     pub async fn settle_replicas(&self, block: BlockId, settled: Vec<Replica>) -> Result<bool> {
-        self.write(Effect::Upkeep, move |tx| {
+        self.write_items(Effect::Upkeep, 1, move |tx| {
             let mut recorded = 0;
             for Replica { node, generation, state, .. } in &settled {
                 // Word that a copy has landed may come after word that it is damaged.

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use crate::cache::Cache;
 use crate::catalog::{Shared, blocking};
-use crate::drivers::lane::Lane;
+use crate::drivers::lane::Lanes;
 use crate::drivers::postgres::server;
 use crate::drivers::sql::Tx;
 use crate::drivers::sqlite::session::Session;
@@ -40,8 +40,8 @@ impl Catalog {
     pub async fn sqlite(file: PathBuf, options: Options) -> Result<Self> {
         let log = Arc::new(OnceLock::new());
         let (path, writers_log, clock) = (file.clone(), log.clone(), options.clock.clone());
-        let (reads, writes) = blocking(move || sqlite::open(&path, writers_log, clock)).await?;
-        Self::over(reads, writes, Some(file), log, options).await
+        let lanes = blocking(move || sqlite::open(&path, writers_log, clock)).await?;
+        Self::over(lanes, Some(file), log, options).await
     }
 
     /// Reads a SQLite catalog that may be in use, and changes nothing. `None` if it has no cluster yet. It blocks.
@@ -66,13 +66,12 @@ impl Catalog {
 
     /// Connects, and brings the database up to the present format.
     pub async fn postgres(url: String, options: Options) -> Result<Self> {
-        let (reads, writes) = blocking(move || postgres::open(&url)).await?;
-        Self::over(reads, writes, None, Arc::default(), options).await
+        let lanes = blocking(move || postgres::open(&url)).await?;
+        Self::over(lanes, None, Arc::default(), options).await
     }
 
     async fn over(
-        reads: Arc<Lane>,
-        writes: Arc<Lane>,
+        lanes: Lanes,
         file: Option<PathBuf>,
         log: Arc<OnceLock<Arc<dyn CommitLog>>>,
         options: Options,
@@ -84,8 +83,7 @@ impl Catalog {
             (Cache::new(lifetime(Duration::ZERO)), Cache::new(lifetime(Duration::from_secs(1))));
         let (changes, halted, met_damage) = Default::default();
         let (time, grace) = (Time::new(options.clock), options.grace);
-        let shared =
-            Shared { reads, writes, grace, time, changes, halted, met_damage, file, log, buckets, keys };
+        let shared = Shared { lanes, grace, time, changes, halted, met_damage, file, log, buckets, keys };
         let catalog = Self { shared: Arc::new(shared), fence: None };
         let prepare = async {
             catalog.migrate().await?;

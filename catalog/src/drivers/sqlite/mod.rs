@@ -19,7 +19,7 @@ use self::logging::Logging;
 use self::session::{LAST_ID, Session};
 use self::writer::{RESERVE, Writer};
 use super::format;
-use super::lane::{Batch, Connection, Lane, Turn};
+use super::lane::{Batch, Connection, Lane, Lanes, Turn};
 use super::log::CommitLog;
 use super::sql::{Sql, values};
 use crate::{Clock, Error, Result};
@@ -28,12 +28,7 @@ const READERS: usize = 4;
 
 struct Reader(Session);
 
-/// Returns the lanes for reads and for writes.
-pub(crate) fn open(
-    path: &Path,
-    log: Arc<OnceLock<Arc<dyn CommitLog>>>,
-    clock: Clock,
-) -> Result<(Arc<Lane>, Arc<Lane>)> {
+pub(crate) fn open(path: &Path, log: Arc<OnceLock<Arc<dyn CommitLog>>>, clock: Clock) -> Result<Lanes> {
     // SQLite gives its log the mode of the main file. Closing a second handle on a file that it
     // has open would drop its locks, so an existing file is left alone.
     if !path.exists() {
@@ -58,7 +53,8 @@ pub(crate) fn open(
         Ok(Box::new(Reader(session)) as Box<dyn Connection>)
     });
     let reads = Lane::new(readers.collect::<Result<_>>()?, 32, Duration::from_millis(2));
-    Ok((reads, Lane::new(vec![Box::new(writer)], 256, Duration::MAX)))
+    let writes = Lane::new(vec![Box::new(writer)], 256, Duration::MAX);
+    Ok(Lanes { reads, small_writes: writes.clone(), writes })
 }
 
 /// Writes a compact, consistent copy of the database to a file that is absent or empty.

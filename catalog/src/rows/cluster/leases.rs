@@ -14,7 +14,8 @@ pub struct Lease {
 
 impl Lease {
     pub(crate) fn check(&self, tx: &mut Tx<'_>) -> Result<()> {
-        let token = tx.first("SELECT token FROM leases WHERE name = ?1", values![*self.name], Row::take)?;
+        let token =
+            tx.steady("SELECT token FROM leases WHERE name = ?1", values![*self.name], Row::take)?.pop();
         if token == Some(self.token) { Ok(()) } else { Err(Error::LeaseLost) }
     }
 }

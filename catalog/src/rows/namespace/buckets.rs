@@ -17,7 +17,9 @@ pub struct Bucket {
 
 /// The settings as they are now, which also proves that the bucket still exists.
 pub(crate) fn settings(tx: &mut Tx<'_>, id: BucketId) -> Result<BucketSettings> {
-    tx.first("SELECT settings FROM buckets WHERE id = ?1", values![id], Row::json)?.ok_or(Error::NoSuchBucket)
+    tx.steady("SELECT settings FROM buckets WHERE id = ?1", values![id], Row::json)?
+        .pop()
+        .ok_or(Error::NoSuchBucket)
 }
 
 pub(crate) fn set_settings(tx: &mut Tx<'_>, id: BucketId, settings: &BucketSettings) -> Result<()> {

@@ -94,13 +94,12 @@ pub(crate) fn of_key(tx: &mut Tx<'_>, ledger: i64, key: &str) -> Result<Vec<Impo
 
 pub(crate) fn store(tx: &mut Tx<'_>, ledger: i64, key: &str, row: &Imported) -> Result<()> {
     let Imported { source, etag, modified, rank, content, marks } = row;
-    tx.execute(
+    tx.send(
         "INSERT INTO imported (ledger, key, source, etag, modified, id, content, marks)
          VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8) ON CONFLICT (ledger, key, source)
          DO UPDATE SET etag = ?4, modified = ?5, id = ?6, content = ?7, marks = ?8",
         values![ledger, key.as_bytes(), source, etag, modified, rank, content.unwrap_or(0), marks],
     )
-    .map(drop)
 }
 
 /// Notes that a lifecycle rule has removed a version, or has put the delete marker `marker` on it. That is no
@@ -115,7 +114,7 @@ pub(crate) fn expired(tx: &mut Tx<'_>, ledger: i64, object: &Object, marker: Opt
         store(tx, ledger, &object.key, &Imported::of(EXPIRY, marker)?)?;
     }
     if marker.is_none_or(|marker| marker.version == VersionId::Null && object.version == VersionId::Null) {
-        tx.execute("UPDATE imported SET content = 0 WHERE ledger = ?1 AND key = ?2 AND content = ?3", own)?;
+        tx.send("UPDATE imported SET content = 0 WHERE ledger = ?1 AND key = ?2 AND content = ?3", own)?;
     }
     Ok(())
 }

@@ -43,7 +43,7 @@ pub(crate) fn insert_part(tx: &mut Tx<'_>, of: ContentId, part: &Part) -> Result
     let Part { number, start, size, etag, checksum, modified, content } = part;
     let insert = "INSERT INTO parts (upload, number, start, size, etag, checksum, modified, content) VALUES (?1, \
          ?2, ?3, ?4, ?5, ?6, ?7, ?8)";
-    tx.execute(insert, values![of, number, start, size, etag, checksum, modified, content]).map(drop)
+    tx.send(insert, values![of, number, start, size, etag, checksum, modified, content])
 }
 
 /// Reads the columns `key, id, initiated, owner, tier, attributes`.

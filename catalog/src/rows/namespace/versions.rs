@@ -96,18 +96,17 @@ pub(crate) fn set_superseded(
     since: Timestamp,
 ) -> Result<()> {
     let update = "UPDATE versions SET superseded = ?4 WHERE bucket = ?1 AND key = ?2 AND place = ?3";
-    tx.execute(update, values![bucket, object.key.as_bytes(), object.place, since]).map(drop)
+    tx.send(update, values![bucket, object.key.as_bytes(), object.place, since])
 }
 
 pub(crate) fn set_attributes(tx: &mut Tx<'_>, bucket: BucketId, object: &Object) -> Result<()> {
     let update = "UPDATE versions SET attributes = ?4 WHERE bucket = ?1 AND key = ?2 AND place = ?3";
-    tx.execute(update, values![bucket, object.key.as_bytes(), object.place, json(&object.attributes)?])
-        .map(drop)
+    tx.send(update, values![bucket, object.key.as_bytes(), object.place, json(&object.attributes)?])
 }
 
 pub(crate) fn insert(tx: &mut Tx<'_>, bucket: BucketId, object: &Object) -> Result<()> {
     let (is_null, superseded) = (object.version == VersionId::Null, object.superseded.unwrap_or_default());
-    tx.execute(
+    tx.send(
         "INSERT INTO versions (bucket, key, place, is_null, superseded, marker, size, etag, modified, \
          owner, tier, content, inline, attributes) VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, \
          ?12, ?13, ?14)",
@@ -128,5 +127,4 @@ pub(crate) fn insert(tx: &mut Tx<'_>, bucket: BucketId, object: &Object) -> Resu
             json(&object.attributes)?
         ],
     )
-    .map(drop)
 }

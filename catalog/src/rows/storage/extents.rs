@@ -34,6 +34,10 @@ pub enum Content {
 }
 
 impl NewContent {
+    pub(crate) fn extents(&self) -> usize {
+        if let Self::Extents { extents, .. } = self { extents.len() } else { 0 }
+    }
+
     pub(crate) fn is_inline(&self) -> bool {
         matches!(self, Self::Inline(_))
     }

@@ -6,6 +6,7 @@ use crc_fast::{CrcAlgorithm, Digest};
 use crate::drivers::sql::{Row, Sql, Tx, Value, values};
 use crate::{ContentId, Error, Result};
 
+pub(crate) const REMOVE: &str = "DELETE FROM inlines WHERE content = ?1";
 const PAGE: usize = 500;
 
 pub(crate) struct Inline {
@@ -31,7 +32,7 @@ impl Inline {
 
 pub(crate) fn insert(tx: &mut Tx<'_>, id: ContentId, data: &[u8]) -> Result<()> {
     let insert = "INSERT INTO inlines (content, data, checksum) VALUES (?1, ?2, ?3)";
-    tx.execute(insert, values![id, data, checksum(id, data)]).map(drop)
+    tx.send(insert, values![id, data, checksum(id, data)])
 }
 
 pub(crate) fn load(tx: &mut Tx<'_>, id: ContentId) -> Result<Bytes> {
@@ -50,7 +51,7 @@ pub(crate) fn find(sql: &mut dyn Sql, id: ContentId) -> Result<Option<Inline>> {
 
 /// Returns whether there was such a row.
 pub(crate) fn remove(tx: &mut Tx<'_>, id: ContentId) -> Result<bool> {
-    Ok(tx.execute("DELETE FROM inlines WHERE content = ?1", values![id])? > 0)
+    Ok(tx.execute(REMOVE, values![id])? > 0)
 }
 
 /// The next rows. It is empty at the end.
@@ -68,7 +69,7 @@ pub(crate) fn backfill(tx: &mut Tx<'_>, after: ContentId) -> Result<Option<Conte
     let update =
         format!("UPDATE inlines SET checksum = CASE content {cases}END WHERE content > ?1 AND content <= ?2");
     let pairs = rows.iter().flat_map(|row| [row.id, checksum(row.id, &row.data)]);
-    tx.execute(&update, &[after, last].into_iter().chain(pairs).map(Value::Int).collect::<Vec<_>>())?;
+    tx.send(&update, &[after, last].into_iter().chain(pairs).map(Value::Int).collect::<Vec<_>>())?;
     Ok(Some(last))
 }
 

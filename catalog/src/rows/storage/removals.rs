@@ -24,7 +24,7 @@ pub(crate) fn queue_removal(
 ) -> Result<()> {
     let insert =
         "INSERT INTO removals (node, due, block, generation) VALUES (?1, ?2, ?3, ?4) ON CONFLICT DO NOTHING";
-    tx.execute(insert, values![node, verified, block, generation]).map(drop)
+    tx.send(insert, values![node, verified, block, generation])
 }
 
 /// Returns whether it was still queued.

@@ -47,12 +47,12 @@ impl Replica {
 
 pub(crate) fn insert(tx: &mut Tx<'_>, block: BlockId, length: u64, replica: &Replica) -> Result<()> {
     let Replica { node, generation, state, spare } = replica;
-    let insert = "INSERT INTO replicas (block, node, generation, state, spare) SELECT ?1, id, ?3, ?4, ?5 FROM nodes \
-         WHERE id = ?2 AND state <> 4";
-    if tx.execute(insert, values![block, node, generation, state, spare])? == 0 {
+    if tx.steady("SELECT 1 FROM nodes WHERE id = ?1 AND state <> 4", values![node], |_| Ok(()))?.is_empty() {
         // The node was removed while the write was under way.
         return Err(Error::BlocksExpired);
     }
+    let insert = "INSERT INTO replicas (block, node, generation, state, spare) VALUES (?1, ?2, ?3, ?4, ?5)";
+    tx.send(insert, values![block, node, generation, state, spare])?;
     Total::Node.add(tx, *node, length as i64, 1)
 }
 
@@ -76,12 +76,12 @@ pub(crate) fn forget(
     generation: u64,
 ) -> Result<()> {
     let row = "DELETE FROM replicas WHERE block = ?1 AND node = ?2 AND generation = ?3";
-    tx.execute(row, values![block, node, generation])?;
+    tx.send(row, values![block, node, generation])?;
     Total::Node.add(tx, node, -(length as i64), -1)
 }
 
 pub(crate) fn set_spare(tx: &mut Tx<'_>, block: BlockId, replica: &Replica, spare: bool) -> Result<()> {
     let row =
         "UPDATE replicas SET spare = ?4 WHERE block = ?1 AND node = ?2 AND generation = ?3 AND spare <> ?4";
-    tx.execute(row, values![block, replica.node, replica.generation, spare]).map(drop)
+    tx.send(row, values![block, replica.node, replica.generation, spare])
 }

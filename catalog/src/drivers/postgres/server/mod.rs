@@ -3,16 +3,18 @@
 pub mod encryption;
 
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicU64, AtomicUsize};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 use std::time::Duration;
 
 use tokio_postgres::config::{Host, SslMode, TargetSessionAttrs};
-use tokio_postgres::{Client, Config};
+use tokio_postgres::{Client, Config, SimpleQueryMessage};
 
 use self::encryption::Encryption;
 use crate::{Error, Result};
 
 const CONNECT_LIMIT: Duration = Duration::from_secs(5);
+/// A setting of our own, which arrives only if no pooler is in between.
+const DIRECT: &str = "anabranch.direct";
 const DEFAULT_PORT: u16 = 5432;
 
 pub(crate) struct Server {
@@ -23,6 +25,7 @@ pub(crate) struct Server {
     writable: AtomicUsize,
     /// Rises whenever a server proves not to be the writable one any more. Older connections are given up then.
     term: AtomicU64,
+    refuses_options: AtomicBool,
 }
 
 impl Server {
@@ -35,21 +38,22 @@ impl Server {
             format!("{base}?{}", pairs.join("&")).parse().map_err(|error| refused(cause(&error)))?;
         let count = config.get_hosts().len().max(config.get_hostaddrs().len()).max(1);
         let hosts = (0..count).map(|index| for_host(&config, index)).collect();
-        Ok(Self { hosts, encryption, writable: 0.into(), term: 0.into() })
+        Ok(Self { hosts, encryption, writable: 0.into(), term: 0.into(), refuses_options: false.into() })
     }
 
-    /// The connection runs on the caller's runtime. If it fails, the client's calls do.
-    pub async fn connect(&self) -> Result<Client> {
+    /// The connection runs on the caller's runtime. If it fails, the client's calls do. Also says whether a pooler
+    /// is in between.
+    pub async fn connect(&self) -> Result<(Client, bool)> {
         let (first, mut failures) = (self.writable.load(Relaxed), Vec::new());
         for index in (first..self.hosts.len()).chain(0..first) {
             // The driver's own limit ends before the greeting, which a frozen server never gives.
             let limit = self.hosts[index].get_connect_timeout().copied().unwrap_or(CONNECT_LIMIT);
-            match tokio::time::timeout(limit, self.connect_to(&self.hosts[index])).await {
-                Ok(Ok(client)) => {
+            match tokio::time::timeout(limit, self.greet(&self.hosts[index])).await {
+                Ok(Ok(connected)) => {
                     if self.writable.swap(index, Relaxed) != index {
                         self.term.fetch_add(1, Relaxed);
                     }
-                    return Ok(client);
+                    return Ok(connected);
                 }
                 Ok(Err(failure)) => failures.push(failure),
                 Err(_) => failures.push("it does not answer".into()),
@@ -65,6 +69,29 @@ impl Server {
     /// Says that a connection of this term has been refused a write.
     pub fn end_term(&self, term: u64) {
         let _ = self.term.compare_exchange(term, term + 1, Relaxed, Relaxed);
+    }
+
+    /// A pooler cannot give a start-up option to sessions that it shares, so it refuses the option or drops it.
+    async fn greet(&self, host: &Config) -> Result<(Client, bool), String> {
+        if !self.refuses_options.load(Relaxed) {
+            let options = format!("{} -c {DIRECT}=on", host.get_options().unwrap_or_default());
+            match self.connect_to(host.clone().options(options.trim_start())).await {
+                Ok(client) => {
+                    let shown = client
+                        .simple_query(&format!("SELECT 1 WHERE current_setting('{DIRECT}', true) = 'on'"))
+                        .await;
+                    let is_row = |message: &_| matches!(message, SimpleQueryMessage::Row(_));
+                    let is_direct =
+                        shown.map_err(|error| format!("{error}: {}", cause(&error)))?.iter().any(is_row);
+                    return Ok((client, !is_direct));
+                }
+                Err(failure) if failure.contains("options") || failure.contains(DIRECT) => {}
+                Err(failure) => return Err(failure),
+            }
+        }
+        let client = self.connect_to(host).await?;
+        self.refuses_options.store(true, Relaxed);
+        Ok((client, true))
     }
 
     async fn connect_to(&self, host: &Config) -> Result<Client, String> {

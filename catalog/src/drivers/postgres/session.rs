@@ -1,0 +1,245 @@
+//! A transaction that waits for the server only when an operation needs an answer.
+
+use std::collections::HashMap;
+
+use super::link::{Answer, Begin, Link, Request};
+use crate::drivers::format;
+use crate::drivers::sql::{Row, STEADY_TABLES, Sql, Value};
+use crate::{Error, Result, Timestamp};
+
+/// The most statements that wait to be sent.
+const MOST_WAITING: usize = 1000;
+/// What an operation usually takes: one for its content, and one for its version.
+const IDS_AN_OPERATION: usize = 2;
+
+pub struct Session {
+    pub link: Link,
+    stage: Stage,
+    waiting: Vec<Request>,
+    /// Answers that hold until the transaction ends, or changes their tables.
+    known: HashMap<Request, Vec<Row>>,
+    ids: std::vec::IntoIter<i64>,
+    operations: usize,
+    undo: Undo,
+    /// Set while a read must not wait. It says whether it would have had to.
+    would_wait: Option<bool>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Stage {
+    Closed,
+    /// What begins the transaction is the first that waits.
+    Unsent,
+    Open,
+    /// The commit has been sent, and has not been seen to succeed.
+    Committing,
+}
+
+/// How the running operation's changes are taken back.
+#[derive(Clone, Copy)]
+enum Undo {
+    /// It is alone in its transaction.
+    RollBack,
+    /// None has been sent, and they start here among those that wait.
+    Unsent(usize),
+    Savepoint,
+}
+
+impl Session {
+    pub fn new(link: Link) -> Self {
+        let (waiting, known, ids) = Default::default();
+        Self {
+            link,
+            stage: Stage::Closed,
+            waiting,
+            known,
+            ids,
+            operations: 0,
+            undo: Undo::RollBack,
+            would_wait: None,
+        }
+    }
+
+    pub fn begin(&mut self, begin: Begin, operations: usize) {
+        (self.stage, self.operations, self.undo) = (Stage::Unsent, operations, Undo::RollBack);
+        // An id from before the snapshot could be lower than one that the snapshot has.
+        self.ids = Vec::new().into_iter();
+        self.known.clear();
+        self.waiting = vec![self.link.begin(begin)];
+    }
+
+    /// If the operation fails, the others of the transaction go on without its changes.
+    pub fn all_or_nothing(&mut self, operation: impl FnOnce(&mut dyn Sql) -> Result<()>) -> Result<()> {
+        self.undo = if self.operations > 1 { Undo::Unsent(self.waiting.len()) } else { Undo::RollBack };
+        let outcome = operation(self);
+        match std::mem::replace(&mut self.undo, Undo::RollBack) {
+            Undo::Unsent(first) if outcome.is_err() => self.waiting.truncate(first),
+            Undo::Savepoint if outcome.is_err() => {
+                self.known.clear();
+                self.waiting = vec![Request::Script("ROLLBACK TO operation".into())];
+            }
+            _ => {}
+        }
+        outcome
+    }
+
+    /// `None` if the read has asked for something that is not known. That is then part of the next `ask_all`.
+    pub fn without_waiting(&mut self, read: impl FnOnce(&mut dyn Sql) -> Result<()>) -> Option<Result<()>> {
+        self.would_wait = Some(false);
+        let outcome = read(self);
+        (self.would_wait.take() == Some(false)).then_some(outcome)
+    }
+
+    pub fn ask_all(&mut self) -> Result<()> {
+        for (request, answer) in self.flush()? {
+            self.known.insert(request, answer.rows);
+        }
+        Ok(())
+    }
+
+    pub fn commit(&mut self) -> Result<()> {
+        // The format has to be seen first.
+        if self.stage == Stage::Unsent {
+            self.flush()?;
+        }
+        self.check()?;
+        self.stage = Stage::Committing;
+        self.ask(Request::Script("COMMIT".into()))?;
+        self.stage = Stage::Closed;
+        Ok(())
+    }
+
+    pub fn has_sent_commit(&self) -> bool {
+        self.stage == Stage::Committing
+    }
+
+    /// Does nothing outside a transaction.
+    pub fn roll_back(&mut self) -> Result<()> {
+        self.waiting.clear();
+        self.known.clear();
+        match std::mem::replace(&mut self.stage, Stage::Closed) {
+            Stage::Closed | Stage::Unsent => Ok(()),
+            Stage::Open | Stage::Committing => self.link.script("ROLLBACK".into()).map(drop),
+        }
+    }
+
+    fn check(&self) -> Result<()> {
+        self.link.failure.clone().map_or(Ok(()), Err)
+    }
+
+    fn ask(&mut self, request: Request) -> Result<Answer> {
+        if let Some(would_wait) = &mut self.would_wait {
+            *would_wait = true;
+            if matches!(request, Request::Query(..)) && !self.waiting.contains(&request) {
+                self.waiting.push(request);
+            }
+            return Err(Error::Busy);
+        }
+        let reads = matches!(&request, Request::Query(text, _) if is_select(text));
+        if let Undo::Unsent(first) = self.undo {
+            self.undo = if reads && first == self.waiting.len() {
+                Undo::Unsent(0)
+            } else {
+                self.waiting.insert(first, Request::Script("SAVEPOINT operation".into()));
+                Undo::Savepoint
+            };
+        }
+        self.waiting.push(request);
+        Ok(self.flush()?.pop().map(|(_, answer)| answer).unwrap_or_default())
+    }
+
+    fn flush(&mut self) -> Result<Vec<(Request, Answer)>> {
+        let requests = std::mem::take(&mut self.waiting);
+        self.check()?;
+        let begins = self.stage == Stage::Unsent;
+        self.stage = if begins { Stage::Open } else { self.stage };
+        let mut answers = Vec::new();
+        let outcome = self.link.exchange(&requests, &mut answers);
+        // A newer format explains whatever has failed after it.
+        if let Some(row) = answers.first_mut().filter(|_| begins).and_then(|begun| begun.rows.first_mut())
+            && let Err(error) = row.take().and_then(format::known)
+        {
+            self.link.conflicted = false;
+            return Err(self.link.failure.insert(error).clone());
+        }
+        outcome.map(|()| requests.into_iter().zip(answers).collect())
+    }
+
+    fn note_change(&mut self, statement: &str) {
+        if STEADY_TABLES.iter().any(|table| statement.contains(table)) {
+            self.known.clear();
+        }
+    }
+}
+
+impl Sql for Session {
+    fn execute(&mut self, statement: &str, parameters: &[Value<'_>]) -> Result<u64> {
+        self.note_change(statement);
+        Ok(self.ask(Request::Execute(statement.into(), owned(parameters)))?.changed)
+    }
+
+    fn send(&mut self, statement: &str, parameters: &[Value<'_>]) -> Result<()> {
+        if self.waiting.len() >= MOST_WAITING || self.would_wait.is_some() {
+            return self.execute(statement, parameters).map(drop);
+        }
+        self.note_change(statement);
+        self.waiting.push(Request::Execute(statement.into(), owned(parameters)));
+        Ok(())
+    }
+
+    fn query(&mut self, statement: &str, parameters: &[Value<'_>]) -> Result<Vec<Row>> {
+        if !is_select(statement) {
+            self.note_change(statement);
+        }
+        let request = Request::Query(statement.into(), owned(parameters));
+        match self.known.get(&request) {
+            Some(rows) => Ok(rows.clone()),
+            None => Ok(self.ask(request)?.rows),
+        }
+    }
+
+    fn query_steady(&mut self, statement: &str, parameters: &[Value<'_>]) -> Result<Vec<Row>> {
+        let rows = self.query(statement, parameters)?;
+        self.known.entry(Request::Query(statement.into(), owned(parameters))).or_insert_with(|| rows.clone());
+        Ok(rows)
+    }
+
+    fn script(&mut self, statements: &str) -> Result<()> {
+        self.known.clear();
+        self.ask(Request::Script(statements.replace(" BLOB", " BYTEA").replace(" WITHOUT ROWID", "")))
+            .map(drop)
+    }
+
+    fn next_id(&mut self, _: Timestamp) -> Result<i64> {
+        if self.ids.len() == 0 {
+            let count = Value::Int((self.operations * IDS_AN_OPERATION) as i64);
+            let mut rows = self.query("SELECT nextval('ids') FROM generate_series(1, ?1)", &[count])?;
+            let mut ids = rows.iter_mut().map(Row::take).collect::<Result<Vec<i64>>>()?;
+            ids.sort_unstable();
+            self.ids = ids.into_iter();
+        }
+        self.ids.next().ok_or_else(|| Error::Corrupt("the sequence gave no id".into()))
+    }
+
+    fn shard(&self) -> i64 {
+        self.link.shard
+    }
+
+    fn exclude_writers(&mut self) -> Result<()> {
+        self.script("LOCK TABLE turn IN EXCLUSIVE MODE")
+    }
+}
+
+fn is_select(statement: &str) -> bool {
+    statement.starts_with("SELECT")
+}
+
+fn owned(parameters: &[Value<'_>]) -> Vec<Value<'static>> {
+    let own = |value: &Value<'_>| match value {
+        Value::Null => Value::Null,
+        Value::Int(number) => Value::Int(*number),
+        Value::Text(text) => Value::Text(text.to_string().into()),
+        Value::Blob(bytes) => Value::Blob(bytes.to_vec().into()),
+    };
+    parameters.iter().map(own).collect()
+}
