@@ -74,7 +74,7 @@ class Postgres:
         settings = [f"port={self.port}", "listen_addresses=127.0.0.1", "unix_socket_directories="]
         settings += ["max_connections=500", *self.settings]
         self.process = self._run("postgres", *(f"--{setting}" for setting in settings))
-        wait_until(self._answers, "PostgreSQL")
+        wait_until(lambda: self.answers(self.url), "PostgreSQL")
         return self
 
     def stop(self, crash=False):
@@ -101,9 +101,9 @@ class Postgres:
             command = [program(name), "-D", self.dir / "data", *args]
             return subprocess.Popen(command, cwd=self.dir, stdout=log, stderr=log, **self.owner)
 
-    def _answers(self):
+    def answers(self, url):
         assert self.process.poll() is None, self.log()
-        probe = [program("pg_isready"), "--quiet", "--dbname", f"{self.url}/postgres"]
+        probe = [program("pg_isready"), "--quiet", "--dbname", f"{url}/postgres"]
         return subprocess.run(probe).returncode == 0
 
 

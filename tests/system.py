@@ -1,4 +1,4 @@
-"""Finds the system's Chromium, PostgreSQL and container tools. As a script, it installs them if it may."""
+"""Finds the system's Chromium, PostgreSQL, PgBouncer and container tools. As a script, it installs them if it may."""
 
 import os
 import shutil
@@ -28,6 +28,10 @@ def postgres_programs():
     return max(versions, key=lambda folder: float(folder.parent.name), default=None)
 
 
+def pgbouncer():
+    return shutil.which("pgbouncer") or shutil.which("pgbouncer", path="/usr/sbin")
+
+
 def runs_containers():
     return os.geteuid() == 0 and all(map(shutil.which, CONTAINER_TOOLS))
 
@@ -42,7 +46,8 @@ def install(packages):
 if __name__ == "__main__":
     browser = [] if chromium() else ["chromium", "fonts-dejavu-core"]
     tools = [tool for tool in CONTAINER_TOOLS if not shutil.which(tool)]
-    install(browser + tools + ([] if postgres_programs() else ["postgresql"]))
+    pooler = [] if pgbouncer() else ["pgbouncer"]
+    install(browser + tools + pooler + ([] if postgres_programs() else ["postgresql"]))
     if not runs_containers():
         print(f"\n*** {NO_CONTAINERS} ***\n", file=sys.stderr)
     if not chromium():

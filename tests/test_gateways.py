@@ -1,4 +1,4 @@
-"""Two gateways on one PostgreSQL catalog."""
+"""Several gateways on one PostgreSQL catalog."""
 
 import hashlib
 import itertools
@@ -109,8 +109,9 @@ def test_the_checker_tells_a_stale_read():
     assert not is_linearizable([write, Call(2, 9, holds="a", sets="b"), Call(2, 9, holds="a", sets="c")])
 
 
-def test_a_concurrent_history_is_linearizable(both):
+def test_a_concurrent_history_of_three_gateways_is_linearizable(pair, both, started):
     clients, bucket = both
+    clients.append(started(pair.add_gateway()).client())
     history = {"a": [], "b": []}
 
     def work(worker):
@@ -143,8 +144,9 @@ def test_a_concurrent_history_is_linearizable(both):
                     effect = {"sets": None}
             history[key].append(Call(start, time.monotonic(), **effect))
 
-    with ThreadPoolExecutor(6) as pool:
-        list(pool.map(work, range(6)))
+    with ThreadPoolExecutor(8) as pool:
+        list(pool.map(work, range(8)))
+    assert pair.gateways[-1].stop() == 0
     assert all(len(calls) > 100 and is_linearizable(calls) for calls in history.values())
 
 

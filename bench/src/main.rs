@@ -51,6 +51,10 @@ enum Benchmark {
     Scale(scenarios::scale::Options),
     /// What the commit log of a large catalog sends to the nodes, and how long a restore takes
     Log(scenarios::log::Options),
+    /// How fast a lost node of eight is rebuilt over slow links, alone and beside a client
+    Rebuild,
+    /// Completing an upload of 10,000 parts on a distant PostgreSQL, beside other writers
+    Completion(scenarios::completion::Options),
     /// The import from another S3 server, beside `rclone copy`
     Import(scenarios::import::Options),
     /// The published rebalancing experiment, in virtual time
@@ -95,6 +99,8 @@ async fn run(benchmark: Benchmark) -> Result<()> {
         Benchmark::Sla => scenarios::sla::run().await,
         Benchmark::Scale(options) => scenarios::scale::run(options).await,
         Benchmark::Log(options) => scenarios::log::run(options).await,
+        Benchmark::Rebuild => scenarios::rebuild::run().await,
+        Benchmark::Completion(options) => scenarios::completion::run(options).await,
         Benchmark::Import(options) => scenarios::import::run(options).await,
         Benchmark::Simulate => simulation::sites::run(),
         Benchmark::Backtest => simulation::backtest::run(),

@@ -55,7 +55,7 @@ pub use rows::storage::removals::Removal;
 pub use rows::storage::replicas::{Holding, Replica, ReplicaState};
 pub use rows::storage::stripes::{Shard, Stripe};
 pub use rows::totals::Usage;
-pub use storage::repairs::{Backlog, Repair};
+pub use storage::repairs::{Backlog, Hastening, Repair};
 pub use storage::snapshots::{BucketSnapshots, Snapshot};
 pub use storage::stripes::{Regrouping, Stripes};
 pub use storage::sweep::{Stray, Swept};

@@ -58,6 +58,13 @@ impl Connection {
         Ok(())
     }
 
+    pub async fn enable_versioning(&mut self) -> Result<()> {
+        let document = "<VersioningConfiguration><Status>Enabled</Status></VersioningConfiguration>";
+        self.text(self.endpoint.signed(Method::PUT, "", "versioning=", false), document.into())
+            .await
+            .map(drop)
+    }
+
     pub async fn put(&mut self, object: &Object) -> Result<()> {
         self.upload(self.endpoint.signed(Method::PUT, &object.key, "", true), object, 0..object.size)
             .await
@@ -91,21 +98,37 @@ impl Connection {
     }
 
     pub async fn put_in_parts(&mut self, object: &Object, part_size: u64) -> Result<()> {
-        let key = &object.key;
-        let created =
-            self.text(self.endpoint.signed(Method::POST, key, "uploads=", true), String::new()).await?;
-        let id = created.split_once("<UploadId>").and_then(|(_, rest)| rest.split('<').next());
-        let upload = format!("uploadId={}", utf8_percent_encode(id.context("no upload id")?, RESERVED));
-        let mut parts = String::new();
+        let (key, mut etags) = (&object.key, Vec::new());
+        let upload = self.begin_upload(key).await?;
         for (start, number) in (0..object.size).step_by(part_size as usize).zip(1..) {
             let request =
                 self.endpoint.signed(Method::PUT, key, &format!("partNumber={number}&{upload}"), false);
             let headers = self.upload(request, object, start..object.size.min(start + part_size)).await?;
-            let etag = headers.get("etag").context("a part has no ETag")?.to_str()?;
+            etags.push(headers.get("etag").context("a part has no ETag")?.to_str()?.into());
+        }
+        self.complete(key, &upload, &etags).await
+    }
+
+    /// Gives the parameter that names the upload.
+    pub async fn begin_upload(&mut self, key: &str) -> Result<String> {
+        let created =
+            self.text(self.endpoint.signed(Method::POST, key, "uploads=", true), String::new()).await?;
+        Ok(format!("uploadId={}", utf8_percent_encode(element(&created, "UploadId")?, RESERVED)))
+    }
+
+    /// On a connection to an endpoint that is [`copying`](Endpoint::copying). Gives the part's ETag.
+    pub async fn copy_part(&mut self, key: &str, upload: &str, number: u32) -> Result<String> {
+        let request = self.endpoint.signed(Method::PUT, key, &format!("partNumber={number}&{upload}"), true);
+        element(&self.text(request, String::new()).await?, "ETag").map(String::from)
+    }
+
+    pub async fn complete(&mut self, key: &str, upload: &str, etags: &[String]) -> Result<()> {
+        let mut parts = String::new();
+        for (etag, number) in etags.iter().zip(1..) {
             write!(parts, "<Part><PartNumber>{number}</PartNumber><ETag>{etag}</ETag></Part>")?;
         }
         let parts = format!("<CompleteMultipartUpload>{parts}</CompleteMultipartUpload>");
-        let completed = self.text(self.endpoint.signed(Method::POST, key, &upload, false), parts).await?;
+        let completed = self.text(self.endpoint.signed(Method::POST, key, upload, false), parts).await?;
         ensure!(!completed.contains("<Error>"), "{completed}");
         Ok(())
     }
@@ -163,4 +186,9 @@ impl Connection {
         self.open = Some(Open { sender, driver, used: Instant::now() });
         Ok(headers)
     }
+}
+
+fn element<'a>(document: &'a str, name: &str) -> Result<&'a str> {
+    let text = document.split_once(&format!("<{name}>")).and_then(|(_, rest)| rest.split('<').next());
+    text.with_context(|| format!("there is no {name} in {document}"))
 }

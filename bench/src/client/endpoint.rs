@@ -71,6 +71,12 @@ impl Endpoint {
         Self { bucket, access_key, secret_key, signing: Arc::default(), ..self.clone() }
     }
 
+    /// One whose writes copy the object `key`.
+    pub fn copying(&self, key: &str) -> Self {
+        let write_headers = vec![("x-amz-copy-source".into(), format!("/{}/{key}", self.bucket))];
+        Self { write_headers, ..self.clone() }
+    }
+
     pub fn port(&self) -> u16 {
         self.port
     }

@@ -19,7 +19,7 @@ pub use anabranch::{Anabranch, Cluster, start_node};
 pub use disk::{Disk, Drive};
 pub use garage::garage;
 pub use link::{Link, Shape};
-pub use process::{Process, isolated, output};
+pub use process::{Process, free_address, isolated, output};
 pub use seaweed::seaweed;
 
 /// In the form that Garage demands of an imported key.

@@ -2,6 +2,7 @@
 
 pub mod block_size;
 pub mod coallocation;
+pub mod completion;
 pub mod disks;
 pub mod erasure;
 pub mod import;
@@ -11,6 +12,7 @@ pub mod log;
 pub mod memory;
 pub mod placement;
 pub mod rebalance;
+pub mod rebuild;
 pub mod scale;
 pub mod sla;
 pub mod stalled;

@@ -21,6 +21,7 @@ pub const OBJECT_BYTES: u64 = 16 << 10;
 const PAGE_KEYS: u64 = 1_000;
 /// Objects in one transaction, during which the gateway cannot write.
 const BATCH: u64 = 50_000;
+const MARKERS: u64 = 1_000_000;
 const IDLE: Duration = Duration::from_secs(3);
 
 #[derive(clap::Args)]
@@ -58,6 +59,33 @@ pub async fn run(options: Options) -> Result<()> {
         let cells = [0, 1, 2].map(|at| format!("{} ({})", figure(times[at]), figure(times[at] / base[at])));
         row(&[&[loaded.to_string()][..], &cells, &[figure(idle)]].concat());
     }
+    behind_markers(rig, &catalog, loaded).await
+}
+
+/// Turns the first of the loaded objects into delete markers, and lists the page that follows them.
+async fn behind_markers(rig: &Rig, catalog: &Connection, loaded: u64) -> Result<()> {
+    rig.endpoint.connection().enable_versioning().await?;
+    let list = async || {
+        let page = |_| Some(Request::List { prefix: "loaded/".into(), keys: PAGE_KEYS as usize });
+        let samples =
+            Load::start(&rig.endpoint, 1, Duration::from_secs(1), page).finish().await.flawless()?;
+        anyhow::Ok(median(samples.0.iter().map(|sample| sample.took.as_secs_f64() * 1e3)))
+    };
+    let (plain, markers) = (list().await?, MARKERS.min(loaded - PAGE_KEYS));
+    for first in (0..markers).step_by(BATCH as usize) {
+        let key = |number: u64| format!("CAST('loaded/{number:09}' AS BLOB)");
+        let (from, to) = (key(first), key(markers.min(first + BATCH)));
+        let mark = format!(
+            "UPDATE versions SET marker = 1 WHERE bucket = (SELECT id FROM buckets) AND key >= {from} AND key < {to}"
+        );
+        block_in_place(|| catalog.execute_batch(&mark))?;
+    }
+    let behind = list().await?;
+    head(
+        "Median ms for a page of 1,000 keys",
+        &["Delete markers before it", "With them", "Without", "Ratio"],
+    );
+    row(&[markers.to_string(), figure(behind), figure(plain), figure(behind / plain)]);
     Ok(())
 }
 

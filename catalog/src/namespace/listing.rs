@@ -2,8 +2,12 @@
 
 use crate::drivers::sql::{Row, Tx, values};
 use crate::rows::namespace::versions::select_versions;
-use crate::rows::namespace::{uploads, versions};
+use crate::rows::namespace::{buckets, uploads, versions};
 use crate::{BucketId, Catalog, Object, Result, Upload, UploadId, VersionId};
+
+const ALL_VERSIONS: &str = select_versions!(
+    "WHERE bucket = ?1 AND (key, place) > (?2, ?3) AND key < ?4 ORDER BY key, place LIMIT ?5"
+);
 
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct ListQuery {
@@ -27,11 +31,17 @@ pub struct Page<T> {
 impl Catalog {
     /// The latest versions that are not delete markers.
     pub async fn list_objects(&self, bucket: BucketId, query: ListQuery) -> Result<Page<Object>> {
-        let statement = select_versions!(
-            "WHERE bucket = ?1 AND (key, place) > (?2, ?3) AND key < ?4 AND superseded = 0 AND marker = 0
-             ORDER BY key, place LIMIT ?5"
+        // An index has them, but where there is nothing else the table itself is the quicker to read.
+        let current = select_versions!(
+            "WHERE bucket = ?1 AND marker = 0 AND key >= ?2 AND (key > ?2 OR place > ?3) AND key < ?4
+             AND superseded = 0 ORDER BY key LIMIT ?5"
         );
-        self.read(move |tx| walk(tx, statement, bucket, &query, i64::MAX)).await
+        self.read(move |tx| {
+            let has_history =
+                buckets::settings(tx, bucket).map(|settings| settings.versioning.has_history())?;
+            walk(tx, if has_history { current } else { ALL_VERSIONS }, bucket, &query, i64::MAX)
+        })
+        .await
     }
 
     /// Versions and delete markers, a key's newest first. With `after_version`, the listing resumes
@@ -42,9 +52,6 @@ impl Catalog {
         query: ListQuery,
         after_version: Option<VersionId>,
     ) -> Result<Page<Object>> {
-        let statement = select_versions!(
-            "WHERE bucket = ?1 AND (key, place) > (?2, ?3) AND key < ?4 ORDER BY key, place LIMIT ?5"
-        );
         self.read(move |tx| {
             let place = match after_version {
                 None => i64::MAX,
@@ -54,7 +61,7 @@ impl Catalog {
                     versions::find(tx, bucket, &query.after, null)?.map_or(i64::MIN, |object| object.place)
                 }
             };
-            walk(tx, statement, bucket, &query, place)
+            walk(tx, ALL_VERSIONS, bucket, &query, place)
         })
         .await
     }

@@ -19,8 +19,12 @@ pub(crate) enum Total {
     Node = 1,
     /// Under the id 0: the bytes of the living members of all stripes, and the number of stripes.
     Coded = 2,
+    /// For each number of copies: the bytes that writers have left to repair, and the queued blocks.
+    Queued = 3,
+    /// Under the id 0: the queued blocks that are in too few zones.
+    Crowded = 4,
 }
-coded!(Total: Bucket, Node, Coded);
+coded!(Total: Bucket, Node, Coded, Queued, Crowded);
 
 impl Total {
     pub fn add(self, tx: &mut Tx<'_>, id: i64, bytes: i64, items: i64) -> Result<()> {

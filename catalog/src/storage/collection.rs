@@ -9,7 +9,7 @@ use crate::drivers::sql::{Row, Tx, values};
 use crate::rows::cluster::safeguards;
 use crate::rows::meta;
 use crate::rows::storage::removals::finish;
-use crate::rows::storage::{blocks, replicas, stripes};
+use crate::rows::storage::{blocks, queue, replicas, stripes};
 use crate::rows::totals::Total;
 use crate::{Block, BlockId, Catalog, NodeId, Removal, Replica, ReplicaState, Result, Stripe, Timestamp};
 
@@ -143,7 +143,7 @@ fn bury(tx: &mut Tx<'_>, mut stripe: Stripe, id: BlockId) -> Result<()> {
 fn forget(tx: &mut Tx<'_>, id: BlockId) -> Result<Vec<Replica>> {
     let Some(Block { length, replicas, .. }) = blocks::get(tx, id)? else { return Ok(Vec::new()) };
     replicas.iter().try_for_each(|replica| replicas::remove(tx, id, length, replica, tx.now))?;
-    tx.send("DELETE FROM repairs WHERE block = ?1", values![id])?;
+    queue::remove(tx, id, None)?;
     tx.send("DELETE FROM blocks WHERE id = ?1", values![id])?;
     Ok(replicas)
 }
@@ -153,10 +153,8 @@ fn collectable(tx: &mut Tx<'_>, limit: usize) -> Result<Vec<BlockId>> {
         return Ok(Vec::new());
     }
     let (now, pin) = (tx.settled, first_pin(tx)?);
-    tx.all(
-        "SELECT id FROM blocks WHERE refs = 0 AND keep_until <= ?1 AND released < ?2 ORDER BY keep_until \
-         LIMIT ?3",
-        values![now, pin, limit],
-        Row::take,
-    )
+    // The order chooses the index. What a snapshot keeps can be far more than what is in its grace period.
+    let order = if pin == i64::MAX { "keep_until" } else { "released" };
+    let next = "SELECT id FROM blocks WHERE refs = 0 AND keep_until <= ?1 AND released < ?2";
+    tx.all(&format!("{next} ORDER BY {order} LIMIT ?3"), values![now, pin, limit], Row::take)
 }

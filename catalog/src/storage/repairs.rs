@@ -6,13 +6,16 @@ use std::time::Duration;
 use crate::catalog::Effect;
 use crate::drivers::sql::{Row, Tx, Value, values};
 use crate::rows::cluster::{nodes, settings};
+use crate::rows::storage::queue::{self, Queued};
 use crate::rows::storage::{blocks, stripes};
+use crate::rows::totals::Total;
 use crate::{Block, BlockId, Catalog, Node, NodeId, ReplicaState, Result, Shard, Stripe, Timestamp, staying};
 
 /// How long whoever is making a copy has to record it, before repair looks into it.
 pub(crate) const COPY_PATIENCE: Duration = Duration::from_secs(30);
 /// Blocks with this many copies or more are equally urgent.
 const PLENTY: u64 = 3;
+const HASTENED_AT_ONCE: usize = 500;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Repair {
@@ -31,6 +34,14 @@ pub struct Backlog {
     pub owed: u64,
     /// Queued blocks that have all their copies, but in fewer zones than they could.
     pub crowded: u64,
+}
+
+/// How far [`Catalog::hasten_repairs`] has come. The default is its start.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Hastening {
+    before: Option<i64>,
+    copies: u64,
+    after: Timestamp,
 }
 
 impl Catalog {
@@ -64,20 +75,41 @@ impl Catalog {
     /// Takes a block off the queue, or puts it off until `retry`, unless it was queued again meanwhile.
     pub async fn finish_repair(&self, repair: Repair, retry: Option<Timestamp>) -> Result<()> {
         self.write_items(Effect::Upkeep, 1, move |tx| {
-            let row = "DELETE FROM repairs WHERE block = ?1 AND stamp = ?2";
-            match (tx.execute(row, values![repair.block, repair.stamp])?, retry) {
-                (1, Some(retry)) => enqueue(tx, repair.block, retry, 0),
+            match (queue::remove(tx, repair.block, Some(repair.stamp))?, retry) {
+                (true, Some(retry)) => enqueue(tx, repair.block, retry, 0),
                 _ => Ok(()),
             }
         })
         .await
     }
 
-    /// Makes all that was put off due now, since the nodes have changed.
-    pub async fn hasten_repairs(&self) -> Result<()> {
-        self.write(Effect::Upkeep, |tx| {
-            let now = tx.now;
-            tx.send("UPDATE repairs SET due = ?1 WHERE due > ?1", values![now])
+    /// Makes some of what was put off due now, since the nodes have changed. Returns where to go on, unless that was
+    /// the last of it.
+    pub async fn hasten_repairs(&self, from: Hastening) -> Result<Option<Hastening>> {
+        self.write(Effect::Upkeep, move |tx| {
+            // What is put off from now on has seen the change.
+            let (before, now) = (from.before.map_or_else(|| tx.next_id(), Ok)?, tx.now);
+            let next =
+                "SELECT block, due, stamp FROM repairs WHERE copies = ?1 AND due > ?2 ORDER BY due LIMIT ?3";
+            let (mut after, mut room) = (from.after, HASTENED_AT_ONCE);
+            for copies in from.copies..=PLENTY {
+                let read = |row: &mut Row| {
+                    Ok((row.take::<BlockId>()?, row.take::<Timestamp>()?, row.take::<i64>()?))
+                };
+                let rows = tx.all(next, values![copies, after.max(now), room], read)?;
+                let mut earlier = rows.iter().filter(|(.., stamp)| *stamp < before).peekable();
+                let has_any = earlier.peek().is_some();
+                for (block, ..) in earlier {
+                    tx.send("UPDATE repairs SET due = ?2 WHERE block = ?1", values![block, now])?;
+                }
+                if let Some((_, due, _)) = rows.get(room - 1) {
+                    // Further rows may be due at the same moment as the last.
+                    let after = Timestamp(due.0 - i64::from(has_any));
+                    return Ok(Some(Hastening { before: Some(before), copies, after }));
+                }
+                (after, room) = (Timestamp(0), room - rows.len());
+            }
+            Ok(None)
         })
         .await
     }
@@ -94,14 +126,10 @@ impl Catalog {
 
     pub async fn backlog(&self) -> Result<Backlog> {
         self.read(|tx| {
-            let mut backlog = Backlog::default();
-            let sums = "SELECT copies, COUNT(*), CAST(SUM(owed) AS BIGINT), CAST(SUM(crowded) AS BIGINT)
-                        FROM repairs GROUP BY copies";
-            for mut row in tx.sql.query(sums, &[])? {
-                let copies = row.take::<u64>()?.min(PLENTY);
-                backlog.by_copies[copies as usize] = row.take()?;
-                backlog.owed += row.take::<u64>()?;
-                backlog.crowded += row.take::<u64>()?;
+            let mut backlog = Backlog { crowded: Total::Crowded.of(tx, 0)?.items, ..Backlog::default() };
+            for (copies, queued) in Total::Queued.all(tx)? {
+                backlog.by_copies[copies.unsigned_abs().min(PLENTY) as usize] += queued.items;
+                backlog.owed += queued.bytes;
             }
             Ok(backlog)
         })
@@ -111,18 +139,29 @@ impl Catalog {
 
 /// Queues a block that the catalog knows. `owed` is what a writer has left undone, in bytes.
 pub(crate) fn enqueue(tx: &mut Tx<'_>, block: BlockId, due: Timestamp, owed: u64) -> Result<()> {
-    let sound = "SELECT COUNT(DISTINCT r.node) FROM replicas r JOIN nodes n ON n.id = r.node
-                 WHERE r.block = ?1 AND r.state = 1 AND n.lost = 0";
-    let (mut copies, mut crowded) = (tx.first(sound, values![block], Row::take::<u64>)?.unwrap_or(0), false);
-    let layout =
-        tx.first("SELECT layout FROM blocks WHERE id = ?1 AND layout > 0", values![block], Row::take)?;
-    if let Some(stripe) = layout.map(|id| stripes::get(tx, id)).transpose()?.flatten() {
+    let state = "SELECT (SELECT COUNT(DISTINCT r.node) FROM replicas r JOIN nodes n ON n.id = r.node
+                         WHERE r.block = ?1 AND r.state = 1 AND n.lost = 0),
+                        b.layout, b.refs, b.released, q.copies, q.owed, q.crowded
+                 FROM blocks b LEFT JOIN repairs q ON q.block = b.id WHERE b.id = ?1";
+    let read = |row: &mut Row| {
+        Ok((
+            row.take::<u64>()?,
+            row.take::<i64>()?,
+            row.take::<i64>()?,
+            row.take::<i64>()?,
+            Queued::read(row)?,
+        ))
+    };
+    let Some((mut copies, layout, refs, released, before)) = tx.first(state, values![block], read)? else {
+        return Ok(());
+    };
+    let mut crowded = false;
+    if let Some(stripe) = (layout > 0).then(|| stripes::get(tx, layout)).transpose()?.flatten() {
         let mut nodes = nodes::all(tx)?;
         nodes.retain(|node| !node.lost);
         copies = copies.max(stripe.worth(|id| nodes.iter().any(|node| node.id == id)) as u64);
         // Parity, or a deleted member, is no loss in itself.
-        copies =
-            copies.max(tx.exists("SELECT 1 FROM blocks WHERE id = ?1 AND refs <= 0", values![block])?.into());
+        copies = copies.max((refs <= 0).into());
         crowded = is_crowded(&stripe, &nodes);
     } else if copies > 1
         && owed == 0
@@ -130,18 +169,11 @@ pub(crate) fn enqueue(tx: &mut Tx<'_>, block: BlockId, due: Timestamp, owed: u64
     {
         crowded = standing(tx, &block)? == Standing::Crowded;
     }
-    let copies = copies.min(PLENTY);
-    let stamp = tx.next_id()?;
     // The block of a deleted object is mended for the snapshots' sake, but last, and it alarms nobody. That is
     // unless others need it in their stripe.
-    tx.send(
-        "INSERT INTO repairs (block, copies, due, owed, stamp, crowded)
-         SELECT id, CASE WHEN refs = 0 AND released > 0 AND layout <= 0 THEN CAST(?7 AS BIGINT) ELSE ?2 END, ?3, ?4, ?5, ?6
-         FROM blocks WHERE id = ?1
-         ON CONFLICT (block) DO UPDATE SET copies = excluded.copies, due = ?3, stamp = ?5, crowded = ?6",
-        values![block, copies, due, owed, stamp, crowded, PLENTY],
-    )?;
-    Ok(())
+    let copies = if refs == 0 && released > 0 && layout <= 0 { PLENTY } else { copies.min(PLENTY) };
+    let owed = before.map_or(owed, |before| before.owed);
+    queue::store(tx, block, before, Queued { copies, owed, crowded }, due)
 }
 
 /// A stripe is queued by any of its shards, so none leaves the queue before all is well. True of a block in no stripe.
@@ -208,7 +240,7 @@ pub(crate) fn review(tx: &mut Tx<'_>, id: BlockId) -> Result<()> {
 pub(crate) fn dismiss_if_in_order(tx: &mut Tx<'_>, block: &Block) -> Result<bool> {
     let in_order = is_in_order(tx, block)? && is_stripe_in_order(tx, block)?;
     if in_order {
-        tx.send("DELETE FROM repairs WHERE block = ?1", values![block.id])?;
+        queue::remove(tx, block.id, None)?;
     }
     Ok(in_order)
 }

@@ -14,6 +14,7 @@ use crate::drivers::sql::{Row, Tx, Value, json, values};
 use crate::drivers::sqlite;
 use crate::rows::meta;
 use crate::rows::storage::blocks::get;
+use crate::rows::storage::queue;
 use crate::{Block, BlockId, Catalog, Error, Extent, NewContent, NodeId, Result, Timestamp};
 
 /// The id of the last snapshot that enough nodes were told of, and what they were told.
@@ -65,8 +66,8 @@ impl Catalog {
     pub async fn complete_near_snapshot(&self, id: i64, content: NewContent) -> Result<()> {
         self.write(Effect::Upkeep, move |tx| {
             complete(tx, id, &content)?;
-            let unqueue = "DELETE FROM repairs WHERE block IN (SELECT block FROM extents WHERE content = ?1)";
-            tx.execute(unqueue, values![id]).map(drop)
+            let blocks = tx.all("SELECT block FROM extents WHERE content = ?1", values![id], Row::take)?;
+            blocks.into_iter().try_for_each(|block| queue::remove(tx, block, None).map(drop))
         })
         .await
     }

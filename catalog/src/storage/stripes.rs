@@ -6,6 +6,7 @@ use super::{blocks as new_blocks, repairs};
 use crate::catalog::Effect;
 use crate::drivers::sql::{Row, Tx, values};
 use crate::rows::cluster::{safeguards, settings};
+use crate::rows::storage::queue;
 use crate::rows::storage::{blocks, replicas, stripes};
 use crate::rows::totals::Total;
 use crate::{
@@ -197,7 +198,7 @@ pub(super) fn end(tx: &mut Tx<'_>, stripe: &Stripe) -> Result<()> {
             let release =
                 "UPDATE blocks SET layout = ?2, refs = 0, released = ?3, keep_until = ?4 WHERE id = ?1";
             tx.execute(release, values![shard.block.id, Layout::Remnant.code(), released, now])?;
-            tx.execute("DELETE FROM repairs WHERE block = ?1", values![shard.block.id])?;
+            queue::remove(tx, shard.block.id, None)?;
         }
     }
     tx.execute("DELETE FROM stripes WHERE id = ?1", values![stripe.id])?;

@@ -2,15 +2,16 @@
 
 use std::time::Duration;
 
-use anabranch_catalog::{BucketSettings, Catalog, Clock, Error, Options, Result};
+use anabranch_catalog::{Backlog, BucketSettings, Catalog, Clock, Error, Options, Result};
 use tempfile::TempDir;
 
 use crate::database;
 
 const NEWER_FORMAT: &str = "INSERT INTO migrations VALUES (999)";
-const BACK_TO_FORMAT_2: &str =
-    "DROP TABLE stripes; DROP INDEX blocks_replicated; ALTER TABLE blocks DROP COLUMN family;
-                                DELETE FROM migrations WHERE number = 3";
+const BACK_TO_FORMAT_4: &str = "DROP INDEX versions_current; DROP INDEX blocks_released;
+    DELETE FROM totals WHERE kind > 2; DELETE FROM migrations WHERE number = 5";
+const ON_TO_FORMAT_2: &str = "DROP TABLE imported; DROP TABLE import_notes; DROP TABLE stripes;
+    DROP INDEX blocks_replicated; ALTER TABLE blocks DROP COLUMN family; DELETE FROM migrations WHERE number > 2";
 
 /// Where a catalog is, or is to be.
 struct Place {
@@ -90,7 +91,8 @@ async fn a_backfill_that_was_interrupted_reaches_every_row() {
     let rows: Vec<_> = (1..=1201).map(|id| format!("({id}, {})", place.blob("01"))).collect();
     let script = format!(
         "INSERT INTO inlines (content, data) VALUES {};
-         INSERT INTO meta (name, value) VALUES ('migrating', '1'), ('backfill', '0'); {BACK_TO_FORMAT_2}",
+         INSERT INTO meta (name, value) VALUES ('migrating', '1'), ('backfill', '0');
+         {BACK_TO_FORMAT_4}; {ON_TO_FORMAT_2}",
         rows.join(", ")
     );
     place.execute(&script).await;
@@ -103,4 +105,20 @@ async fn a_backfill_that_was_interrupted_reaches_every_row() {
     let rotten = "content IN (1, 500, 501, 1201)";
     place.execute(&format!("UPDATE inlines SET data = {} WHERE {rotten}", place.blob("03"))).await;
     assert_eq!(catalog.audit(None).await.unwrap().inlines, [1, 500, 501, 1201]);
+}
+
+#[tokio::test]
+async fn a_repair_queue_from_before_its_totals_is_counted() {
+    let place = Place::new().await;
+    place.open().await.unwrap().close().await.unwrap();
+    let rows =
+        [("01", 1, 700, 0), ("02", 1, 40, 0), ("03", 3, 0, 1)].map(|(block, copies, owed, crowded)| {
+            format!("({}, {copies}, 0, {owed}, 0, {crowded})", place.blob(block))
+        });
+    place.execute(&format!("INSERT INTO repairs VALUES {}; {BACK_TO_FORMAT_4}", rows.join(", "))).await;
+    if place.postgres.is_none() {
+        place.execute("UPDATE last_id SET tally_format = NULL").await;
+    }
+    let backlog = place.open().await.unwrap().backlog().await.unwrap();
+    assert_eq!(backlog, Backlog { by_copies: [0, 2, 0, 1], owed: 740, crowded: 1 });
 }

@@ -3,9 +3,10 @@
 use std::time::Duration;
 
 use anabranch_catalog::{
-    AccessKey, Account, Block, BlockId, BucketSettings, Cluster, Error, Extent, Layout, NewContent, Node,
-    NodeState, Regrouping, Replica, ReplicaState, SizeReason, Stray, Stripes, Timestamp,
+    AccessKey, Account, Block, BlockId, BucketSettings, Cluster, Error, Extent, Hastening, Layout,
+    NewContent, Node, NodeState, Regrouping, Replica, ReplicaState, SizeReason, Stray, Stripes, Timestamp,
 };
+use futures::future::{join_all, try_join_all};
 
 use crate::{Fixture, fixture, new};
 
@@ -230,4 +231,57 @@ async fn a_stripe_is_made_and_relied_on_only_if_it_is_as_safe_as_the_replicas() 
         catalog.settle_stripe(stripe.id, [2, 1, 3, 4].map(on).into(), vec![(a, spare)], true).await.unwrap()
     );
     assert_eq!(catalog.blocks(vec![a]).await.unwrap()[0].replicas.len(), 2);
+}
+
+#[tokio::test]
+async fn all_that_was_put_off_is_hastened_in_steps_but_nothing_that_is_put_off_meanwhile() {
+    let fixture = with_nodes().await;
+    let catalog = &fixture.catalog;
+    let put = async |number: u128| {
+        let nodes = &[1, 2][..1 + number as usize % 2];
+        fixture.put_block(&number.to_string(), fixture.block_id(number), nodes).await.unwrap();
+    };
+    let put_off_all = async || {
+        let (due, later) = (catalog.due_repairs(2000).await.unwrap(), Some(catalog.now() + 10 * MINUTE));
+        try_join_all(due.iter().map(|repair| catalog.finish_repair(*repair, later))).await.unwrap().len()
+    };
+    join_all((0..1200).map(put)).await;
+    assert_eq!(put_off_all().await, 1200);
+    let (mut next, mut steps) = (Some(Hastening::default()), Vec::new());
+    while let Some(from) = next {
+        next = catalog.hasten_repairs(from).await.unwrap();
+        fixture.advance(1);
+        steps.push(put_off_all().await);
+    }
+    assert_eq!((steps.iter().sum::<usize>(), steps.iter().max()), (1200, Some(&500)));
+    assert_eq!(catalog.backlog().await.unwrap().by_copies, [0, 600, 600, 0]);
+}
+
+#[tokio::test]
+async fn a_write_that_fails_leaves_nothing_in_a_commit_that_it_shares() {
+    let fixture = with_nodes().await;
+    let catalog = &fixture.catalog;
+    let put = async |number: u128| {
+        // There is no node 9, which is found only after the block and its first replicas have been written.
+        let nodes = if number.is_multiple_of(3) { [1, 2, 9] } else { [1, 2, 3] };
+        fixture.put_block(&number.to_string(), fixture.block_id(number), &nodes).await
+    };
+    for (number, outcome) in join_all((0..60).map(put)).await.into_iter().enumerate() {
+        assert_eq!(outcome, if number.is_multiple_of(3) { Err(Error::BlocksExpired) } else { Ok(()) });
+    }
+    assert_eq!(fixture.versions().await.len(), 40);
+    assert_eq!(catalog.block_ids(BlockId::nil(), 100).await.unwrap().len(), 40);
+    assert_eq!(catalog.nodes().await.unwrap().iter().map(|node| node.usage.items).sum::<u64>(), 120);
+}
+
+#[tokio::test]
+async fn a_statement_that_the_database_refuses_fails_only_its_own_write() {
+    let fixture = with_nodes().await;
+    fixture.put_block("first", fixture.block_id(7), &[1, 2, 3]).await.unwrap();
+    let put = async |number: u128| {
+        fixture.put_block(&number.to_string(), fixture.block_id(number), &[1, 2, 3]).await
+    };
+    let outcomes = join_all((0..20).map(put)).await;
+    assert_eq!((0..20).filter(|number| outcomes[*number].is_err()).collect::<Vec<_>>(), [7]);
+    assert_eq!(fixture.versions().await.len(), 20);
 }

@@ -3,25 +3,39 @@
 //!
 //! A copy that was begun and never acknowledged is made again even if it reads back whole: its fsync may have failed.
 
+use std::collections::HashMap;
+use std::future::ready;
 use std::time::Duration;
 
-use anabranch_catalog::{BlockId, Catalog};
+use anabranch_catalog::{BlockId, Catalog, Hastening, Repair as Queued};
 use async_trait::async_trait;
 use futures::{StreamExt, TryStreamExt, stream};
 use tokio::time::Instant;
 
 use super::job::{About, Job, Scope, Step};
 use super::replicas::{Filled, REPAIR, fill_up};
+use crate::state::memory::Budget;
 use crate::{Engine, Error, Result};
 
-const BATCH: usize = 32;
-const AT_ONCE: usize = 4;
+/// Blocks that are worked on at once for each node that is up, and at most.
+const AT_ONCE_A_NODE: usize = 4;
+const MOST_AT_ONCE: usize = 128;
+/// A step takes so many times as many, so that little of it is spent waiting for its last block.
+const ROUNDS: usize = 12;
+/// Their buffers together take at most this part of the memory budget, unless one alone needs more.
+const MEMORY_SHARE: u64 = 4;
 /// When a block is tried again after a passing failure, and when only a change among the nodes can help. Such a
 /// change makes all of them due at once.
 const SOON: Duration = Duration::from_secs(10);
 const LATER: Duration = Duration::from_secs(600);
+const POLL: Duration = Duration::from_millis(500);
+/// A step begins no further block after this long, so that one with fewer copies does not wait for it.
+const STEP_TIME: Duration = Duration::from_secs(10);
 
-pub(crate) struct Repair;
+#[derive(Default)]
+pub(crate) struct Repair {
+    hastening: Option<Hastening>,
+}
 
 #[async_trait]
 impl Job for Repair {
@@ -35,29 +49,62 @@ impl Job for Repair {
 
     async fn step(&mut self, engine: &Engine, catalog: &Catalog) -> Result<Step> {
         if std::mem::take(&mut *engine.0.board.nodes_changed.lock()) {
-            catalog.hasten_repairs().await?;
+            self.hastening = Some(Hastening::default());
         }
-        let (started, due) = (Instant::now(), catalog.due_repairs(BATCH).await?);
+        if let Some(from) = self.hastening {
+            self.hastening = catalog.hasten_repairs(from).await?;
+        }
+        let at_once = (AT_ONCE_A_NODE * engine.0.pool.view().up().count()).clamp(1, MOST_AT_ONCE);
+        let (started, due) = (Instant::now(), catalog.due_repairs(at_once * ROUNDS).await?);
         if due.is_empty() {
-            return Ok(Step::idle(Duration::from_millis(500)));
+            return Ok(Step::idle(if self.hastening.is_some() { Duration::ZERO } else { POLL }));
         }
+        let memory = &Budget::new(engine.0.tuning.memory_budget / MEMORY_SHARE);
         let is_urgent = due.iter().any(|repair| repair.copies <= 1);
-        let repairs = stream::iter(due).map(|repair| async move {
-            let retry = match reconcile(engine, catalog, repair.block).await {
-                Ok(retry) => retry,
-                Err(error @ Error::Catalog(_)) => return Err(error),
-                Err(error) => {
-                    tracing::debug!(%error, "a repair is put off");
-                    Some(if matches!(error, Error::Damaged(_) | Error::Full) { LATER } else { SOON })
-                }
-            };
-            Ok(catalog.finish_repair(repair, retry.map(|retry| engine.now() + retry)).await?)
+        let groups =
+            stream::iter(grouped(catalog, due).await?).take_while(|_| ready(started.elapsed() < STEP_TIME));
+        let groups = groups.map(|(bytes, repairs)| async move {
+            let _turn = memory.wait_for(bytes).await;
+            for repair in repairs {
+                carry_out(engine, catalog, repair).await?;
+            }
+            Ok::<_, Error>(())
         });
-        repairs.buffer_unordered(AT_ONCE).try_collect::<()>().await?;
-        // The nodes' gates hold repair back too, so it rests less than a scrub does.
-        let worked = if is_urgent { Duration::ZERO } else { started.elapsed().min(SOON) / 3 };
+        groups.buffer_unordered(at_once).try_collect::<()>().await?;
+        // The nodes' gates hold repair back too, so it rests far less than a scrub does.
+        let worked = if is_urgent { Duration::ZERO } else { started.elapsed().min(SOON) / 30 };
         Ok(Step::paced(engine, worked, "Bringing blocks to their replica count".into()))
     }
+}
+
+/// Repairs that have to follow each other, since their blocks share a stripe, with the memory that one may need.
+async fn grouped(catalog: &Catalog, due: Vec<Queued>) -> Result<Vec<(u64, Vec<Queued>)>> {
+    let blocks = catalog.blocks(due.iter().map(|repair| repair.block).collect()).await?;
+    let blocks: HashMap<_, _> = blocks.iter().map(|block| (block.id, block)).collect();
+    let (mut groups, mut places) = (Vec::<(u64, Vec<Queued>)>::new(), HashMap::new());
+    for repair in due {
+        let (length, stripe) =
+            blocks.get(&repair.block).map_or((0, None), |block| (block.length, block.stripe()));
+        let place = stripe.map_or(groups.len(), |stripe| *places.entry(stripe).or_insert(groups.len()));
+        match groups.get_mut(place) {
+            Some((_, repairs)) => repairs.push(repair),
+            // A copy is read and put together. A shard is rebuilt from several others.
+            None => groups.push((length * if stripe.is_some() { 8 } else { 2 }, vec![repair])),
+        }
+    }
+    Ok(groups)
+}
+
+async fn carry_out(engine: &Engine, catalog: &Catalog, repair: Queued) -> Result<()> {
+    let retry = match reconcile(engine, catalog, repair.block).await {
+        Ok(retry) => retry,
+        Err(error @ Error::Catalog(_)) => return Err(error),
+        Err(error) => {
+            tracing::debug!(%error, "a repair is put off");
+            Some(if matches!(error, Error::Damaged(_) | Error::Full) { LATER } else { SOON })
+        }
+    };
+    Ok(catalog.finish_repair(repair, retry.map(|retry| engine.now() + retry)).await?)
 }
 
 /// Returns when to try again, if the block is not yet as it should be.

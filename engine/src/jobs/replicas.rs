@@ -65,9 +65,10 @@ pub(crate) async fn fill_up(
             .heat(&block.id, engine.now().since_epoch())
             .map_or(0.0, |heat| heat.load);
         let size = shape_of(block).stored_length();
-        let Some(to) =
-            Destinations::new(&nodes).choose(size, load, &holders).and_then(|node| view.members.get(&node))
-        else {
+        let choose =
+            |arriving| Destinations::new(&nodes).with_arriving(arriving).choose(size, load, &holders);
+        let arriving = engine.0.board.send_copy(choose);
+        let Some(to) = arriving.as_ref().and_then(|arriving| view.members.get(&arriving.1)) else {
             if sorted.keepers.len() >= wanted {
                 break;
             }

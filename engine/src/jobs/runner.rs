@@ -37,7 +37,7 @@ pub(crate) fn start(engine: &Engine) {
         Box::new(learn::Learn::new(engine)),
         Box::new(inspect::Inspect),
         Box::new(census::Census::default()),
-        Box::new(repair::Repair),
+        Box::new(repair::Repair::default()),
         Box::new(collect::Collect::default()),
         Box::new(audit::Audits::default()),
         Box::new(lifecycle::Lifecycle::default()),

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, HashSet};
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use anabranch_catalog::{BlockId, Catalog, Replica};
+use anabranch_catalog::{BlockId, Catalog, NodeId, Replica};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tokio::sync::Notify;
@@ -26,6 +26,8 @@ pub(crate) struct Board {
     pub(crate) suspects: Mutex<Vec<(BlockId, Replica)>>,
     /// Blocks whose replicas a job is changing.
     working: Mutex<HashSet<BlockId>>,
+    /// How many copies that make up for missing ones are on their way to each node.
+    arriving: Mutex<BTreeMap<NodeId, u32>>,
     pub(crate) audit_requested: AtomicBool,
     /// Held while a snapshot is taken or read. It has the catalog's count of changes when the last one began.
     pub snapshot: tokio::sync::Mutex<Option<u64>>,
@@ -42,7 +44,21 @@ pub(crate) struct SnapshotFailure {
 /// The sole right among this gateway's jobs to change a block's replicas.
 pub(crate) struct Working<'a>(&'a Board, BlockId);
 
+/// Counts a copy as on its way to a node for as long as it lives.
+pub(crate) struct Arriving<'a>(&'a Board, pub NodeId);
+
 impl Board {
+    /// Has `choose` pick a node, knowing how many copies are on their way to each.
+    pub fn send_copy(
+        &self,
+        choose: impl FnOnce(BTreeMap<NodeId, u32>) -> Option<NodeId>,
+    ) -> Option<Arriving<'_>> {
+        let mut arriving = self.arriving.lock();
+        let node = choose(arriving.clone())?;
+        *arriving.entry(node).or_default() += 1;
+        Some(Arriving(self, node))
+    }
+
     /// A node has come, gone or changed, so repairs that were put off may now be possible.
     pub fn nodes_changed(&self) {
         *self.nodes_changed.lock() = true;
@@ -68,6 +84,12 @@ impl Board {
     pub fn work_on(&self, block: BlockId) -> Option<Working<'_>> {
         let is_free = self.working.lock().insert(block);
         is_free.then(|| Working(self, block))
+    }
+}
+
+impl Drop for Arriving<'_> {
+    fn drop(&mut self) {
+        self.0.arriving.lock().entry(self.1).and_modify(|count| *count -= 1);
     }
 }
 

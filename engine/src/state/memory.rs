@@ -52,11 +52,13 @@ impl Budget {
 
     /// Waits in turn for what a transfer cannot do without.
     pub async fn reserve(&self, bytes: u64) -> Result<Reservation> {
+        tokio::time::timeout(PATIENCE, self.wait_for(bytes)).await.map_err(|_| Error::Busy)
+    }
+
+    /// The same, however long it takes.
+    pub async fn wait_for(&self, bytes: u64) -> Reservation {
         let permit = self.free.clone().acquire_many_owned(units(bytes).min(self.units as u32));
-        match tokio::time::timeout(PATIENCE, permit).await {
-            Ok(Ok(permit)) => Ok(Reservation { all: Some(permit), for_speed: None }),
-            _ => Err(Error::Busy),
-        }
+        Reservation { all: permit.await.ok(), for_speed: None }
     }
 
     /// Raises a reservation to `bytes` if there is plenty to spare, and says whether it did.

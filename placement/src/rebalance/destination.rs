@@ -1,5 +1,7 @@
 //! Chooses the node for a new replica of a block whose popularity is known.
 
+use std::collections::BTreeMap;
+
 use super::terms::NodeLoad;
 use crate::NodeId;
 
@@ -8,12 +10,18 @@ use crate::NodeId;
 #[derive(Clone, Debug)]
 pub struct Destinations {
     nodes: Vec<NodeLoad>,
+    arriving: BTreeMap<NodeId, u32>,
 }
 
 impl Destinations {
     /// `nodes` are those that may take a replica.
     pub fn new(nodes: &[NodeLoad]) -> Self {
-        Self { nodes: nodes.to_vec() }
+        Self { nodes: nodes.to_vec(), arriving: BTreeMap::new() }
+    }
+
+    /// Says how many copies are on their way to each node. Else all cold ones would queue for the emptiest.
+    pub fn with_arriving(self, arriving: BTreeMap<NodeId, u32>) -> Self {
+        Self { arriving, ..self }
     }
 
     /// The node for one more replica of a block with this `load`, whose `holders` will keep theirs. Zones come
@@ -27,11 +35,12 @@ impl Destinations {
             self.nodes.iter().filter(|n| holders.contains(&n.node)).map(|n| n.zone).collect();
         let crowding =
             |node: &NodeLoad| (taken.iter().filter(|&&zone| zone == node.zone).count(), node.flapping);
+        let arriving = &self.arriving;
         let merit = |node: &NodeLoad| {
             if load > 0.0 {
                 (node.rate * utilisation - node.load) / node.free.max(1) as f64
             } else {
-                node.free as f64
+                node.free as f64 / f64::from(1 + arriving.get(&node.node).unwrap_or(&0)).powi(3)
             }
         };
         let open = self.nodes.iter_mut().filter(|node| node.free >= size && !holders.contains(&node.node));

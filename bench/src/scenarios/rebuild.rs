@@ -1,0 +1,71 @@
+//! Rebuilding a lost node should use the links of all the others, and leave a client its share.
+
+use std::time::{Duration, Instant};
+
+use anabranch_engine::Status;
+use anyhow::{Result, ensure};
+use tokio::time::sleep;
+
+use crate::client::{Load, Object, Request};
+use crate::report::{figure, head, row};
+use crate::rig::{Anabranch, Cluster, Shape};
+
+const NODES: usize = 8;
+const LINK: Shape = Shape::megabytes(3.0);
+const OBJECTS: usize = 1600;
+const OBJECT_BYTES: u64 = 256 << 10;
+/// The client's rate is taken over this long.
+const WINDOW: Duration = Duration::from_secs(5);
+const PATIENCE: Duration = Duration::from_secs(120);
+
+pub async fn run() -> Result<()> {
+    let allowed = (NODES - 1) as f64 * LINK.rate / 1e6;
+    head(
+        &format!("One of {NODES} nodes is lost; the others' links allow {allowed} MB/s"),
+        &["Client", "Rebuilt, MB", "MB/s", "Of what the links allow, %", "Client before, MB/s", "Kept, %"],
+    );
+    for (name, connections) in [("None", 0), ("One connection", 1)] {
+        let config = "replace_after = \"8s\"\n".into();
+        let cluster = Anabranch { config, ..Anabranch::behind([Shape::UNSHAPED; NODES]) }.start().await?;
+        let (rig, objects) = (&cluster.rig, Object::set("rebuild", OBJECTS, OBJECT_BYTES));
+        Load::each(&rig.endpoint, 8, &objects, Request::Put).await?;
+        rig.await_stored(3 * OBJECTS as u64 * OBJECT_BYTES).await?;
+        cluster.admin.await_repairs().await?;
+        rig.reshape([LINK; NODES]);
+        // So that the gateway knows the links' new speed.
+        Load::reading(&rig.endpoint, 16, WINDOW / 2, &objects).finish().await.flawless()?;
+        Load::each(&rig.endpoint, 8, &Object::set("later", 32, OBJECT_BYTES), Request::Put).await?;
+        cluster.admin.await_repairs().await?;
+
+        let read =
+            async || Load::reading(&rig.endpoint, connections, WINDOW, &objects).finish().await.flawless();
+        let fullest = tokio::task::block_in_place(|| rig.nodes.iter().max_by_key(|node| node.stored()));
+        fullest.iter().try_for_each(|node| node.process.kill())?;
+        let before = read().await?.megabytes_a_second();
+        let first = await_status(&cluster, |status| status.repairs_queued > 0).await?.activity.repaired_bytes;
+        let started = Instant::now();
+        let rebuild = async {
+            let last = await_status(&cluster, |status| status.repairs_queued == 0).await?;
+            anyhow::Ok(((last.activity.repaired_bytes - first) as f64 / 1e6, started.elapsed()))
+        };
+        let (beside, (rebuilt, took)) = tokio::try_join!(read(), rebuild)?;
+        ensure!(took >= WINDOW, "the rebuild has ended before the client");
+        let rate = rebuilt / took.as_secs_f64();
+        let client = [before, 100.0 * beside.megabytes_a_second() / before];
+        let client = client.map(|value| if connections == 0 { String::new() } else { figure(value) });
+        row(&[&[name.into()], &[rebuilt, rate, 100.0 * rate / allowed].map(figure)[..], &client].concat());
+    }
+    Ok(())
+}
+
+async fn await_status(cluster: &Cluster, holds: impl Fn(&Status) -> bool) -> Result<Status> {
+    let deadline = Instant::now() + PATIENCE;
+    loop {
+        let status = cluster.admin.get("/status").await?;
+        if holds(&status) {
+            return Ok(status);
+        }
+        ensure!(Instant::now() < deadline, "gave up waiting for repair");
+        sleep(Duration::from_millis(100)).await;
+    }
+}
