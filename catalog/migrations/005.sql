@@ -9,4 +9,4 @@ CREATE INDEX blocks_released ON blocks (released) WHERE refs = 0;
 INSERT INTO totals (kind, id, shard, bytes, items)
     SELECT 3, copies, 0, SUM(owed), COUNT(*) FROM repairs GROUP BY copies;
 INSERT INTO totals (kind, id, shard, bytes, items)
-    SELECT 4, 0, 0, 0, COUNT(*) FROM repairs WHERE crowded = 1;
+    SELECT 4, 0, 0, 0, COUNT(*) FROM repairs WHERE crowded = 1 GROUP BY crowded;
