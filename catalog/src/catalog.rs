@@ -127,8 +127,8 @@ impl Catalog {
     pub async fn close(&self) -> Result<()> {
         let shared = self.shared.clone();
         blocking(move || {
-            let Lanes { reads, small_writes, writes } = &shared.lanes;
-            [reads, small_writes, writes].into_iter().for_each(|lane| lane.close());
+            let Lanes { reads, long_reads, small_writes, writes } = &shared.lanes;
+            [reads, long_reads, small_writes, writes].into_iter().for_each(|lane| lane.close());
             Ok(())
         })
         .await

@@ -5,7 +5,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use parking_lot::{Condvar, Mutex};
+use parking_lot::{Condvar, Mutex, MutexGuard};
 use tokio::sync::oneshot;
 
 use super::log::{Need, Shortfall};
@@ -63,6 +63,8 @@ pub(crate) struct Batch {
 
 pub(crate) struct Lanes {
     pub reads: Arc<Lane>,
+    /// Where a driver puts the reads that would hold up others.
+    pub long_reads: Arc<Lane>,
     /// For writes of a few rows, which must not wait behind long ones where the database can run both at once.
     pub small_writes: Arc<Lane>,
     pub writes: Arc<Lane>,
@@ -82,12 +84,19 @@ struct State {
     busy: usize,
     last_taken: Instant,
     closed: bool,
+    /// Whether the queue is going to be looked at when the patience has run out.
+    is_watched: bool,
     /// How many callers the last batch that waited has answered or held up, and how long it waited.
     callers: usize,
     waited: Duration,
 }
 
 impl Batch {
+    /// Whether its operations may still be queued anew.
+    pub fn is_recent(&self) -> bool {
+        self.began.elapsed() < WAIT_LIMIT
+    }
+
     /// Adds operations to a batch that is going to wait for the commit log, and returns whether there were any.
     ///
     /// Clients that were just answered come back one by one. Without this, the first of them would be committed alone,
@@ -107,8 +116,9 @@ impl Batch {
 
 impl Lane {
     pub fn new(idle: Vec<Box<dyn Connection>>, batch_limit: usize, patience: Duration) -> Arc<Self> {
-        let (queue, busy, closed, callers, waited) = Default::default();
-        let state = State { queue, idle, busy, last_taken: Instant::now(), closed, callers, waited };
+        let (queue, busy, closed, is_watched, callers, waited) = Default::default();
+        let state =
+            State { queue, idle, busy, last_taken: Instant::now(), closed, is_watched, callers, waited };
         Arc::new(Self { state: Mutex::new(state), arrived: Condvar::new(), batch_limit, patience })
     }
 
@@ -122,16 +132,32 @@ impl Lane {
         }
         state.queue.push_back((Instant::now(), operation));
         self.arrived.notify_one();
-        if (state.busy == 0 || state.last_taken.elapsed() >= self.patience)
-            && let Some(connection) = state.idle.pop()
-        {
+        self.staff(state);
+        Ok(())
+    }
+
+    /// Puts a connection to work if one is due, and else looks again later, since nothing more may arrive.
+    fn staff(self: &Arc<Self>, mut state: MutexGuard<'_, State>) {
+        if state.queue.is_empty() || state.idle.is_empty() {
+            return;
+        }
+        let (rest, lane) = (self.patience.saturating_sub(state.last_taken.elapsed()), self.clone());
+        if let Some(connection) = (state.busy == 0 || rest.is_zero()).then(|| state.idle.pop()).flatten() {
             state.busy += 1;
             state.last_taken = Instant::now();
             drop(state);
-            let lane = self.clone();
             tokio::task::spawn_blocking(move || lane.drain(connection));
+        } else if !std::mem::replace(&mut state.is_watched, true) {
+            drop(state);
+            let lane = Arc::downgrade(&lane);
+            tokio::spawn(async move {
+                tokio::time::sleep(rest).await;
+                let Some(lane) = lane.upgrade() else { return };
+                let mut state = lane.state.lock();
+                state.is_watched = false;
+                lane.staff(state);
+            });
         }
-        Ok(())
     }
 
     /// Refuses new work, waits for the queued, and closes the connections. Blocks.

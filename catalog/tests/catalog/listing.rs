@@ -108,3 +108,17 @@ async fn listings_agree_with_a_model() {
         assert_eq!((usage.bytes, usage.items), (objects, objects), "seed {seed}");
     }
 }
+
+#[tokio::test]
+async fn long_and_short_reads_that_arrive_together_each_get_their_own_answer() {
+    let fixture = crate::fixture(Default::default()).await;
+    for folder in 0..20 {
+        fixture.put(crate::new(&format!("{folder:02}/key"), folder)).await.unwrap();
+    }
+    let folders = async |limit| {
+        let query = ListQuery { delimiter: "/".into(), limit, ..ListQuery::default() };
+        fixture.catalog.list_objects(fixture.bucket, query).await.unwrap().prefixes.len()
+    };
+    let counts = futures::future::join_all((1..=20).map(folders)).await;
+    assert_eq!(counts, (1..=20).collect::<Vec<_>>());
+}

@@ -8,12 +8,12 @@ use std::time::Duration;
 use futures::FutureExt;
 use futures::future::{LocalBoxFuture, maybe_done};
 use tokio::runtime::{Builder, Runtime};
-use tokio_postgres::error::SqlState;
+use tokio_postgres::error::{DbError, Severity, SqlState};
 use tokio_postgres::types::ToSql;
 use tokio_postgres::{Client, SimpleQueryMessage, Statement};
 
 use super::server::Server;
-use super::values::{read, type_of};
+use super::values::{fit, read, type_of};
 use crate::drivers::sql::{Row, Value};
 use crate::{Error, Result};
 
@@ -164,6 +164,12 @@ impl Link {
                 let statement = self.note(prepared)?;
                 self.statements.get_or_insert_default().insert(text.clone(), statement);
             }
+            // A statement that cannot be encoded would be left out, and the commit behind it sent all the same.
+            let prepared = self.statements.as_ref().and_then(|known| known.get(text));
+            if prepared.is_some_and(|statement| !fit(parameters, statement.params())) {
+                let error = Error::Unavailable(format!("the parameters do not fit the statement {text}"));
+                return Err(self.failure.get_or_insert(error).clone());
+            }
         }
         self.pipeline(&requests[sent..], answers)
     }
@@ -260,7 +266,11 @@ impl Link {
         // A standby refuses a serializable transaction before it comes to a write.
         let refusals = [SqlState::READ_ONLY_SQL_TRANSACTION, SqlState::FEATURE_NOT_SUPPORTED];
         self.demoted |= error.code().is_some_and(|code| refusals.contains(code));
-        self.lost |= self.demoted || error.as_db_error().is_none_or(|error| error.severity() != "ERROR");
+        // A pooler may call the loss of its server a mere error, of the class for connections.
+        let is_passing = |error: &DbError| {
+            error.parsed_severity() == Some(Severity::Error) && !error.code().code().starts_with("08")
+        };
+        self.lost |= self.demoted || !error.as_db_error().is_some_and(is_passing);
         if error.code() == Some(&SqlState::DISK_FULL) {
             return Error::Full;
         }

@@ -22,8 +22,8 @@ const OPTIMISTIC_TRIES: u32 = 3;
 const TRIES: u32 = 6;
 /// How long a gateway takes turns after a conflict, before it tries without again.
 const TURN_TAKING: Duration = Duration::from_secs(2);
-/// The queries of a batch of reads are sent together so many times. Any further ones go one by one.
-const READ_ROUNDS: usize = 3;
+/// The queries of a batch of reads are sent together so many times. A read that needs more is run alone.
+const READ_ROUNDS: usize = 4;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Role {
@@ -35,6 +35,8 @@ enum Role {
 struct Worker {
     server: Arc<Server>,
     role: Role,
+    /// Takes the operations that would hold up the rest of a batch. `None` in a lane that runs one at a time.
+    aside: Option<Arc<Lane>>,
     session: Option<Session>,
     conflicted: Option<Instant>,
 }
@@ -42,31 +44,50 @@ struct Worker {
 /// The lanes connect when they are first used, and again after a failure.
 pub(crate) fn open(url: &str) -> Result<Lanes> {
     let server = Arc::new(Server::parse(url)?);
-    let lane = |role, connections, batch_limit, patience| {
+    let lane = |role, connections, aside: Option<&Arc<Lane>>, batch_limit, patience| {
         let worker = |_| {
-            Box::new(Worker { server: server.clone(), role, session: None, conflicted: None })
-                as Box<dyn Connection>
+            let (server, aside) = (server.clone(), aside.cloned());
+            Box::new(Worker { server, role, aside, session: None, conflicted: None }) as Box<dyn Connection>
         };
         Lane::new((0..connections).map(worker).collect(), batch_limit, Duration::from_millis(patience))
     };
+    let (long_reads, writes) = (lane(Role::Reads, 3, None, 1, 0), lane(Role::Writes, 4, None, 1, 0));
     Ok(Lanes {
-        reads: lane(Role::Reads, 6, 32, 3),
-        small_writes: lane(Role::SmallWrites, 2, 48, 100),
-        writes: lane(Role::Writes, 4, 1, 0),
+        reads: lane(Role::Reads, 3, Some(&long_reads), 32, 3),
+        small_writes: lane(Role::SmallWrites, 2, Some(&writes), 48, 100),
+        long_reads,
+        writes,
     })
 }
 
 impl Connection for Worker {
     fn run(&mut self, batch: &mut Batch) -> Turn {
-        let operations = &mut batch.operations[..];
-        Turn::Done(match self.transact(operations) {
+        let count = batch.operations.len();
+        let outcomes = match self.transact(&mut batch.operations) {
             Ok(outcomes) => outcomes,
-            // The statement that failed was one operation's, and nothing was committed.
-            Err(_) if operations.len() > 1 && self.session.is_some() => {
-                operations.chunks_mut(1).map(|alone| self.transact(alone)?.remove(0)).collect()
+            // The statement that failed was one operation's. The same session taking a rollback shows that nothing was
+            // committed. But after a long wait their clients may have moved on, and a late write would undo theirs.
+            Err(_)
+                if count > 1
+                    && batch.is_recent()
+                    && self.session.as_mut().is_some_and(|it| it.roll_back().is_ok()) =>
+            {
+                vec![None; count]
             }
-            Err(error) => vec![Err(error); operations.len()],
-        })
+            Err(error) => vec![Some(Err(error)); count],
+        };
+        let mut done = Vec::with_capacity(count);
+        for (operation, outcome) in std::mem::take(&mut batch.operations).into_iter().zip(outcomes) {
+            match (outcome, &self.aside) {
+                // If that lane refuses it, its caller hears that it was dropped.
+                (None, Some(aside)) => _ = aside.submit(operation),
+                (outcome, _) => {
+                    batch.operations.push(operation);
+                    done.push(outcome.unwrap_or(Err(Error::Busy)));
+                }
+            }
+        }
+        Turn::Done(done)
     }
 
     fn tidy(&mut self) {
@@ -75,8 +96,9 @@ impl Connection for Worker {
 }
 
 impl Worker {
-    /// Each operation's outcome, unless the transaction has failed as a whole. A read's is left open for `tidy`.
-    fn transact(&mut self, operations: &mut [Box<dyn Operation>]) -> Result<Vec<Result<()>>> {
+    /// Each operation's outcome if it has one, unless the transaction has failed as a whole. One that only reads is
+    /// left open for `tidy`.
+    fn transact(&mut self, operations: &mut [Box<dyn Operation>]) -> Result<Vec<Option<Result<()>>>> {
         for tries in 1..=TRIES {
             self.tidy();
             self.session.take_if(|session| session.link.term != self.server.term());
@@ -88,7 +110,9 @@ impl Worker {
             session.begin(begin, operations.len());
             let outcomes = match self.role {
                 Role::Reads => read(session, operations),
-                Role::SmallWrites | Role::Writes => write(session, operations),
+                Role::SmallWrites | Role::Writes => {
+                    write(session, operations).into_iter().map(Some).collect()
+                }
             };
             let Some(error) = session.link.failure.clone() else { return Ok(outcomes) };
             let Link { conflicted, lost, demoted, term, .. } = session.link;
@@ -132,16 +156,18 @@ fn write(session: &mut Session, operations: &mut [Box<dyn Operation>]) -> Vec<Re
 }
 
 /// A read that asks for something new is broken off. The questions of all are then sent at once, and each runs again.
-fn read(session: &mut Session, operations: &mut [Box<dyn Operation>]) -> Vec<Result<()>> {
+fn read(session: &mut Session, operations: &mut [Box<dyn Operation>]) -> Vec<Option<Result<()>>> {
+    if let [alone] = operations {
+        return vec![Some(alone.attempt(session))];
+    }
     let mut outcomes = vec![None; operations.len()];
-    for _ in 0..if operations.len() > 1 { READ_ROUNDS } else { 0 } {
+    for round in 0..=READ_ROUNDS {
         for (operation, outcome) in operations.iter_mut().zip(&mut outcomes).filter(|(_, it)| it.is_none()) {
             *outcome = session.without_waiting(|sql| operation.attempt(sql));
         }
-        if session.ask_all().is_err() {
+        if round == READ_ROUNDS || outcomes.iter().all(Option::is_some) || session.ask_all().is_err() {
             break;
         }
     }
-    let each = operations.iter_mut().zip(outcomes);
-    each.map(|(operation, outcome)| outcome.unwrap_or_else(|| operation.attempt(session))).collect()
+    outcomes
 }

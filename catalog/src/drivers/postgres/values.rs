@@ -14,6 +14,16 @@ pub fn type_of(value: &Value<'_>) -> Type {
     }
 }
 
+pub fn fit(values: &[Value<'_>], types: &[Type]) -> bool {
+    let fits = |(value, kind): (&Value<'_>, &Type)| match value {
+        Value::Null => true,
+        Value::Int(_) => i64::accepts(kind),
+        Value::Text(_) => String::accepts(kind),
+        Value::Blob(_) => <&[u8]>::accepts(kind),
+    };
+    values.len() == types.len() && values.iter().zip(types).all(fits)
+}
+
 pub fn read(row: &tokio_postgres::Row) -> Result<Row, tokio_postgres::Error> {
     let values = row.columns().iter().enumerate().map(|(index, column)| {
         let value = match *column.type_() {

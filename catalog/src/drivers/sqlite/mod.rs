@@ -54,7 +54,7 @@ pub(crate) fn open(path: &Path, log: Arc<OnceLock<Arc<dyn CommitLog>>>, clock: C
     });
     let reads = Lane::new(readers.collect::<Result<_>>()?, 32, Duration::from_millis(2));
     let writes = Lane::new(vec![Box::new(writer)], 256, Duration::MAX);
-    Ok(Lanes { reads, small_writes: writes.clone(), writes })
+    Ok(Lanes { long_reads: reads.clone(), reads, small_writes: writes.clone(), writes })
 }
 
 /// Writes a compact, consistent copy of the database to a file that is absent or empty.
