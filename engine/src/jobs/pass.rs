@@ -1,23 +1,25 @@
-//! Resumable passes over each node's replicas, at managed intervals.
+//! Resumable passes over each node's replicas, at managed intervals. Each node goes at its own pace.
 
 use std::collections::BTreeMap;
 use std::marker::PhantomData;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anabranch_catalog::{BlockId, Catalog, Timestamp};
+use anabranch_catalog::{BlockId, Catalog, NodeId, Timestamp};
 use anabranch_nodes::StoreError;
 use anabranch_placement::{Interval, IntervalPolicy};
 use async_trait::async_trait;
 use futures::future::try_join_all;
 use serde::{Deserialize, Serialize};
-use tokio::time::Instant;
+use tokio::task::JoinHandle;
+use tokio::time::{Instant, timeout};
 
 use super::job::{About, Job, Scope, Step};
 use crate::pool::member::Member;
 use crate::{Engine, Result};
 
 const POLL: Duration = Duration::from_secs(2);
+const LONGEST_REST: Duration = Duration::from_secs(30);
 
 /// A block and a generation.
 pub(crate) type Cursor = (BlockId, u64);
@@ -61,11 +63,15 @@ pub(crate) struct Pass {
     again: bool,
 }
 
-pub(crate) struct Passes<W>(PhantomData<W>);
+pub(crate) struct Passes<W> {
+    /// The task of each node that is being gone over. While it lives, nothing else writes that node's [`Pass`].
+    walks: BTreeMap<NodeId, JoinHandle<Option<()>>>,
+    kind: PhantomData<W>,
+}
 
 impl<W> Default for Passes<W> {
     fn default() -> Self {
-        Self(PhantomData)
+        Self { walks: BTreeMap::new(), kind: PhantomData }
     }
 }
 
@@ -82,37 +88,37 @@ impl<W: Walk> Job for Passes<W> {
     }
 
     async fn step(&mut self, engine: &Engine, catalog: &Catalog) -> Result<Step> {
-        let (started, view) = (Instant::now(), engine.0.pool.view());
+        // Before the passes are read, so that all which an ended walk has saved is seen.
+        self.walks.retain(|_, walk| !walk.is_finished());
+        let view = engine.0.pool.view();
         let requests = catalog.values::<()>(&format!("request/{}/", W::NAME)).await?;
         let passes = Pass::all::<W>(catalog).await?;
-        let each = view.up().map(|member| {
+        // A request for a node that is being gone over waits for the end of that.
+        let waiting = view.up().filter(|member| !self.walks.contains_key(&member.id));
+        let each = waiting.map(|member| {
             let node = member.id.to_string();
-            advance::<W>(
-                engine,
-                catalog,
-                member,
-                passes.get(&node).cloned(),
-                requests.iter().any(|(asked, ())| *asked == node),
-            )
+            let requested = requests.iter().any(|(asked, ())| *asked == node);
+            due::<W>(engine, catalog, member, passes.get(&node).cloned(), requested)
         });
-        let names: Vec<_> = try_join_all(each).await?.into_iter().flatten().collect();
-        if names.is_empty() {
-            return Ok(Step::idle(POLL));
+        for (member, pass) in try_join_all(each).await?.into_iter().flatten() {
+            let (node, walk) = (member.id, walk::<W>(engine.clone(), catalog.clone(), member, pass));
+            let walk = engine.0.stopping.clone().run_until_cancelled_owned(walk);
+            self.walks.insert(node, engine.0.followups.spawn(walk));
         }
-        // Even an idle disk is left half its time.
-        let step = Step::paced(engine, started.elapsed() * 3, format!("Going over {}", names.join(", ")));
-        Ok(Step { wait: step.wait.max(started.elapsed()).min(Duration::from_secs(30)), ..step })
+        let names: Vec<_> = self.walks.keys().map(|node| view.name_of(*node)).collect();
+        let doing = (!names.is_empty()).then(|| format!("Going over {}", names.join(", ")));
+        Ok(Step { wait: POLL, doing })
     }
 }
 
-/// Does one page on a node if its pass is due, and then returns its name.
-async fn advance<W: Walk>(
+/// Takes up a request, and returns the node's pass if it should go on now.
+async fn due<W: Walk>(
     engine: &Engine,
     catalog: &Catalog,
     member: &Arc<Member>,
     known: Option<Pass>,
     requested: bool,
-) -> Result<Option<String>> {
+) -> Result<Option<(Arc<Member>, Pass)>> {
     let (name, now, is_new) = (format!("{}/{}", W::NAME, member.id), engine.now(), known.is_none());
     let mut pass = known.unwrap_or_else(|| {
         let interval = Interval::new(W::policy(member.is_metered()));
@@ -137,12 +143,45 @@ async fn advance<W: Walk>(
     if pass.due > now && pass.due.since(now) <= 2 * W::policy(member.is_metered()).longest {
         return Ok(None);
     }
-    let setbacks = &engine.0.board.setbacks;
-    if !requested && !setbacks.allow(W::NAME, member) {
-        return Ok(None);
+    Ok((requested || engine.0.board.setbacks.allow(W::NAME, member)).then(|| (member.clone(), pass)))
+}
+
+/// Goes over one node, a page and a rest at a time, until its pass ends or fails, or may not go on.
+async fn walk<W: Walk>(engine: Engine, catalog: Catalog, member: Arc<Member>, mut pass: Pass) {
+    let board = &engine.0.board;
+    while !engine.is_paused(W::NAME)
+        && board.lead.lock().is_some()
+        && catalog.halted().is_none()
+        && engine.0.pool.view().up().any(|up| up.id == member.id)
+    {
+        let (started, woken) = (Instant::now(), board.wake.notified());
+        match advance::<W>(&engine, &catalog, &member, &mut pass).await {
+            Ok(true) => {}
+            Ok(false) => return,
+            Err(error) => {
+                if board.setbacks.reason(W::NAME, &member).is_none() {
+                    let (job, node) = (W::NAME, member.name());
+                    tracing::warn!(job, node, %error, "a background job failed, and will try again");
+                }
+                board.setbacks.note::<()>(W::NAME, &member, Err(error));
+                return;
+            }
+        }
+        // Even an idle disk is left half its time.
+        let rest = started.elapsed() * if engine.is_busy() { 9 } else { 1 };
+        let _ = timeout(rest.min(LONGEST_REST), woken).await;
     }
+}
+
+/// Does one page, and returns whether the next may follow.
+async fn advance<W: Walk>(
+    engine: &Engine,
+    catalog: &Catalog,
+    member: &Arc<Member>,
+    pass: &mut Pass,
+) -> Result<bool> {
     let paged = W::page(engine, catalog, member, pass.after.unwrap_or_default()).await?;
-    let Some(paged) = setbacks.note(W::NAME, member, paged) else { return Ok(None) };
+    let Some(paged) = engine.0.board.setbacks.note(W::NAME, member, paged) else { return Ok(false) };
     (pass.after, pass.errors) = (paged.next, pass.errors.saturating_add(paged.errors));
     pass.took = (pass.took + paged.took) / 2;
     if pass.after.is_none() {
@@ -159,6 +198,6 @@ async fn advance<W: Walk>(
         );
         engine.decided(W::NAME, summary, decision);
     }
-    catalog.remember(&name, pass).await?;
-    Ok(Some(member.name()))
+    catalog.remember(&format!("{}/{}", W::NAME, member.id), pass.clone()).await?;
+    Ok(pass.after.is_some())
 }
