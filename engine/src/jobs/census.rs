@@ -6,10 +6,11 @@ use std::time::Duration;
 
 use anabranch_catalog::{Block, BlockId, Catalog, Node, NodeId, NodeState};
 use async_trait::async_trait;
+use futures::{TryStreamExt, stream};
 use serde_json::json;
 use tokio::time::Instant;
 
-use super::check::Check;
+use super::check::{Check, LISTED_AT_ONCE};
 use super::job::{About, Job, Scope, Step};
 use super::pass::Walk;
 use super::replicas::Sorted;
@@ -42,16 +43,23 @@ impl Job for Census {
     async fn step(&mut self, engine: &Engine, catalog: &Catalog) -> Result<Step> {
         let cursors = catalog.values::<BlockId>("census/").await?;
         let recount = cursors.is_empty() && self.recounted.is_none_or(|at| at.elapsed() > RECOUNT_DRAINING);
+        let mut adopting = Vec::new();
         for member in engine.0.pool.view().members.values() {
             follow(engine, catalog, member).await?;
             if member.record().adopting && member.is_up() {
-                engine.adopt(catalog, member).await?;
+                adopting.push(Ok(member.clone()));
             }
             if recount && member.record().state == NodeState::Draining {
                 self.recounted = Some(Instant::now());
                 engine.request(CENSUS, Some(member.id)).await?;
             }
         }
+        stream::iter(adopting)
+            .try_for_each_concurrent(
+                LISTED_AT_ONCE,
+                |member| async move { engine.adopt(catalog, &member).await },
+            )
+            .await?;
         engine.note_devices().await?;
         follow_zones(engine, catalog).await?;
         let requests = catalog.values::<()>("request/census/").await?;

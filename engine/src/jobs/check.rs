@@ -17,6 +17,8 @@ use crate::pool::member::Member;
 use crate::{Engine, Result};
 
 const PAGE: usize = 1000;
+/// How many nodes are listed from end to end at one time. Each has a page in memory, and a write in the catalog's queue.
+pub(crate) const LISTED_AT_ONCE: usize = 32;
 /// The horizon trails the present by this many grace periods. A write registers its blocks within one.
 const HORIZON_GRACES: u32 = 10;
 const LEAST_HORIZON: Duration = Duration::from_secs(10);

@@ -7,10 +7,11 @@ use anabranch_catalog::{
 };
 use anabranch_config::{MasterKey, STANDARD_TIER, counted};
 use futures::future::try_join_all;
+use tokio::sync::Semaphore;
 
 use super::fetch::{BLOCK_PATIENCE, Found};
 use crate::jobs::census::CENSUS;
-use crate::jobs::check::compare_page;
+use crate::jobs::check::{LISTED_AT_ONCE, compare_page};
 use crate::membership::add::returning;
 use crate::membership::record_of;
 use crate::pool::notes::Manifest;
@@ -31,7 +32,12 @@ pub(crate) async fn revive<'a>(
     relocate(catalog, found, &Key::from(master_key.bytes)).await?;
     let done = AtomicU64::new(0);
     let count = |more| progress(done.fetch_add(more, Ordering::Relaxed) + more);
-    let listed = try_join_all(found.iter().map(|node| take_in(catalog, node, &count))).await?;
+    let turns = Semaphore::new(LISTED_AT_ONCE);
+    let each = found.iter().map(async |node| {
+        let _turn = turns.acquire().await;
+        take_in(catalog, node, &count).await
+    });
+    let listed = try_join_all(each).await?;
     // Only now, so that the blocks of earlier snapshots and deleted objects were not taken for lost writes.
     let alone = Manifest { previous: None, last_wide: None, ..manifest.clone() };
     catalog.announce_snapshot(manifest.id, &alone).await?;

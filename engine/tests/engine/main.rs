@@ -14,3 +14,4 @@ mod recovery;
 mod rig;
 mod transfers;
 mod tuning;
+mod upkeep;

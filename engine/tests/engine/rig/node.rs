@@ -48,6 +48,7 @@ pub enum Call {
     Delete,
     WriteNote,
     AppendLog,
+    List,
     Other,
 }
 
@@ -135,7 +136,7 @@ impl Connection {
             node.pass(call, bytes).await?;
             let epoch = expected.as_ref().map_or(0, |identity| identity.epoch);
             let is_fenced = async || node.identity().await.is_some_and(|own| own.epoch > epoch);
-            let was_fenced = call != Call::Other && is_fenced().await;
+            let was_fenced = !matches!(call, Call::List | Call::Other) && is_fenced().await;
             let outcome = run(node.store().as_node(expected, None)).await;
             if was_fenced && outcome.is_ok() && is_fenced().await {
                 node.trespasses.fetch_add(1, Ordering::Relaxed);
@@ -173,7 +174,7 @@ impl BlockStore for Connection {
     }
 
     async fn list(&self, after: Option<ReplicaName>, limit: usize) -> Result<Vec<Listed>, StoreError> {
-        self.call(Call::Other, 0, move |store| async move { store.list(after, limit).await }).await
+        self.call(Call::List, 0, move |store| async move { store.list(after, limit).await }).await
     }
 
     async fn verify(&self, replica: ReplicaName) -> Result<(), StoreError> {
