@@ -10,6 +10,7 @@ pub mod goodness;
 mod interval;
 pub mod log;
 pub mod markov;
+mod pace;
 mod popularity;
 mod proportion;
 pub mod rebalance;
@@ -23,6 +24,7 @@ pub use deal::{Candidate, Deal, usable_bytes};
 pub use forecast::Forecaster;
 pub use goodness::{Goodness, NodeOutlook, Orderings, Weights};
 pub use interval::{Interval, IntervalDecision, IntervalPolicy, Slowness};
+pub use pace::Pace;
 pub use popularity::{Heat, Popularity};
 pub use size::{BlockSize, FRAME_BYTES, LEAST_BLOCK, SizeBound, Target, block_size, least_piece, least_run};
 
