@@ -45,5 +45,6 @@ pub use restore::{restore, take_over_at_next_start};
 pub use startup::{Setup, refuse_unusable_catalog};
 pub use state::board::JobReport;
 pub use state::journal::Decision;
+pub use state::progress::{Progress, ProgressUnit};
 pub use write::options::WriteOptions;
 pub use write::staged::Staged;

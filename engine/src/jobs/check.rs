@@ -14,6 +14,7 @@ use tokio::time::Instant;
 
 use super::pass::{Cursor, Paged, Walk};
 use crate::pool::member::Member;
+use crate::state::progress::ProgressUnit;
 use crate::{Engine, Result};
 
 const PAGE: usize = 1000;
@@ -32,6 +33,8 @@ pub(crate) struct Compared {
     /// Recorded as present, but missing or of another size.
     pub faults: Vec<(ReplicaName, StoreError)>,
     pub strays: Vec<Stray>,
+    /// How many of the catalog's replicas were compared.
+    covered: u64,
     /// How long the listing took.
     took: Duration,
 }
@@ -40,6 +43,7 @@ pub(crate) struct Compared {
 impl Walk for Check {
     const NAME: &'static str = "check";
     const DESCRIPTION: &'static str = "Holds the catalog against what each node lists, and sweeps orphans";
+    const UNIT: ProgressUnit = ProgressUnit::Replicas;
 
     fn policy(metered: bool) -> IntervalPolicy {
         let (shortest, longest) = if metered { (24 * 60, 7 * 24 * 60) } else { (30, 24 * 60) };
@@ -58,7 +62,7 @@ impl Walk for Check {
             catalog.advance_horizon(catalog.block_time() - trail).await?;
         }
         let list = |from, limit| async move { member.call(member.store()?.list(from, limit)).await };
-        let Compared { next, faults, strays, took } =
+        let Compared { next, faults, strays, covered, took } =
             match compare_page(catalog, member.id, after, list).await? {
                 Ok(compared) => compared,
                 Err(error) => return Ok(Err(error)),
@@ -83,7 +87,7 @@ impl Walk for Check {
                 engine.decided(Self::NAME, summary, json!({ "node": node }));
             }
         }
-        Ok(Ok(Paged { next, errors, took }))
+        Ok(Ok(Paged { next, errors, covered, took }))
     }
 }
 
@@ -112,6 +116,7 @@ pub(crate) async fn compare_page<F: Future<Output = Result<Vec<Listed>, StoreErr
     recorded.retain(|holding| next.is_none_or(|end| place(holding) <= end));
     listed.retain(|name, _| next.is_none_or(|end| *name <= end));
 
+    let covered = recorded.len() as u64;
     let (mut faults, mut unsettled, mut found) = (Vec::new(), Vec::new(), Vec::new());
     for holding in recorded {
         let expected = Shape { length: holding.length, encrypted: holding.encrypted }.stored_length();
@@ -134,7 +139,7 @@ pub(crate) async fn compare_page<F: Future<Output = Result<Vec<Listed>, StoreErr
         catalog.queue_repairs(found).await?;
     }
     let strays = listed.into_iter().map(|((block, generation), size)| Stray { block, generation, size });
-    Ok(Ok(Compared { next, faults, strays: strays.collect(), took }))
+    Ok(Ok(Compared { next, faults, strays: strays.collect(), covered, took }))
 }
 
 impl Engine {

@@ -16,6 +16,7 @@ use tokio::time::{Instant, timeout};
 
 use super::job::{About, Job, Scope, Step};
 use crate::pool::member::Member;
+use crate::state::progress::ProgressUnit;
 use crate::{Engine, Result};
 
 const POLL: Duration = Duration::from_secs(2);
@@ -29,6 +30,8 @@ pub(crate) type Cursor = (BlockId, u64);
 pub(crate) trait Walk: Send + 'static {
     const NAME: &'static str;
     const DESCRIPTION: &'static str;
+    /// What its time depends on: the bytes that a node holds, or the replicas.
+    const UNIT: ProgressUnit;
 
     fn policy(metered: bool) -> IntervalPolicy;
 
@@ -45,6 +48,8 @@ pub(crate) struct Paged {
     /// `None` at the end.
     pub next: Option<Cursor>,
     pub errors: u32,
+    /// How much it went over, in the walk's unit.
+    pub covered: u64,
     /// The time of one typical operation.
     pub took: Duration,
 }
@@ -56,11 +61,19 @@ pub(crate) struct Pass {
     pub after: Option<Cursor>,
     pub due: Timestamp,
     pub finished: Option<Timestamp>,
+    /// Of the pass that is under way, or else of the last. `None` if a release that kept none has worked on it.
+    pub tally: Option<Tally>,
     interval: Interval,
     errors: u32,
     took: Duration,
     /// Asked for while under way, so it runs once more.
     again: bool,
+}
+
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub(crate) struct Tally {
+    pub began: Timestamp,
+    pub covered: u64,
 }
 
 pub(crate) struct Passes<W> {
@@ -126,6 +139,7 @@ async fn due<W: Walk>(
             after: None,
             due: now + interval.current(),
             finished: None,
+            tally: None,
             interval,
             errors: 0,
             took: Duration::ZERO,
@@ -180,9 +194,15 @@ async fn advance<W: Walk>(
     member: &Arc<Member>,
     pass: &mut Pass,
 ) -> Result<bool> {
+    if pass.after.is_none() {
+        pass.tally = Some(Tally { began: engine.now(), covered: 0 });
+    }
     let paged = W::page(engine, catalog, member, pass.after.unwrap_or_default()).await?;
     let Some(paged) = engine.0.board.setbacks.note(W::NAME, member, paged) else { return Ok(false) };
     (pass.after, pass.errors) = (paged.next, pass.errors.saturating_add(paged.errors));
+    if let Some(tally) = &mut pass.tally {
+        tally.covered = tally.covered.saturating_add(paged.covered);
+    }
     pass.took = (pass.took + paged.took) / 2;
     if pass.after.is_none() {
         let decision = pass.interval.record(std::mem::take(&mut pass.errors), pass.took);

@@ -11,10 +11,11 @@ use super::pass::Walk;
 use super::scrub::Scrub;
 use super::snapshot::SNAPSHOT;
 use super::{
-    audit, census, collect, erasure, inspect, lead, learn, lifecycle, log, pass, probe, rebalance, repair,
-    snapshot,
+    audit, census, collect, erasure, inspect, lead, learn, lifecycle, log, pass, probe, progress, rebalance,
+    repair, snapshot,
 };
 use crate::state::control::{FORECAST, HEDGING, SLA};
+use crate::state::progress::Reading;
 use crate::{Engine, Error, JobReport, Result};
 
 /// How soon a job that is paused, failed or another gateway's is looked at again.
@@ -57,6 +58,8 @@ pub(crate) fn start(engine: &Engine) {
         engine.list_job(About { name, description, scope: Scope::EveryGateway });
     }
     jobs.into_iter().for_each(|job| engine.add_job(job));
+    let watch = progress::watch(engine.clone());
+    engine.0.followups.spawn(engine.0.stopping.clone().run_until_cancelled_owned(watch));
 }
 
 /// The last things that a clean stop does. None of them keeps it from stopping.
@@ -125,6 +128,11 @@ async fn run(engine: Engine, mut job: Box<dyn Job>) {
     }
 }
 
+fn with_progress(report: JobReport, reading: &Reading) -> JobReport {
+    let stands = report.paused || report.error.is_some();
+    JobReport { progress: reading.jobs.get(&report.name).map(|it| it.untimed_if(stands)), ..report }
+}
+
 impl Engine {
     /// Runs a job until the engine stops.
     pub fn add_job(&self, job: Box<dyn Job>) {
@@ -157,7 +165,8 @@ impl Engine {
 
     pub fn jobs(&self) -> Vec<JobReport> {
         let reports: Vec<_> = self.0.board.reports.lock().values().cloned().collect();
-        reports.into_iter().map(|report| self.complete(report)).collect()
+        let reading = self.progress_here();
+        reports.into_iter().map(|report| with_progress(self.complete(report), &reading)).collect()
     }
 
     /// Adds what the job's own steps do not tell.
@@ -170,7 +179,7 @@ impl Engine {
         JobReport { paused: self.is_paused(&report.name), error: report.error.or(refusal), ..report }
     }
 
-    /// As [`jobs`](Self::jobs), with the errors of those that run on another gateway.
+    /// As [`jobs`](Self::jobs), with the errors and progress of those that run on another gateway.
     pub async fn jobs_anywhere(&self) -> Result<Vec<JobReport>> {
         let mut reports = self.jobs();
         if reports.iter().any(|report| report.elsewhere) {
@@ -178,6 +187,8 @@ impl Engine {
                 let theirs = reports.iter_mut().filter(|report| report.elsewhere && report.name == name);
                 theirs.for_each(|report| report.error.clone_from(&error));
             }
+            let reading = self.progress_anywhere().await?;
+            reports = reports.into_iter().map(|report| with_progress(report, &reading)).collect();
         }
         Ok(reports)
     }

@@ -13,6 +13,7 @@ use tokio::time::Instant;
 use super::copy::Verdict;
 use super::pass::{Cursor, Paged, Walk};
 use crate::pool::member::Member;
+use crate::state::progress::ProgressUnit;
 use crate::{Engine, Result};
 
 const PAGE: usize = 128;
@@ -27,6 +28,7 @@ pub(crate) struct Scrub;
 impl Walk for Scrub {
     const NAME: &'static str = "scrub";
     const DESCRIPTION: &'static str = "Has each node verify every frame that it holds";
+    const UNIT: ProgressUnit = ProgressUnit::Bytes;
 
     fn policy(metered: bool) -> IntervalPolicy {
         let (shortest, longest) = if metered { (90, 365) } else { (1, 30) };
@@ -41,10 +43,12 @@ impl Walk for Scrub {
         after: Cursor,
     ) -> Result<Result<Paged, StoreError>> {
         let holdings = catalog.holdings(member.id, after, PAGE).await?;
-        let (started, mut paged) = (Instant::now(), Paged { next: None, errors: 0, took: Duration::ZERO });
+        let (started, mut paged) =
+            (Instant::now(), Paged { next: None, errors: 0, covered: 0, took: Duration::ZERO });
         let mut done = 0;
         for group in in_disk_order(member, after, holdings).await {
             let last = group.iter().map(|holding| (holding.block, holding.generation)).max();
+            let bytes: u64 = group.iter().map(|holding| holding.length).sum();
             done += group.len() as u32;
             for holding in group.into_iter().filter(|holding| holding.state == ReplicaState::Present) {
                 let replica = Replica {
@@ -64,6 +68,7 @@ impl Walk for Scrub {
                 engine.0.counts.scrubbed_bytes.add(holding.length);
             }
             (paged.next, paged.took) = (last, started.elapsed() / done);
+            paged.covered += bytes;
             if started.elapsed() >= PAGE_TIME {
                 break;
             }

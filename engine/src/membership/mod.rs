@@ -18,6 +18,7 @@ use anabranch_config::{MOST_REPLICAS, NodeSpec, STANDARD_TIER, counted};
 use serde_json::json;
 
 use crate::jobs::census::CENSUS;
+use crate::jobs::work::drain_start;
 use crate::report::decisions::amount;
 use crate::{Engine, Error, Key, Result};
 
@@ -31,6 +32,9 @@ impl Engine {
         let wanted = view.cluster.replicas_in(&tier).unwrap_or(1);
         let others = view.members.values().filter(|member| member.id != id && member.counts_for(&tier));
         let room: u64 = others.map(|member| member.space().for_clients()).sum();
+        if matches!(leaving.state, NodeState::Joining | NodeState::Active) {
+            self.0.catalog.remember(&drain_start(id), leaving.usage.bytes).await?;
+        }
         self.change_pool(move |nodes| {
             let left = staying(nodes, &tier)
                 .filter(|node| node.id != id && node.state == NodeState::Active && !node.lost)

@@ -13,7 +13,7 @@ use crate::jobs::pass::Pass;
 use crate::jobs::scrub::Scrub;
 use crate::pool::member::{Member, Presence};
 use crate::pool::view::View;
-use crate::{Engine, Error, HistoryPoint, Result};
+use crate::{Engine, Error, HistoryPoint, Progress, Result};
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
 pub struct PoolReport {
@@ -44,6 +44,8 @@ pub struct NodeReport {
     /// Of a draining node: the replicas that cannot be moved, since no copy of their block can be read.
     #[serde(default)]
     pub stranded_replicas: u64,
+    /// Of a draining node: how far that has come.
+    pub drain: Option<Progress>,
     pub capacity_bytes: u64,
     pub free_bytes: u64,
     pub stored_bytes: u64,
@@ -136,12 +138,14 @@ impl Engine {
         let (view, catalog) = (self.refresh().await?, &self.0.catalog);
         let (balance, checks, scrubs) =
             tokio::try_join!(self.balance(), Pass::all::<Check>(catalog), Pass::all::<Scrub>(catalog))?;
+        let drains = self.progress_anywhere().await?.drains;
         let nodes = view.members.values().zip(self.node_reports(&view).await?).map(|(member, report)| {
             let balance = balance.0.iter().find(|balance| balance.node == member.id);
             let [last_check_ms, last_scrub_ms] =
                 [&checks, &scrubs].map(|passes| Some(passes.get(&member.id.to_string())?.finished?.0));
             let (load, target_load) = balance.map(|balance| (balance.load, balance.target)).unzip();
-            NodeReport { load, target_load, last_check_ms, last_scrub_ms, ..report }
+            let drain = drains.get(&member.id).copied().filter(|_| report.state == "draining");
+            NodeReport { drain, load, target_load, last_check_ms, last_scrub_ms, ..report }
         });
         Ok(PoolReport { weights: Terms::from(*self.0.pool.weights.lock()), nodes: nodes.collect() })
     }
@@ -223,6 +227,7 @@ impl NodeReport {
             capabilities: status.capabilities.into_iter().collect(),
             shared_device: record.shared_device,
             stranded_replicas: 0,
+            drain: None,
             capacity_bytes: space.capacity,
             free_bytes: space.free,
             stored_bytes: record.usage.bytes,

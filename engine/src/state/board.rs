@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::Notify;
 use utoipa::ToSchema;
 
+use super::progress::{Progress, Reading};
 use super::setbacks::Setbacks;
 
 /// Damaged replicas that wait to be looked at. Any more are left for the scrub that those set off.
@@ -17,6 +18,7 @@ const SUSPECT_LIMIT: usize = 1024;
 #[derive(Default)]
 pub(crate) struct Board {
     pub(crate) reports: Mutex<BTreeMap<&'static str, JobReport>>,
+    pub(crate) progress: Mutex<Reading>,
     /// The catalog as fenced by the lease, while this gateway runs the cluster's jobs.
     pub(crate) lead: Mutex<Option<Catalog>>,
     pub setbacks: Setbacks,
@@ -109,6 +111,8 @@ pub struct JobReport {
     pub elsewhere: bool,
     /// What it is working on, if anything.
     pub doing: Option<String>,
+    /// How far its long work has come, if it has any. That of `census` is that of all drains.
+    pub progress: Option<Progress>,
     /// Milliseconds since the epoch.
     pub last_run_ms: Option<i64>,
     /// Why its last step failed, if it did.

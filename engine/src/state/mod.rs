@@ -7,5 +7,6 @@ pub mod hold;
 pub mod journal;
 pub mod log;
 pub mod memory;
+pub mod progress;
 pub mod setbacks;
 pub mod uses;
