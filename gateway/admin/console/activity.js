@@ -3,6 +3,7 @@
 import { get, post } from "./api.js";
 import { badge, button, card, empty, h, heading, link, live, table, tell } from "./dom.js";
 import * as format from "./format.js";
+import { progress } from "./progress.js";
 
 export async function activity({ by }) {
   return [heading("Activity"), await live(jobs, 2), await live(() => decisions(by), 3)];
@@ -19,15 +20,17 @@ async function jobs(refresh) {
       state(job),
       control,
       h("small", job.error ?? job.doing ?? job.description),
+      job.progress && progress(job.progress, `Progress of ${job.name}`),
     );
   });
   return card("Background jobs", h("ul.jobs", rows));
 }
 
-function state({ paused, error, elsewhere, doing }) {
+function state({ paused, error, elsewhere, doing, progress }) {
   if (paused) return badge("paused", "warn");
   if (error) return badge("failing", "bad");
-  return elsewhere ? badge("on another gateway") : doing ? badge("working", "good") : badge("on");
+  if (elsewhere) return badge("on another gateway");
+  return doing || progress ? badge("working", "good") : badge("on");
 }
 
 async function decisions(by) {

@@ -4,6 +4,7 @@ import { call, get, post } from "./api.js";
 import { bar, colour, legend, lines } from "./charts.js";
 import { ask, badge, button, facts, field, h, heading, live } from "./dom.js";
 import * as format from "./format.js";
+import { progress } from "./progress.js";
 
 const TERMS = ["read", "write", "free", "load", "requests", "latency"];
 
@@ -39,6 +40,7 @@ async function draw(refresh) {
       h("p.muted", [node.location, node.tier, node.zone].filter(Boolean).join(" · ")),
       node.reason && h("p.failure", node.reason),
       node.shared_device && h("p.muted", `On one file system with ${neighbours(node, nodes)}.`),
+      node.drain && progress(node.drain, `Drain of ${node.name}`),
       speed(histories[i]),
       goodness(node, weights),
       load(node, mostLoad),

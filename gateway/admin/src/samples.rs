@@ -68,6 +68,8 @@ const NODE: &[Row<NodeReport>] = &[
     (Gauge, "node_stored_bytes", "Object bytes in the node's replicas", |n| count(n.stored_bytes)),
     (Gauge, "node_shares_disk", "Whether another node is on the same file system", |n| flag(n.shared_device.is_some())),
     (Gauge, "node_stranded_replicas", "Unreadable replicas that keep a drain from ending", |n| count(n.stranded_replicas)),
+    (Gauge, "node_drain_progress_ratio", "The part of the node's drain that is done", |n| Some(n.drain?.share())),
+    (Gauge, "node_drain_remaining_seconds", "The time that the node's drain has left", |n| count(n.drain?.seconds_left?)),
     (Gauge, "node_positioning_seconds", "What a read costs the node's disk beyond its bytes", |n| n.positioning_seconds),
     (Gauge, "node_packs", "Files that the node's small replicas share", |n| count(n.packs.as_ref()?.files)),
     (Gauge, "node_packed_replicas", "Replicas in the node's packs", |n| count(n.packs.as_ref()?.replicas)),
@@ -89,9 +91,12 @@ const TRAFFIC: &[Row<Measured>] = &[
     (Counter, "node_transferred_bytes", "Bytes to or from the node", |m| count(m.bytes)),
 ];
 
+#[rustfmt::skip]
 const JOB: &[Row<JobReport>] = &[
     (Gauge, "job_paused", "Whether the job is paused", |job| flag(job.paused)),
     (Gauge, "job_failing", "Whether the job's last step failed", |job| flag(job.error.is_some())),
+    (Gauge, "job_progress_ratio", "The part of the job's long work that is done", |job| Some(job.progress?.share())),
+    (Gauge, "job_remaining_seconds", "The time that the job's long work has left", |job| count(job.progress?.seconds_left?)),
 ];
 
 const SLA: &[Row<Attainment>] = &[

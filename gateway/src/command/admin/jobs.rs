@@ -4,7 +4,7 @@ use anabranch_engine::{Decision, JobReport, ProfileReport};
 use anyhow::Result;
 use http::Method;
 
-use super::terminal::{known, millis, moment, rate, table};
+use super::terminal::{headway, known, millis, moment, rate, table};
 use super::{Api, Terminal};
 
 #[derive(clap::Subcommand)]
@@ -26,7 +26,7 @@ pub enum Command {
 
 #[derive(clap::Subcommand)]
 pub enum Job {
-    /// Show what each is doing
+    /// Show what each is doing, and how far long work has come
     List,
     /// Pause one, on every gateway and across restarts
     Pause { name: String },
@@ -44,8 +44,10 @@ pub async fn run(command: Command, api: &Api, terminal: Terminal) -> Result<()> 
     match command {
         Command::Job(Job::List) => {
             let jobs: Vec<JobReport> = api.get(&["jobs"]).await?;
-            let rows = jobs.iter().map(|job| [job.name.clone(), state(job), job.description.clone()]);
-            terminal.show(&jobs, |_| table(["NAME", "STATE", "PURPOSE"], rows))
+            let rows = jobs.iter().map(|job| {
+                [job.name.clone(), state(job), known(job.progress, headway), job.description.clone()]
+            });
+            terminal.show(&jobs, |_| table(["NAME", "STATE", "PROGRESS", "PURPOSE"], rows))
         }
         Command::Job(Job::Pause { name }) => act(name, "pause", "Paused").await,
         Command::Job(Job::Resume { name }) => act(name, "resume", "Resumed").await,

@@ -8,7 +8,7 @@ use anabranch_engine::{HistoryPoint, NodeReport, PoolReport};
 use anyhow::{Context, Result, bail};
 use http::Method;
 
-use super::terminal::{known, millis, moment, progress, rate, size, table};
+use super::terminal::{headway, known, millis, moment, progress, rate, size, table};
 use super::{Api, Terminal};
 use anabranch_admin::nodes::NewNode;
 
@@ -153,7 +153,11 @@ fn list(pool: &PoolReport) -> String {
         "NAME", "STATE", "STORED", "FREE", "READ", "FORECAST", "WRITE", "LATENCY", "SEEK", "GOODNESS",
         "TIER", "LOCATION",
     ];
-    table(header, rows)
+    let drains = pool
+        .nodes
+        .iter()
+        .filter_map(|node| Some(format!("Draining {}: {}", node.name, headway(node.drain?))));
+    format!("{}\n\n{}", table(header, rows).trim_end(), drains.collect::<Vec<_>>().join("\n"))
 }
 
 fn option(pair: &str) -> Result<(String, Secret)> {

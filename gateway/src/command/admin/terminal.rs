@@ -4,6 +4,8 @@ use std::io::{self, Write};
 use std::time::{Duration, SystemTime};
 
 use anabranch_catalog::Timestamp;
+use anabranch_config::counted;
+use anabranch_engine::{Progress, ProgressUnit};
 use anyhow::Result;
 use bytesize::ByteSize;
 use comfy_table::{Table, presets};
@@ -86,6 +88,24 @@ pub fn moment(time_ms: i64) -> String {
 
 pub fn span(seconds: f64) -> String {
     humantime::format_duration(Duration::from_secs(seconds as u64)).to_string()
+}
+
+/// Like "40% of 2.0 TB, about 3h 20m left".
+pub fn headway(Progress { done, total, unit, seconds_left, at_most }: Progress) -> String {
+    let whole = match unit {
+        ProgressUnit::Bytes => size(total),
+        ProgressUnit::Blocks => counted(total, "block", "blocks"),
+        ProgressUnit::Replicas => counted(total, "replica", "replicas"),
+    };
+    let (bound, roughly) = if at_most { ("at most ", "at most") } else { ("", "about") };
+    let left = seconds_left.map(|seconds| {
+        // An estimate is good for two units at best.
+        let step =
+            [(86_400, 3600), (600, 60)].into_iter().find(|(from, _)| seconds >= *from).map_or(1, |it| it.1);
+        format!(", {roughly} {} left", span((seconds / step * step) as f64))
+    });
+    let percent = u128::from(done) * 100 / u128::from(total.max(1));
+    format!("{percent}% of {bound}{whole}{}", left.unwrap_or_default())
 }
 
 pub fn known<T>(value: Option<T>, text: impl FnOnce(T) -> String) -> String {
