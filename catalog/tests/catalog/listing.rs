@@ -111,9 +111,9 @@ async fn listings_agree_with_a_model() {
 
 #[tokio::test]
 async fn long_and_short_reads_that_arrive_together_each_get_their_own_answer() {
-    let fixture = crate::fixture(Default::default()).await;
+    let fixture = fixture(BucketSettings::default()).await;
     for folder in 0..20 {
-        fixture.put(crate::new(&format!("{folder:02}/key"), folder)).await.unwrap();
+        fixture.put(new(&format!("{folder:02}/key"), folder)).await.unwrap();
     }
     let folders = async |limit| {
         let query = ListQuery { delimiter: "/".into(), limit, ..ListQuery::default() };

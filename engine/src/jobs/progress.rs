@@ -125,7 +125,7 @@ impl Engine {
 
     fn unless_stale(&self, reading: Reading) -> Reading {
         let now = self.now();
-        let is_fresh = reading.taken.is_some_and(|taken| now.since(taken).max(taken.since(now)) <= FRESH_FOR);
+        let is_fresh = reading.taken.is_some_and(|taken| now.distance(taken) <= FRESH_FOR);
         if is_fresh { reading } else { Reading::default() }
     }
 }
