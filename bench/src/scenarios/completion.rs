@@ -40,34 +40,32 @@ pub async fn run(Options { postgres }: Options) -> Result<()> {
         ),
         &["Four other writers", "Completion, s", "Their median", "Their slowest", "Their slowest without it"],
     );
-    for (name, size) in [("PUT 4 KiB", 4 << 10), ("PUT 64 KiB", 64 << 10)] {
-        link.reshape(Shape::UNSHAPED);
-        let key = format!("{size}/whole");
-        let upload = rig.endpoint.connection().begin_upload(&key).await?;
-        let copy_some = async |first: u32| {
-            let (mut connection, mut etags) = (rig.endpoint.copying(&part.key).connection(), Vec::new());
-            for number in first..first + PARTS / CONNECTIONS {
-                etags.push(connection.copy_part(&key, &upload, number).await?);
-            }
-            anyhow::Ok(etags)
-        };
-        let firsts = stream::iter((1..=PARTS).step_by((PARTS / CONNECTIONS) as usize));
-        let etags: Vec<String> = firsts.map(copy_some).buffered(CONNECTIONS as usize).try_concat().await?;
+    let (name, size) = ("PUT 4 KiB", 4 << 10);
+    let key = format!("{size}/whole");
+    let upload = rig.endpoint.connection().begin_upload(&key).await?;
+    let copy_some = async |first: u32| {
+        let (mut connection, mut etags) = (rig.endpoint.copying(&part.key).connection(), Vec::new());
+        for number in first..first + PARTS / CONNECTIONS {
+            etags.push(connection.copy_part(&key, &upload, number).await?);
+        }
+        anyhow::Ok(etags)
+    };
+    let firsts = stream::iter((1..=PARTS).step_by((PARTS / CONNECTIONS) as usize));
+    let etags: Vec<String> = firsts.map(copy_some).buffered(CONNECTIONS as usize).try_concat().await?;
 
-        link.reshape(Shape { latency: LATENCY, ..Shape::UNSHAPED });
-        // Their keys are the completion's neighbours.
-        let others = |turn: &'static str| {
-            let put = move |index| Some(Request::Put(Object::new(format!("{size}/who{turn}{index}"), size)));
-            Load::start(&rig.endpoint, 4, WINDOW, put)
-        };
-        let (alone, beside) = (others("a").finish().await.flawless()?, others("b"));
-        tokio::time::sleep(Duration::from_secs(1)).await;
-        let started = Instant::now();
-        rig.endpoint.connection().complete(&key, &upload, &etags).await?;
-        let (took, beside) = (started.elapsed().as_secs_f64(), beside.finish().await.flawless()?);
-        let usual = |all: &Samples| median(all.0.iter().map(|sample| sample.took.as_secs_f64() * 1e3));
-        let figures = [took, usual(&beside), beside.slowest_ms(), alone.slowest_ms()].map(figure);
-        row(&[&[name.into()], &figures[..]].concat());
-    }
+    link.reshape(Shape { latency: LATENCY, ..Shape::UNSHAPED });
+    // Their keys are the completion's neighbours.
+    let others = |turn: &'static str| {
+        let put = move |index| Some(Request::Put(Object::new(format!("{size}/who{turn}{index}"), size)));
+        Load::start(&rig.endpoint, 4, WINDOW, put)
+    };
+    let (alone, beside) = (others("a").finish().await.flawless()?, others("b"));
+    tokio::time::sleep(Duration::from_secs(1)).await;
+    let started = Instant::now();
+    rig.endpoint.connection().complete(&key, &upload, &etags).await?;
+    let (took, beside) = (started.elapsed().as_secs_f64(), beside.finish().await.flawless()?);
+    let usual = |all: &Samples| median(all.0.iter().map(|sample| sample.took.as_secs_f64() * 1e3));
+    let figures = [took, usual(&beside), beside.slowest_ms(), alone.slowest_ms()].map(figure);
+    row(&[&[name.into()], &figures[..]].concat());
     Ok(())
 }
