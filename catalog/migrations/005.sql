@@ -10,3 +10,8 @@ INSERT INTO totals (kind, id, shard, bytes, items)
     SELECT 3, copies, 0, SUM(owed), COUNT(*) FROM repairs GROUP BY copies;
 INSERT INTO totals (kind, id, shard, bytes, items)
     SELECT 4, 0, 0, 0, COUNT(*) FROM repairs WHERE crowded = 1 GROUP BY crowded;
+
+-- The parts up to number "joined" have their "start", and their extents belong to the upload's own id.
+-- "joined_marks" is a checksum of which parts those are.
+ALTER TABLE uploads ADD COLUMN joined BIGINT NOT NULL DEFAULT 0;
+ALTER TABLE uploads ADD COLUMN joined_marks BIGINT NOT NULL DEFAULT 0;

@@ -2,6 +2,7 @@
 
 pub mod ageing;
 pub mod buckets;
+mod joining;
 pub mod lifecycle;
 pub mod listing;
 pub mod objects;

@@ -236,5 +236,5 @@ pub(crate) fn remove(
     if object.attributes.parts.is_some() {
         tx.send("DELETE FROM parts WHERE upload = ?1", values![object.content])?;
     }
-    content::release(tx, object.content, object.inline)
+    content::release_gradually(tx, object.content, object.inline)
 }

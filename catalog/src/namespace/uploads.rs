@@ -1,5 +1,6 @@
 //! Multipart uploads and their parts.
 
+use super::joining::Joined;
 use super::objects;
 use crate::catalog::Effect;
 use crate::drivers::sql::{Tx, json, values};
@@ -10,6 +11,9 @@ use crate::{
     Attributes, BucketId, Catalog, ContentId, Error, NewContent, NewObject, Object, Part, Result, Upload,
     UploadId,
 };
+
+/// So many parts are joined in one transaction.
+const JOINED_AT_ONCE: usize = 250;
 
 impl Catalog {
     /// Opens an upload. The size, ETag, parts and condition of `new` play no role yet.
@@ -70,7 +74,10 @@ impl Catalog {
                 return Err(Error::InvalidPart);
             }
             let settings = buckets::settings(tx, bucket)?;
-            required(tx, bucket, &key, id)?;
+            let joined = Joined::of(tx, bucket, &key, id)?;
+            if new.number <= joined.last {
+                joined.undo(tx, id)?.store(tx, bucket, &key, id)?;
+            }
             let new = Part { start: 0, modified: tx.now, content: tx.next_id()?, ..new.clone() };
             content.store(tx, new.content)?;
             let freed = part(tx, id, new.number)?.map_or(Ok(0), |old| discard(tx, id, &old))?;
@@ -84,31 +91,37 @@ impl Catalog {
     /// Publishes `new.parts`, as [`Catalog::parts`] gave them and in rising order, and drops the
     /// upload's other parts. Completing it again in the same way gives the same version.
     pub async fn complete_upload(&self, bucket: BucketId, id: UploadId, new: NewObject) -> Result<Object> {
+        let mut left = new.parts.len();
+        while left > JOINED_AT_ONCE && self.join_some(bucket, id, &new).await? {
+            left -= JOINED_AT_ONCE;
+        }
         self.write_items(Effect::Growth, new.parts.len(), move |tx| {
             let settings = buckets::settings(tx, bucket)?;
-            if !close(tx, bucket, &new.key, id)? {
-                let object = completed(tx, bucket, &new.key, id)?;
-                return object.filter(|object| object.etag == new.etag).ok_or(Error::NoSuchUpload);
-            }
-            let mut chosen = new.parts.iter().peekable();
-            let (mut start, mut booked) = (0, 0);
-            for stored in parts(tx, id, 0, usize::MAX)? {
-                booked += stored.size;
-                if chosen
-                    .next_if(|part| (part.number, part.content) == (stored.number, stored.content))
-                    .is_none()
-                {
-                    discard(tx, id, &stored)?;
-                    continue;
+            let mut joined = match Joined::of(tx, bucket, &new.key, id) {
+                Err(Error::NoSuchUpload) => {
+                    let object = completed(tx, bucket, &new.key, id)?;
+                    return object.filter(|object| object.etag == new.etag).ok_or(Error::NoSuchUpload);
                 }
-                content::append(tx, stored.content, id, start)?;
-                let place = "UPDATE parts SET start = ?3 WHERE upload = ?1 AND number = ?2";
-                tx.send(place, values![id, stored.number, start])?;
-                start += stored.size;
+                joined => joined?,
+            };
+            let mut done = new.parts.partition_point(|part| part.number <= joined.last);
+            if joined != Joined::default().with(&new.parts[..done]) {
+                (joined, done) = (joined.undo(tx, id)?, 0);
             }
-            if chosen.next().is_some() || start != new.size {
+            let (mut chosen, mut kept) = (new.parts[done..].iter().peekable(), Vec::new());
+            let mut booked = new.size;
+            for stored in parts(tx, id, joined.last, usize::MAX)? {
+                match chosen.next_if(|part| is_same(part, &stored)) {
+                    Some(_) => kept.push(stored),
+                    None => booked += discard(tx, id, &stored)?,
+                }
+            }
+            let size = joined.bytes(tx, id)? + kept.iter().map(|part| part.size).sum::<u64>();
+            if chosen.next().is_some() || size != new.size {
                 return Err(Error::InvalidPart);
             }
+            joined.join(tx, id, &kept)?;
+            close(tx, bucket, &new.key, id)?;
             let attributes = Attributes { parts: Some(new.parts.len() as u32), ..new.attributes.clone() };
             objects::publish(
                 tx,
@@ -122,6 +135,25 @@ impl Catalog {
         .await
     }
 
+    /// Joins the next parts if they are the next of `new` too, and returns whether it did.
+    async fn join_some(&self, bucket: BucketId, id: UploadId, new: &NewObject) -> Result<bool> {
+        let (key, chosen): (_, Vec<_>) =
+            (new.key.clone(), new.parts.iter().map(|part| (part.number, part.content)).collect());
+        let some = self.write(Effect::Upkeep, move |tx| {
+            let joined = Joined::of(tx, bucket, &key, id)?;
+            let next = parts(tx, id, joined.last, JOINED_AT_ONCE)?;
+            let is_chosen = |part: &Part| chosen.binary_search(&(part.number, part.content)).is_ok();
+            if next.is_empty() || !next.iter().all(is_chosen) {
+                return Ok(false);
+            }
+            joined.join(tx, id, &next)?.store(tx, bucket, &key, id).map(|()| true)
+        });
+        match some.await {
+            Err(Error::NoSuchUpload) => Ok(false),
+            outcome => outcome,
+        }
+    }
+
     pub async fn abort_upload(&self, bucket: BucketId, key: String, id: UploadId) -> Result<()> {
         self.write(Effect::Change, move |tx| abort(tx, bucket, &key, id)).await
     }
@@ -129,11 +161,12 @@ impl Catalog {
 
 pub(crate) fn abort(tx: &mut Tx<'_>, bucket: BucketId, key: &str, id: UploadId) -> Result<()> {
     let settings = buckets::settings(tx, bucket)?;
-    if !close(tx, bucket, key, id)? {
-        return Err(Error::NoSuchUpload);
-    }
-    let freed =
-        parts(tx, id, 0, usize::MAX)?.iter().map(|part| discard(tx, id, part)).sum::<Result<u64>>()?;
+    let joined = Joined::of(tx, bucket, key, id)?;
+    let rest = parts(tx, id, joined.last, usize::MAX)?;
+    let freed = joined.join(tx, id, &rest)?.bytes(tx, id)?;
+    close(tx, bucket, key, id)?;
+    tx.send("DELETE FROM parts WHERE upload = ?1", values![id])?;
+    content::release_gradually(tx, id, false)?;
     buckets::book(tx, bucket, &settings, -(freed as i64), 0)
 }
 
@@ -143,7 +176,11 @@ fn completed(tx: &mut Tx<'_>, bucket: BucketId, key: &str, id: UploadId) -> Resu
     Ok(object.filter(|object| object.attributes.parts.is_some()))
 }
 
-/// Drops a part of an open upload, and returns its size.
+fn is_same(a: &Part, b: &Part) -> bool {
+    (a.number, a.content) == (b.number, b.content)
+}
+
+/// Drops a part of an open upload that is not joined, and returns its size.
 fn discard(tx: &mut Tx<'_>, id: UploadId, part: &Part) -> Result<u64> {
     tx.send("DELETE FROM parts WHERE upload = ?1 AND number = ?2", values![id, part.number])?;
     content::release(tx, part.content, false)?;

@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use super::repairs;
 use super::stripes::{end, first_pin};
+use super::{content, repairs};
 use crate::catalog::Effect;
 use crate::drivers::sql::{Row, Tx, values};
 use crate::rows::cluster::safeguards;
@@ -21,6 +21,12 @@ const DEAD_SHARE: f64 = 0.2;
 const LONGEST_DEAD: Duration = Duration::from_hours(7 * 24);
 
 impl Catalog {
+    /// Lets go of some more blocks of a huge object that has been deleted. Returns whether there was one.
+    pub async fn release_deleted(&self) -> Result<bool> {
+        let Some(id) = self.read(content::releasing).await? else { return Ok(false) };
+        self.write(Effect::Upkeep, move |tx| content::release_more(tx, id)).await.map(|()| true)
+    }
+
     /// Forgets up to `limit` blocks that no object, transfer or snapshot needs. Returns how many.
     pub async fn collect(&self, limit: usize) -> Result<usize> {
         if self.read(|tx| collectable(tx, 1)).await?.is_empty() {

@@ -4,11 +4,16 @@ use std::ops::Range;
 
 use super::blocks;
 use crate::drivers::sql::{Row, Tx, values};
+use crate::rows::meta;
 use crate::rows::storage::inlines;
 use crate::{Block, BlockId, Content, ContentId, Error, Extent, NewContent, Result, Timestamp};
 
 /// No block is longer, which bounds the search for a range's last extent.
 const LONGEST_EXTENT: u64 = 64 << 20;
+/// So many extents are let go of in one transaction.
+const RELEASED_AT_ONCE: usize = 500;
+/// With its id, the value that stands for content that nothing has any more, and that still has extents.
+const RELEASING: &str = "releasing/";
 
 impl NewContent {
     pub(crate) fn store(&self, tx: &mut Tx<'_>, id: ContentId) -> Result<()> {
@@ -76,18 +81,54 @@ pub(crate) fn release(tx: &mut Tx<'_>, id: ContentId, inline: bool) -> Result<()
     release_extents(tx, id, released, tx.now + tx.grace)
 }
 
+/// As [`release`], for content whose id is not used again. Of a huge one, it leaves most to [`release_more`].
+pub(crate) fn release_gradually(tx: &mut Tx<'_>, id: ContentId, inline: bool) -> Result<()> {
+    if inline {
+        return release(tx, id, true);
+    }
+    if !release_some(tx, id)? {
+        meta::set(tx, &format!("{RELEASING}{id}"), &id)?;
+    }
+    Ok(())
+}
+
+/// Content that [`release_gradually`] has not finished with.
+pub(crate) fn releasing(tx: &mut Tx<'_>) -> Result<Option<ContentId>> {
+    tx.first("SELECT value FROM meta WHERE name LIKE ?1 LIMIT 1", values![format!("{RELEASING}%")], Row::json)
+}
+
+pub(crate) fn release_more(tx: &mut Tx<'_>, id: ContentId) -> Result<()> {
+    if release_some(tx, id)? { meta::remove(tx, &format!("{RELEASING}{id}")) } else { Ok(()) }
+}
+
+/// Returns whether that was the last of it.
+fn release_some(tx: &mut Tx<'_>, id: ContentId) -> Result<bool> {
+    let (released, keep) = (tx.next_id()?, tx.now + tx.grace);
+    Ok(release_first(tx, id, RELEASED_AT_ONCE, released, keep)? < RELEASED_AT_ONCE)
+}
+
 pub(crate) fn release_extents(tx: &mut Tx<'_>, id: ContentId, released: i64, keep: Timestamp) -> Result<()> {
-    for block in tx.all("SELECT block FROM extents WHERE content = ?1", values![id], Row::take::<BlockId>)? {
+    release_first(tx, id, usize::MAX, released, keep).map(drop)
+}
+
+fn release_first(
+    tx: &mut Tx<'_>,
+    id: ContentId,
+    most: usize,
+    released: i64,
+    keep: Timestamp,
+) -> Result<usize> {
+    let first = "SELECT block, stop FROM extents WHERE content = ?1 ORDER BY stop LIMIT ?2";
+    let extents = tx.all(first, values![id, most], |row| Ok((row.take::<BlockId>()?, row.take::<u64>()?)))?;
+    for (block, _) in &extents {
         tx.send(
             "UPDATE blocks SET refs = refs - 1, released = ?2,
              keep_until = CASE WHEN keep_until > ?3 THEN keep_until ELSE ?3 END WHERE id = ?1",
             values![block, released, keep],
         )?;
     }
-    tx.send("DELETE FROM extents WHERE content = ?1", values![id])
-}
-
-/// Moves the extents of one content to the place `start` in another.
-pub(crate) fn append(tx: &mut Tx<'_>, from: ContentId, to: ContentId, start: u64) -> Result<()> {
-    tx.send("UPDATE extents SET content = ?2, stop = stop + ?3 WHERE content = ?1", values![from, to, start])
+    if let Some((_, last)) = extents.last() {
+        tx.send("DELETE FROM extents WHERE content = ?1 AND stop <= ?2", values![id, last])?;
+    }
+    Ok(extents.len())
 }

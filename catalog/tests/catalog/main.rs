@@ -4,6 +4,7 @@
 
 mod ageing;
 mod database;
+mod huge;
 mod listing;
 mod migrations;
 mod storage;

@@ -12,7 +12,7 @@ use crate::{Fixture, fixture, new};
 
 const MINUTE: Duration = Duration::from_secs(60);
 
-async fn with_nodes() -> Fixture {
+pub async fn with_nodes() -> Fixture {
     let fixture = fixture(BucketSettings::default()).await;
     let node = |name: u8| Node {
         name: name.to_string(),
@@ -37,26 +37,21 @@ fn on(node: i64) -> Replica {
     Replica { node, generation: 0, state: ReplicaState::Present, spare: false }
 }
 
+pub fn block(id: BlockId, nodes: &[i64]) -> Block {
+    let (tier, replicas) = ("STANDARD".into(), nodes.iter().copied().map(on).collect());
+    let (bound, layout) = (SizeReason::Floor, Layout::Replicated);
+    Block { id, length: 10, encrypted: false, tier, formula: 0, bound, layout, replicas }
+}
+
 impl Fixture {
-    fn block_id(&self, number: u128) -> BlockId {
+    pub fn block_id(&self, number: u128) -> BlockId {
         BlockId::from_parts(self.catalog.now().0 as u64, number)
     }
 
     async fn put_block(&self, key: &str, id: BlockId, nodes: &[i64]) -> Result<(), Error> {
-        let (tier, replicas) = ("STANDARD".into(), nodes.iter().copied().map(on).collect());
-        let block = Block {
-            id,
-            length: 10,
-            encrypted: false,
-            tier,
-            formula: 0,
-            bound: SizeReason::Floor,
-            layout: Layout::Replicated,
-            replicas,
-        };
         let content = NewContent::Extents {
             extents: vec![Extent { block: id, skip: 0, length: 10 }],
-            fresh: vec![block],
+            fresh: vec![block(id, nodes)],
         };
         self.catalog.put_object(self.bucket, new(key, 10), content).await.map(drop)
     }

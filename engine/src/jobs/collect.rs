@@ -58,7 +58,7 @@ impl Job for Collect {
             self.kept_time = Some(started);
             catalog.keep_time().await?;
         }
-        let collected = catalog.collect(BATCH).await?;
+        let collected = usize::from(catalog.release_deleted().await?) + catalog.collect(BATCH).await?;
         let deleted: usize =
             try_join_all(view.up().map(|member| engine.delete_due(catalog, member))).await?.iter().sum();
         Ok(match collected + deleted {

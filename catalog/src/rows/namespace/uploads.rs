@@ -64,10 +64,11 @@ pub(crate) fn required(tx: &mut Tx<'_>, bucket: BucketId, key: &str, id: UploadI
     tx.first(one, values![bucket, key.as_bytes(), id], read)?.ok_or(Error::NoSuchUpload)
 }
 
-/// Returns whether the upload was open.
-pub(crate) fn close(tx: &mut Tx<'_>, bucket: BucketId, key: &str, id: UploadId) -> Result<bool> {
-    let row = "DELETE FROM uploads WHERE bucket = ?1 AND key = ?2 AND id = ?3";
-    Ok(tx.execute(row, values![bucket, key.as_bytes(), id])? > 0)
+pub(crate) fn close(tx: &mut Tx<'_>, bucket: BucketId, key: &str, id: UploadId) -> Result<()> {
+    tx.send(
+        "DELETE FROM uploads WHERE bucket = ?1 AND key = ?2 AND id = ?3",
+        values![bucket, key.as_bytes(), id],
+    )
 }
 
 pub(crate) fn parts(tx: &mut Tx<'_>, of: ContentId, after: u32, limit: usize) -> Result<Vec<Part>> {
