@@ -118,6 +118,11 @@ impl Catalog {
         self.shared.changes.load(Ordering::Acquire)
     }
 
+    /// Of this process's transactions that have ended in the last ten seconds.
+    pub fn longest_transaction(&self) -> Duration {
+        self.shared.lanes.all().iter().map(|lane| lane.longest()).max().unwrap_or_default()
+    }
+
     /// Fails if a write of new data would.
     pub async fn check_writable(&self) -> Result<()> {
         self.write(Effect::Trial, |tx| tx.execute("DELETE FROM meta WHERE 1 = 0", &[]).map(drop)).await
@@ -127,8 +132,7 @@ impl Catalog {
     pub async fn close(&self) -> Result<()> {
         let shared = self.shared.clone();
         blocking(move || {
-            let Lanes { reads, long_reads, small_writes, writes } = &shared.lanes;
-            [reads, long_reads, small_writes, writes].into_iter().for_each(|lane| lane.close());
+            shared.lanes.all().into_iter().for_each(|lane| lane.close());
             Ok(())
         })
         .await

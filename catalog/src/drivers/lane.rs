@@ -9,6 +9,7 @@ use parking_lot::{Condvar, Mutex, MutexGuard};
 use tokio::sync::oneshot;
 
 use super::log::{Need, Shortfall};
+use super::longest::Longest;
 use super::sql::Sql;
 use crate::{Error, Result};
 
@@ -76,6 +77,7 @@ pub(crate) struct Lane {
     batch_limit: usize,
     /// A further connection is put to work once the busy ones have taken nothing for this long.
     patience: Duration,
+    longest: Mutex<Longest>,
 }
 
 struct State {
@@ -89,6 +91,12 @@ struct State {
     /// How many callers the last batch that waited has answered or held up, and how long it waited.
     callers: usize,
     waited: Duration,
+}
+
+impl Lanes {
+    pub fn all(&self) -> [&Arc<Lane>; 4] {
+        [&self.reads, &self.long_reads, &self.small_writes, &self.writes]
+    }
 }
 
 impl Batch {
@@ -119,7 +127,13 @@ impl Lane {
         let (queue, busy, closed, is_watched, callers, waited) = Default::default();
         let state =
             State { queue, idle, busy, last_taken: Instant::now(), closed, is_watched, callers, waited };
-        Arc::new(Self { state: Mutex::new(state), arrived: Condvar::new(), batch_limit, patience })
+        let longest = Mutex::new(Longest::new(Instant::now()));
+        Arc::new(Self { state: Mutex::new(state), arrived: Condvar::new(), batch_limit, patience, longest })
+    }
+
+    /// The longest that one batch has kept a connection lately.
+    pub fn longest(&self) -> Duration {
+        self.longest.lock().get(Instant::now())
     }
 
     pub fn submit(self: &Arc<Self>, operation: Box<dyn Operation>) -> Result<()> {
@@ -209,6 +223,7 @@ impl Lane {
                 let answers = batch.operations.into_iter().zip(outcomes);
                 answers.for_each(|(operation, outcome)| operation.finish(outcome));
                 connection.tidy();
+                self.longest.lock().note(batch.began.elapsed(), Instant::now());
                 return Some(connection);
             }
         };

@@ -3,6 +3,7 @@
 pub mod format;
 pub mod lane;
 pub mod log;
+mod longest;
 pub mod postgres;
 pub mod sql;
 pub mod sqlite;

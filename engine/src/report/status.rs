@@ -27,6 +27,9 @@ pub struct Status {
     pub halted: Option<String>,
     /// `sqlite` or `postgres`.
     pub catalog: String,
+    /// Of this gateway's transactions in the last ten seconds.
+    #[serde(default)]
+    pub longest_transaction_seconds: f64,
     pub gateways: usize,
     pub nodes: usize,
     pub nodes_up: usize,
@@ -148,6 +151,7 @@ impl Engine {
             epoch: view.cluster.epoch,
             halted: catalog.halted().map(String::from),
             catalog: if catalog.is_shared() { "postgres" } else { "sqlite" }.into(),
+            longest_transaction_seconds: catalog.longest_transaction().as_secs_f64(),
             gateways,
             nodes: nodes.len(),
             nodes_up: view.up().count(),

@@ -28,6 +28,7 @@ const CLUSTER: &[Row<Status>] = &[
     (Gauge, "blocks_in_too_few_zones", "Blocks whose copies could be in more zones", |s| count(s.blocks_in_too_few_zones)),
     (Gauge, "damaged_small_objects", "Small objects that have rotted in the catalog", |s| count(s.damaged_small_objects)),
     (Gauge, "epoch", "The catalog's epoch, which rises with each restore", |s| count(s.epoch)),
+    (Gauge, "catalog_longest_transaction_seconds", "This gateway's longest transaction in the last 10 s", |s| Some(s.longest_transaction_seconds)),
     (Gauge, "halted", "Whether this gateway has stopped serving", |s| flag(s.halted.is_some())),
     (Gauge, "min_copies", "The fewest copies of a write, if that is set", |s| s.min_copies.map(|least| least as f64)),
     (Gauge, "snapshot_age_seconds", "Age of the newest catalog snapshot", |s| s.snapshot_age_seconds),
