@@ -58,16 +58,39 @@ impl Catalog {
     }
 
     pub async fn due_repairs(&self, limit: usize) -> Result<Vec<Repair>> {
-        self.read(move |tx| {
-            let (mut due, now) = (Vec::new(), tx.now);
-            for copies in 0..=PLENTY {
-                due.extend(tx.all(
-                    "SELECT block, stamp FROM repairs WHERE copies = ?1 AND due <= ?2 ORDER BY due LIMIT ?3",
-                    values![copies, now, limit - due.len()],
+        self.read(move |tx| due(tx, limit)).await
+    }
+
+    /// As [`Self::due_repairs`], but keeps other gateways off them for a while. With `short_of`, it takes only blocks
+    /// that are in no stripe, and that have some copies but fewer than that.
+    pub async fn claim_repairs(&self, limit: usize, short_of: Option<u64>) -> Result<Vec<Repair>> {
+        let open = move |tx: &mut Tx<'_>| {
+            let Some(enough) = short_of else { return due(tx, limit) };
+            let (mut open, now) = (Vec::new(), tx.now);
+            for copies in 1..enough.min(PLENTY) {
+                open.extend(tx.all(
+                    "SELECT q.block, q.stamp FROM (SELECT block, stamp FROM repairs WHERE copies = ?1 AND due <= ?2
+                     ORDER BY due LIMIT ?3) q WHERE (SELECT layout FROM blocks WHERE id = q.block) = 0",
+                    values![copies, now, limit - open.len()],
                     |row| Ok(Repair { block: row.take()?, copies, stamp: row.take()? }),
                 )?);
             }
-            Ok(due)
+            Ok(open)
+        };
+        if self.read(open).await?.is_empty() {
+            return Ok(Vec::new());
+        }
+        self.write(Effect::Upkeep, move |tx| {
+            let (claimed, until) = (open(tx)?, tx.now + COPY_PATIENCE);
+            claimed.iter().try_for_each(|repair| set_due(tx, repair.block, until)).map(|()| claimed)
+        })
+        .await
+    }
+
+    /// Gives back claims that were not worked on.
+    pub async fn return_repairs(&self, claimed: Vec<Repair>) -> Result<()> {
+        self.write(Effect::Upkeep, move |tx| {
+            claimed.iter().try_for_each(|repair| set_due(tx, repair.block, tx.now))
         })
         .await
     }
@@ -100,7 +123,7 @@ impl Catalog {
                 let mut earlier = rows.iter().filter(|(.., stamp)| *stamp < before).peekable();
                 let has_any = earlier.peek().is_some();
                 for (block, ..) in earlier {
-                    tx.send("UPDATE repairs SET due = ?2 WHERE block = ?1", values![block, now])?;
+                    set_due(tx, *block, now)?;
                 }
                 if let Some((_, due, _)) = rows.get(room - 1) {
                     // Further rows may be due at the same moment as the last.
@@ -135,6 +158,22 @@ impl Catalog {
         })
         .await
     }
+}
+
+fn due(tx: &mut Tx<'_>, limit: usize) -> Result<Vec<Repair>> {
+    let (mut due, now) = (Vec::new(), tx.now);
+    for copies in 0..=PLENTY {
+        due.extend(tx.all(
+            "SELECT block, stamp FROM repairs WHERE copies = ?1 AND due <= ?2 ORDER BY due LIMIT ?3",
+            values![copies, now, limit - due.len()],
+            |row| Ok(Repair { block: row.take()?, copies, stamp: row.take()? }),
+        )?);
+    }
+    Ok(due)
+}
+
+fn set_due(tx: &mut Tx<'_>, block: BlockId, due: Timestamp) -> Result<()> {
+    tx.send("UPDATE repairs SET due = ?2 WHERE block = ?1", values![block, due])
 }
 
 /// Queues a block that the catalog knows. `owed` is what a writer has left undone, in bytes.

@@ -80,7 +80,11 @@ impl Engine {
     }
 
     /// A stripe as it is now that no other job can change its replicas.
-    async fn take_stripe(&self, catalog: &Catalog, id: StripeId) -> Result<(Stripe, Vec<Working<'_>>)> {
+    pub(crate) async fn take_stripe(
+        &self,
+        catalog: &Catalog,
+        id: StripeId,
+    ) -> Result<(Stripe, Vec<Working<'_>>)> {
         let is_busy = || Error::Unavailable("another job is at work on the stripe".into());
         let stripe = catalog.stripe(id).await?.ok_or_else(is_busy)?;
         let working =

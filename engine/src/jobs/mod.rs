@@ -10,6 +10,7 @@ pub mod inspect;
 pub mod job;
 pub mod lead;
 pub mod learn;
+pub mod level;
 pub mod lifecycle;
 pub mod log;
 pub mod pass;

@@ -229,7 +229,7 @@ async fn act(engine: &Engine, catalog: &Catalog, action: &Action<BlockId>, deadl
 }
 
 /// Adds a replica `to` one node, then drops that `from` another. Returns whether it did.
-async fn shift(
+pub(super) async fn shift(
     engine: &Engine,
     catalog: &Catalog,
     id: BlockId,

@@ -2,9 +2,10 @@
 //! surplus or on a node that is leaving.
 //!
 //! A copy that was begun and never acknowledged is made again even if it reads back whole: its fsync may have failed.
+//!
+//! Where gateways share a catalog, those that do not run the jobs assist: they make missing copies, and drop none.
 
 use std::collections::HashMap;
-use std::future::ready;
 use std::time::Duration;
 
 use anabranch_catalog::{BlockId, Catalog, Hastening, Repair as Queued};
@@ -18,7 +19,7 @@ use crate::state::memory::Budget;
 use crate::{Engine, Error, Result};
 
 /// Blocks that are worked on at once for each node that is up, and at most.
-const AT_ONCE_A_NODE: usize = 4;
+const AT_ONCE_A_NODE: usize = 6;
 const MOST_AT_ONCE: usize = 128;
 /// A step takes so many times as many, so that little of it is spent waiting for its last block.
 const ROUNDS: usize = 12;
@@ -35,6 +36,14 @@ const STEP_TIME: Duration = Duration::from_secs(10);
 #[derive(Default)]
 pub(crate) struct Repair {
     hastening: Option<Hastening>,
+}
+
+pub(crate) struct Assist;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Role {
+    Leads,
+    Assists,
 }
 
 #[async_trait]
@@ -54,27 +63,61 @@ impl Job for Repair {
         if let Some(from) = self.hastening {
             self.hastening = catalog.hasten_repairs(from).await?;
         }
-        let at_once = (AT_ONCE_A_NODE * engine.0.pool.view().up().count()).clamp(1, MOST_AT_ONCE);
-        let (started, due) = (Instant::now(), catalog.due_repairs(at_once * ROUNDS).await?);
-        if due.is_empty() {
-            return Ok(Step::idle(if self.hastening.is_some() { Duration::ZERO } else { POLL }));
-        }
-        let memory = &Budget::new(engine.0.tuning.memory_budget / MEMORY_SHARE);
-        let is_urgent = due.iter().any(|repair| repair.copies <= 1);
-        let groups =
-            stream::iter(grouped(catalog, due).await?).take_while(|_| ready(started.elapsed() < STEP_TIME));
-        let groups = groups.map(|(bytes, repairs)| async move {
-            let _turn = memory.wait_for(bytes).await;
-            for repair in repairs {
-                carry_out(engine, catalog, repair).await?;
-            }
-            Ok::<_, Error>(())
-        });
-        groups.buffer_unordered(at_once).try_collect::<()>().await?;
-        // The nodes' gates hold repair back too, so it rests far less than a scrub does.
-        let worked = if is_urgent { Duration::ZERO } else { started.elapsed().min(SOON) / 30 };
-        Ok(Step::paced(engine, worked, "Bringing blocks to their replica count".into()))
+        let step = work(engine, catalog, Role::Leads).await?;
+        Ok(step.unwrap_or(Step::idle(if self.hastening.is_some() { Duration::ZERO } else { POLL })))
     }
+}
+
+#[async_trait]
+impl Job for Assist {
+    fn about(&self) -> About {
+        About {
+            name: "assist",
+            description: "Makes missing replicas beside the gateway that runs repair",
+            scope: Scope::EveryGateway,
+        }
+    }
+
+    async fn step(&mut self, engine: &Engine, catalog: &Catalog) -> Result<Step> {
+        let is_wanted = engine.0.board.lead.lock().is_none() && !engine.is_paused(REPAIR);
+        let step = if is_wanted { work(engine, catalog, Role::Assists).await? } else { None };
+        Ok(step.unwrap_or(Step::idle(4 * POLL)))
+    }
+}
+
+/// `None` if nothing is due.
+async fn work(engine: &Engine, catalog: &Catalog, role: Role) -> Result<Option<Step>> {
+    let (started, view) = (Instant::now(), engine.0.pool.view());
+    let at_once = (AT_ONCE_A_NODE * view.up().count()).clamp(1, MOST_AT_ONCE);
+    let fewest = view.cluster.replicas.values().map(|replicas| replicas.count as u64).min().unwrap_or(0);
+    let due = match role {
+        Role::Leads if !catalog.is_shared() => catalog.due_repairs(at_once * ROUNDS).await?,
+        Role::Leads => catalog.claim_repairs(at_once * ROUNDS, None).await?,
+        Role::Assists => catalog.claim_repairs(at_once * ROUNDS, Some(fewest)).await?,
+    };
+    if due.is_empty() {
+        return Ok(None);
+    }
+    let _repairing = engine.0.board.repairing.lock().await;
+    let memory = &Budget::new(engine.0.tuning.memory_budget / MEMORY_SHARE);
+    let is_urgent = due.iter().any(|repair| repair.copies <= 1);
+    let groups = stream::iter(grouped(catalog, due).await?).map(|(bytes, repairs)| async move {
+        let _turn = memory.wait_for(bytes).await;
+        if started.elapsed() >= STEP_TIME {
+            return Ok(repairs);
+        }
+        for repair in repairs {
+            carry_out(engine, catalog, repair, role).await?;
+        }
+        Ok::<_, Error>(Vec::new())
+    });
+    let left: Vec<_> = groups.buffer_unordered(at_once).try_concat().await?;
+    if catalog.is_shared() && !left.is_empty() {
+        catalog.return_repairs(left).await?;
+    }
+    // The nodes' gates hold repair back too, so it rests far less than a scrub does.
+    let worked = if is_urgent { Duration::ZERO } else { started.elapsed().min(SOON) / 30 };
+    Ok(Some(Step::paced(engine, worked, "Bringing blocks to their replica count".into())))
 }
 
 /// Repairs that have to follow each other, since their blocks share a stripe, with the memory that one may need.
@@ -95,8 +138,8 @@ async fn grouped(catalog: &Catalog, due: Vec<Queued>) -> Result<Vec<(u64, Vec<Qu
     Ok(groups)
 }
 
-async fn carry_out(engine: &Engine, catalog: &Catalog, repair: Queued) -> Result<()> {
-    let retry = match reconcile(engine, catalog, repair.block).await {
+async fn carry_out(engine: &Engine, catalog: &Catalog, repair: Queued, role: Role) -> Result<()> {
+    let retry = match reconcile(engine, catalog, repair.block, role).await {
         Ok(retry) => retry,
         Err(error @ Error::Catalog(_)) => return Err(error),
         Err(error) => {
@@ -108,16 +151,23 @@ async fn carry_out(engine: &Engine, catalog: &Catalog, repair: Queued) -> Result
 }
 
 /// Returns when to try again, if the block is not yet as it should be.
-async fn reconcile(engine: &Engine, catalog: &Catalog, id: BlockId) -> Result<Option<Duration>> {
+async fn reconcile(engine: &Engine, catalog: &Catalog, id: BlockId, role: Role) -> Result<Option<Duration>> {
     let Some(working) = engine.0.board.work_on(id) else { return Ok(Some(SOON)) };
     let Some(mut block) = catalog.blocks(vec![id]).await?.pop() else { return Ok(None) };
     if let Some(stripe) = block.stripe() {
         drop(working);
+        if role == Role::Assists {
+            return Ok(Some(Duration::ZERO));
+        }
         return engine.mend_stripe(catalog, stripe).await.map(|()| None);
     }
     let wanted = engine.wanted(&block);
     let Filled { sorted, fresh, was_refused } = fill_up(engine, catalog, &mut block, wanted).await?;
     let promoted: Vec<_> = sorted.keepers.iter().filter(|keeper| keeper.spare).copied().collect();
+    if role == Role::Assists && !(promoted.is_empty() && sorted.going.is_empty()) {
+        // It has its copies now, so only the gateway that leads will claim it.
+        return Ok(Some(POLL));
+    }
     if !promoted.is_empty() {
         catalog.promote_replicas(id, promoted).await?;
     }

@@ -11,8 +11,8 @@ use super::pass::Walk;
 use super::scrub::Scrub;
 use super::snapshot::SNAPSHOT;
 use super::{
-    audit, census, collect, erasure, inspect, lead, learn, lifecycle, log, pass, probe, progress, rebalance,
-    repair, snapshot,
+    audit, census, collect, erasure, inspect, lead, learn, level, lifecycle, log, pass, probe, progress,
+    rebalance, repair, snapshot,
 };
 use crate::state::control::{FORECAST, HEDGING, SLA};
 use crate::state::progress::Reading;
@@ -36,7 +36,7 @@ pub(crate) fn start(engine: &Engine) {
     let mut jobs: Vec<Box<dyn Job>> = vec![
         Box::new(probe::Probe::default()),
         Box::new(learn::Learn::new(engine)),
-        Box::new(inspect::Inspect),
+        Box::new(inspect::Inspect::default()),
         Box::new(census::Census::default()),
         Box::new(repair::Repair::default()),
         Box::new(collect::Collect::default()),
@@ -45,10 +45,12 @@ pub(crate) fn start(engine: &Engine) {
         Box::new(pass::Passes::<Check>::default()),
         Box::new(pass::Passes::<Scrub>::default()),
         Box::new(rebalance::Rebalance::new()),
+        Box::new(level::Level::default()),
         Box::new(erasure::Erasure::default()),
     ];
     if engine.0.catalog.is_shared() {
         jobs.push(Box::new(lead::Lead::default()));
+        jobs.push(Box::new(repair::Assist));
     } else {
         jobs.push(Box::new(snapshot::Snapshots::new(engine)));
         jobs.push(Box::new(log::KeepLog::default()));

@@ -85,7 +85,7 @@ impl Survey {
 
 async fn repair(engine: &Engine, catalog: &Catalog, view: &View) -> Result<Option<Work>> {
     // A busy store always has some blocks queued whose copies are on their way. They are no work yet.
-    if catalog.due_repairs(1).await?.is_empty() {
+    if engine.0.board.repairing.try_lock().is_ok() && catalog.due_repairs(1).await?.is_empty() {
         return Ok(None);
     }
     let mut work =

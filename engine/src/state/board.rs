@@ -30,6 +30,8 @@ pub(crate) struct Board {
     working: Mutex<HashSet<BlockId>>,
     /// How many copies that make up for missing ones are on their way to each node.
     arriving: Mutex<BTreeMap<NodeId, u32>>,
+    /// Held by a step of repair that has work. In a shared catalog, what it has claimed is no longer due.
+    pub(crate) repairing: tokio::sync::Mutex<()>,
     pub(crate) audit_requested: AtomicBool,
     /// Held while a snapshot is taken or read. It has the catalog's count of changes when the last one began.
     pub snapshot: tokio::sync::Mutex<Option<u64>>,

@@ -198,11 +198,14 @@ async fn load_follows_speed_after_each_change_and_then_nothing_moves() {
         let off = |node| (share(&sent, node) / share(&rates, node) - 1.0).abs();
         assert!((0..rates.len()).all(|node| off(node) < 0.1), "{sent:?} after a change of {change}");
     }
+    // Chance can still put one node off its target for a period, and that costs a copy.
     let before = copied(&rig).await;
-    assert!(before > 0);
     reads(4).await;
+    sleep(2 * SECOND).await;
+    let after = copied(&rig).await;
+    assert!(before > 0 && after - before <= 64 << 10, "{before} bytes were copied, and then {after}");
     sleep(20 * SECOND).await;
-    assert_eq!(copied(&rig).await, before);
+    assert_eq!(copied(&rig).await, after);
 }
 
 #[tokio::test(start_paused = true)]

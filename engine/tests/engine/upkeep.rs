@@ -1,12 +1,14 @@
 //! Long work: the pace of each node in it, and what is said of its progress.
 
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use anabranch_engine::{Engine, Progress, ProgressUnit};
+use futures::future::join_all;
 use tokio::time::{Instant, sleep};
 
 use crate::rig::node::Call;
-use crate::rig::{Rig, data};
+use crate::rig::{Rig, data, spec};
 
 const SECOND: Duration = Duration::from_secs(1);
 const SIZE: usize = 100_000;
@@ -163,4 +165,85 @@ async fn coding_gives_a_bound_and_its_undoing_an_estimate() {
 
     engine.set_erasure(Some(anabranch_config::Erasure::Off), None).await.unwrap();
     assert!(!estimate(coding).await.at_most);
+}
+
+#[tokio::test(start_paused = true)]
+async fn one_damaged_replica_sets_off_no_scrub_but_two_do() {
+    for damaged in [1, 2] {
+        let rig = filled(1, 4).await;
+        for value in 0..damaged {
+            rig.put(&format!("large{value}"), &data(value, 2 * SIZE)).await.unwrap();
+        }
+        rig.nodes[0].disk.lock().corrupt(|size| (size > 2 * SIZE).then_some(SIZE));
+        assert!(rig.get("large0").await.is_err());
+        sleep(20 * SECOND).await;
+        assert!(rig.engine().activity().damaged_replicas >= damaged);
+        assert_eq!(scrubbed(&rig).await, [damaged == 2]);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_new_node_relieves_full_ones_of_cold_replicas_and_shards() {
+    for (nodes, erasure) in [(3, anabranch_config::Erasure::Off), (4, anabranch_config::Erasure::Auto)] {
+        let rig = Rig::start_with(nodes, 0, |rig| rig.tuning.code_after = Some(5 * SECOND)).await;
+        let engine = rig.engine();
+        engine.set_erasure(Some(erasure), None).await.unwrap();
+        for value in 0..40 {
+            rig.put(&value.to_string(), &data(value, 3 * SIZE)).await.unwrap();
+        }
+        sleep(120 * SECOND).await;
+        rig.settle().await;
+        assert_eq!(engine.status().await.unwrap().erasure.stripes > 0, nodes == 4);
+        engine.set_paused("erasure", true).await.unwrap();
+        let stored = async || -> Vec<_> {
+            engine.nodes().await.unwrap().nodes.iter().map(|it| it.stored_bytes).collect()
+        };
+        let (before, used) = (stored().await, rig.nodes[0].disk.lock().used());
+        rig.nodes[0].disk.lock().capacity = used + used / 10;
+        engine.add_node(spec(nodes)).await.unwrap();
+        sleep(60 * SECOND).await;
+        assert_eq!(engine.activity().rebalanced_bytes, 0, "nothing is cold yet");
+
+        rig.clock_error.store(2 * 3_600_000, Ordering::Relaxed);
+        rig.eventually(async || {
+            engine.wake_jobs();
+            let now = stored().await;
+            if now[0] < before[0] * 19 / 20 { Ok(()) } else { Err(format!("{before:?} became {now:?}")) }
+        })
+        .await;
+        rig.settle().await;
+        assert!(stored().await[0] > before[0] / 2, "far more was moved than was needed");
+        for value in 0..40 {
+            rig.assert_holds(&value.to_string(), &data(value, 3 * SIZE)).await;
+        }
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn every_gateway_rebuilds_a_lost_node() {
+    let rig = Rig::start_with(4, 0, |rig| rig.tuning.replace_after = 5 * SECOND).await;
+    let mut gateways = vec![rig.engine()];
+    if rig.postgres.is_some() {
+        gateways.push(rig.gateway().await.unwrap());
+    }
+    join_all((0..500).map(async |value| rig.put(&value.to_string(), &data(value, 5_000)).await.unwrap()))
+        .await;
+    rig.settle().await;
+    let nodes = rig.engine().nodes().await.unwrap().nodes;
+    let lost = (0..4).max_by_key(|index| nodes[*index].stored_bytes).unwrap();
+    let before: Vec<_> = gateways.iter().map(|gateway| gateway.activity().repaired_bytes).collect();
+    rig.nodes.iter().for_each(|node| node.set(|link| link.latency = SECOND / 4));
+    rig.nodes[lost].set(|link| link.down = true);
+    sleep(20 * SECOND).await;
+    rig.eventually(async || match rig.engine().status().await.unwrap().blocks_short_of_copies {
+        0 => Ok(()),
+        short => Err(format!("{short} blocks are short of copies")),
+    })
+    .await;
+    for (gateway, before) in gateways.iter().zip(before) {
+        assert!(gateway.activity().repaired_bytes > before);
+    }
+    rig.nodes[lost].set(|link| link.down = false);
+    rig.nodes.iter().for_each(|node| node.set(|link| link.latency = Duration::ZERO));
+    rig.settle().await;
 }

@@ -5,6 +5,9 @@ use std::collections::BTreeMap;
 use super::terms::NodeLoad;
 use crate::NodeId;
 
+/// A block that is read passes over a node that has so many more copies on their way than another.
+const LONG_QUEUE: u32 = 2;
+
 /// Places replicas one after another, for repair, drain and the overwrite of a hot key, and keeps count of the
 /// room and load that they take.
 #[derive(Clone, Debug)]
@@ -19,7 +22,7 @@ impl Destinations {
         Self { nodes: nodes.to_vec(), arriving: BTreeMap::new() }
     }
 
-    /// Says how many copies are on their way to each node. Else all cold ones would queue for the emptiest.
+    /// Says how many copies are on their way to each node. Else all would queue for the emptiest, or the idlest.
     pub fn with_arriving(self, arriving: BTreeMap<NodeId, u32>) -> Self {
         Self { arriving, ..self }
     }
@@ -33,14 +36,16 @@ impl Destinations {
             / self.nodes.iter().map(|node| node.rate).sum::<f64>().max(1.0);
         let taken: Vec<u32> =
             self.nodes.iter().filter(|n| holders.contains(&n.node)).map(|n| n.zone).collect();
-        let crowding =
-            |node: &NodeLoad| (taken.iter().filter(|&&zone| zone == node.zone).count(), node.flapping);
-        let arriving = &self.arriving;
+        let arriving = |node: &NodeLoad| self.arriving.get(&node.node).copied().unwrap_or(0);
+        let crowding = |node: &NodeLoad| {
+            let queue = if load > 0.0 { arriving(node) / LONG_QUEUE } else { 0 };
+            (taken.iter().filter(|&&zone| zone == node.zone).count(), node.flapping, queue)
+        };
         let merit = |node: &NodeLoad| {
             if load > 0.0 {
                 (node.rate * utilisation - node.load) / node.free.max(1) as f64
             } else {
-                node.free as f64 / f64::from(1 + arriving.get(&node.node).unwrap_or(&0)).powi(3)
+                node.free as f64 / f64::from(1 + arriving(node)).powi(3)
             }
         };
         let open = self.nodes.iter_mut().filter(|node| node.free >= size && !holders.contains(&node.node));

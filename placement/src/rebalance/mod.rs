@@ -2,6 +2,7 @@
 
 mod chance;
 mod destination;
+mod level;
 mod planner;
 mod steering;
 mod targets;
@@ -13,6 +14,7 @@ use self::chance::Chance;
 use self::planner::Planner;
 use self::terms::BETA;
 pub use destination::Destinations;
+pub use level::Levelling;
 pub use terms::{Action, BlockLoad, Cluster, NodeBalance, NodeLoad, Reason, SATURATED, Step, Verdict};
 
 /// The half-life of the loads that plans are made from, in periods. One period alone is too noisy.
