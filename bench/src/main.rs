@@ -47,7 +47,7 @@ enum Benchmark {
     Erasure(scenarios::erasure::Options),
     /// A premium client among standard ones that saturate the nodes, with and without profiles
     Sla,
-    /// Latency and idle cost as the catalog grows, its size, and a placement among 1,000 nodes
+    /// Latency and upkeep at two sizes of a store, the size of its catalog, and a placement among 1,000 nodes
     Scale(scenarios::scale::Options),
     /// What the commit log of a large catalog sends to the nodes, and how long a restore takes
     Log(scenarios::log::Options),

@@ -113,6 +113,13 @@ impl Cluster {
         Ok(())
     }
 
+    /// Starts a node that has been killed, and that has no link, at its old address.
+    pub async fn restart_node(&mut self, index: usize) -> Result<()> {
+        let listen = self.urls[index].trim_start_matches("http://").parse()?;
+        self.rig.nodes[index].process = serve_node(&self.rig.nodes[index].dir, listen).await?;
+        Ok(())
+    }
+
     pub fn catalog_file(&self) -> PathBuf {
         self.rig.dir.path().join("gateway/catalog.db")
     }
@@ -140,17 +147,22 @@ impl Cluster {
 /// Gives the node, and the address at which the gateway is to reach it.
 pub async fn start_node(parent: &Path, index: usize, shape: Option<Shape>) -> Result<(Node, SocketAddr)> {
     let (dir, listen) = (parent.join(format!("node{index}")), free_address()?);
-    let mut command = isolated(&binary()?, parent);
-    command.args(["node", "--listen", &listen.to_string(), "--dir"]).arg(&dir);
-    let process =
-        Process::spawn(command.env("ANABRANCH_NODE_SECRET", NODE_SECRET), dir.with_extension("log"))?;
-    process.await_listening(listen).await?;
+    let process = serve_node(&dir, listen).await?;
     let (mut link, mut address) = (Link::new(shape.unwrap_or(Shape::UNSHAPED)), listen);
     if shape.is_some() {
         address = free_address()?;
         link.forward(address, listen)?;
     }
     Ok((Node { process, link, dir }, address))
+}
+
+async fn serve_node(dir: &Path, listen: SocketAddr) -> Result<Process> {
+    let mut command = isolated(&binary()?, dir.parent().unwrap_or(dir));
+    command.args(["node", "--listen", &listen.to_string(), "--dir"]).arg(dir);
+    let process =
+        Process::spawn(command.env("ANABRANCH_NODE_SECRET", NODE_SECRET), dir.with_extension("log"))?;
+    process.await_listening(listen).await?;
+    Ok(process)
 }
 
 async fn make_certificate(dir: &Path) -> Result<()> {

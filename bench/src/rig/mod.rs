@@ -2,6 +2,7 @@
 
 mod admin;
 mod anabranch;
+mod database;
 mod disk;
 mod garage;
 mod link;
@@ -16,6 +17,7 @@ use tempfile::TempDir;
 
 use crate::client::Endpoint;
 pub use anabranch::{Anabranch, Cluster, start_node};
+pub use database::Database;
 pub use disk::{Disk, Drive};
 pub use garage::garage;
 pub use link::{Link, Shape};

@@ -4,16 +4,16 @@ use std::time::{Duration, Instant};
 
 use anabranch_engine::{LogCondition, Status};
 use anyhow::{Context, Result, ensure};
-use rusqlite::Connection;
 use serde_json::json;
-use tokio::task::block_in_place;
 use tokio::time::{interval, sleep};
 
-use super::scale::{OBJECT_BYTES, load};
 use crate::client::{Load, Object, Request};
 use crate::report::{figure, head, row};
-use crate::rig::{Anabranch, Cluster, Shape};
+use crate::rig::{Anabranch, Cluster, Database, Shape};
 
+const OBJECT_BYTES: u64 = 16 << 10;
+/// Objects in one transaction, during which the gateway cannot write.
+const BATCH: u64 = 50_000;
 const WRITES_A_SECOND: u32 = 10;
 const STEADY: Duration = Duration::from_secs(60);
 const BURST: Duration = Duration::from_secs(10);
@@ -89,9 +89,7 @@ async fn logged(cluster: &Cluster) -> Result<u64> {
 async fn fill(cluster: &Cluster, objects: u64) -> Result<(f64, Duration)> {
     cluster.rig.endpoint.connection().put(&Object::new("template", OBJECT_BYTES)).await?;
     cluster.admin.post("/jobs/snapshot/pause", json!({})).await?;
-    let catalog = Connection::open(cluster.catalog_file())?;
-    catalog.execute_batch("PRAGMA busy_timeout = 10000; PRAGMA synchronous = OFF")?;
-    block_in_place(|| load(&catalog, 0..objects))?;
+    copy_template(&Database::sqlite(&cluster.catalog_file())?, objects).await?;
     cluster.admin.post("/jobs/audit/run", json!({})).await?;
     cluster.admin.post("/deletes/resume", json!({})).await?;
     let (before, started) = (most_sent(cluster), Instant::now());
@@ -103,6 +101,31 @@ async fn fill(cluster: &Cluster, objects: u64) -> Result<(f64, Duration)> {
     let is_on = status(cluster).await?.commit_log.is_some_and(|log| log.state == LogCondition::On);
     ensure!(is_on, "the commit log is not on");
     Ok(((most_sent(cluster) - before) as f64, took))
+}
+
+/// As after CopyObject, the copies share its block. Their negative content ids cannot meet the catalog's own.
+async fn copy_template(catalog: &Database, objects: u64) -> Result<()> {
+    let (key, original) = (
+        catalog.key("loaded/"),
+        "(SELECT * FROM versions WHERE bucket = (SELECT id FROM buckets) AND key = CAST('template' AS BLOB))",
+    );
+    let extent = format!("(SELECT * FROM extents WHERE content = (SELECT content FROM {original}))");
+    let statements = [
+        format!(
+            "INSERT INTO versions SELECT bucket, {key}, place, is_null, superseded, marker, size, etag, modified, owner, \
+             tier, n - 1000000000, inline, attributes FROM {original} CROSS JOIN numbers"
+        ),
+        format!(
+            "INSERT INTO extents SELECT n - 1000000000, stop, length, block, skip FROM {extent} CROSS JOIN numbers"
+        ),
+        format!(
+            "UPDATE blocks SET refs = refs + (SELECT COUNT(*) FROM numbers) WHERE id = (SELECT block FROM {extent})"
+        ),
+    ];
+    for first in (0..objects).step_by(BATCH as usize) {
+        catalog.run_for(first..objects.min(first + BATCH), &statements).await?;
+    }
+    catalog.settle().await
 }
 
 async fn status(cluster: &Cluster) -> Result<Status> {

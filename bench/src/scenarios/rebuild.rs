@@ -2,13 +2,11 @@
 
 use std::time::{Duration, Instant};
 
-use anabranch_engine::Status;
 use anyhow::{Result, ensure};
-use tokio::time::sleep;
 
 use crate::client::{Load, Object, Request};
 use crate::report::{figure, head, row};
-use crate::rig::{Anabranch, Cluster, Shape};
+use crate::rig::{Anabranch, Shape};
 
 const NODES: usize = 8;
 const LINK: Shape = Shape::megabytes(3.0);
@@ -16,7 +14,6 @@ const OBJECTS: usize = 1600;
 const OBJECT_BYTES: u64 = 256 << 10;
 /// The client's rate is taken over this long.
 const WINDOW: Duration = Duration::from_secs(5);
-const PATIENCE: Duration = Duration::from_secs(120);
 
 pub async fn run() -> Result<()> {
     let allowed = (NODES - 1) as f64 * LINK.rate / 1e6;
@@ -42,10 +39,11 @@ pub async fn run() -> Result<()> {
         let fullest = tokio::task::block_in_place(|| rig.nodes.iter().max_by_key(|node| node.stored()));
         fullest.iter().try_for_each(|node| node.process.kill())?;
         let before = read().await?.megabytes_a_second();
-        let first = await_status(&cluster, |status| status.repairs_queued > 0).await?.activity.repaired_bytes;
+        let first =
+            cluster.admin.await_status(|status| status.repairs_queued > 0).await?.activity.repaired_bytes;
         let started = Instant::now();
         let rebuild = async {
-            let last = await_status(&cluster, |status| status.repairs_queued == 0).await?;
+            let last = cluster.admin.await_status(|status| status.repairs_queued == 0).await?;
             anyhow::Ok(((last.activity.repaired_bytes - first) as f64 / 1e6, started.elapsed()))
         };
         let (beside, (rebuilt, took)) = tokio::try_join!(read(), rebuild)?;
@@ -56,16 +54,4 @@ pub async fn run() -> Result<()> {
         row(&[&[name.into()], &[rebuilt, rate, 100.0 * rate / allowed].map(figure)[..], &client].concat());
     }
     Ok(())
-}
-
-async fn await_status(cluster: &Cluster, holds: impl Fn(&Status) -> bool) -> Result<Status> {
-    let deadline = Instant::now() + PATIENCE;
-    loop {
-        let status = cluster.admin.get("/status").await?;
-        if holds(&status) {
-            return Ok(status);
-        }
-        ensure!(Instant::now() < deadline, "gave up waiting for repair");
-        sleep(Duration::from_millis(100)).await;
-    }
 }
