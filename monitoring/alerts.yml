@@ -80,6 +80,24 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "Objects were written, but the catalog has not been snapshotted since. A restore would lose them."
+      - alert: AnabranchWebhookBehind
+        expr: anabranch_webhook_lag_seconds > 900
+        labels: { severity: warning }
+        annotations:
+          summary: "Webhook {{ $labels.webhook }} is over 15 minutes behind. `anabranch admin webhook list` says why."
+      - alert: AnabranchEventsDropped
+        expr: anabranch_webhook_dropped_events > 0
+        labels: { severity: warning }
+        annotations:
+          summary: "Webhook {{ $labels.webhook }} has lost events, since its backlog was full."
+      - alert: AnabranchReplicationIncomplete
+        expr: >-
+          anabranch_replication_stuck_buckets > 0 or anabranch_replication_failed_versions > 0 or
+          anabranch_replication_lag_seconds > 900
+        for: 15m
+        labels: { severity: warning }
+        annotations:
+          summary: "Site {{ $labels.site }} lacks some versions. `anabranch admin replication status` says why."
       - alert: AnabranchRequestsFailing
         expr: >-
           sum by (instance) (rate(anabranch_s3_requests_total{status=~"500|503"}[5m])) > 0.05 * sum by

@@ -8,6 +8,7 @@ import pytest
 from browsing import browser, page  # noqa: F401
 from cluster import OTHER, Cluster
 from moving import move, sides  # noqa: F401
+from processes import free_port
 
 # boto3 must find neither the user's profiles nor a metadata service.
 for name in [name for name in os.environ if name.startswith("AWS_")]:
@@ -21,6 +22,10 @@ os.environ.update(
 def cluster(tmp_path_factory):
     """Three nodes and a gateway that many tests share, and that none may disturb."""
     with Cluster(tmp_path_factory.mktemp("shared"), config='domains = ["s3.test"]\n') as shared:
+        # For rules to name. Nothing listens there, so such a rule must match no object.
+        nowhere = {"url": f"http://127.0.0.1:{free_port()}"}
+        shared.gateway.api("/webhooks/hook", "PUT", nowhere)
+        shared.gateway.api("/sites/site", "PUT", nowhere | {"access_key": "a", "secret_key": "b"})
         yield shared
 
 

@@ -12,6 +12,8 @@ K = B | {"Key": "k"}
 U = K | {"UploadId": "UPLOAD"}
 TAGS = {"Tagging": {"TagSet": [{"Key": "a", "Value": "b"}]}}
 POLICY = {"Statement": {"Effect": "Deny", "Principal": "*", "Action": "s3:*", "Resource": "arn:aws:s3:::*/x"}}
+SITE = "arn:aws:iam:::role/site"
+IDLE_RULE = {"Status": "Disabled", "Filter": {}, "Destination": {"Bucket": "arn:aws:s3:::there"}}
 # The arguments of each operation. None may be refused to the bucket's owner.
 READS = {
     "GetBucketAcl": B,
@@ -19,9 +21,11 @@ READS = {
     "GetBucketEncryption": B,
     "GetBucketLifecycleConfiguration": B,
     "GetBucketLocation": B,
+    "GetBucketNotificationConfiguration": B,
     "GetBucketOwnershipControls": B,
     "GetBucketPolicy": B,
     "GetBucketPolicyStatus": B,
+    "GetBucketReplication": B,
     "GetBucketTagging": B,
     "GetBucketVersioning": B,
     "GetObject": K,
@@ -53,6 +57,7 @@ WRITES = {
     "DeleteBucketLifecycle": B,
     "DeleteBucketOwnershipControls": B,
     "DeleteBucketPolicy": B,
+    "DeleteBucketReplication": B,
     "DeleteBucketTagging": B,
     "DeleteObject": K,
     "DeleteObjectTagging": K,
@@ -70,8 +75,10 @@ WRITES = {
     },
     "PutBucketLifecycleConfiguration": B
     | {"LifecycleConfiguration": {"Rules": [{"Status": "Enabled", "Filter": {}, "Expiration": {"Days": 1}}]}},
+    "PutBucketNotificationConfiguration": B | {"NotificationConfiguration": {}},
     "PutBucketOwnershipControls": B | {"OwnershipControls": {"Rules": [{"ObjectOwnership": "ObjectWriter"}]}},
     "PutBucketPolicy": B | {"Policy": json.dumps(POLICY)},
+    "PutBucketReplication": B | {"ReplicationConfiguration": {"Role": SITE, "Rules": [IDLE_RULE]}},
     "PutBucketTagging": B | TAGS,
     "PutBucketVersioning": B | {"VersioningConfiguration": {"Status": "Enabled"}},
     "PutObject": K,
@@ -92,8 +99,6 @@ OFF_READS = {
     "GetBucketLogging": B,
     "GetBucketMetadataConfiguration": B,
     "GetBucketMetadataTableConfiguration": B,
-    "GetBucketNotificationConfiguration": B,
-    "GetBucketReplication": B,
     "GetBucketRequestPayment": B,
     "GetBucketWebsite": B,
     "GetBucketAnalyticsConfiguration": B | {"Id": "a"},
@@ -114,14 +119,12 @@ OFF_WRITES = {
     "DeleteBucketMetricsConfiguration": B | {"Id": "a"},
     "DeleteBucketMetadataConfiguration": B,
     "DeleteBucketMetadataTableConfiguration": B,
-    "DeleteBucketReplication": B,
     "DeleteBucketWebsite": B,
     "PutBucketAbac": B | {"AbacStatus": {"Status": "Disabled"}},
     "PutBucketAccelerateConfiguration": B | {"AccelerateConfiguration": {"Status": "Suspended"}},
     "PutBucketDefaultStorageClass": B
     | {"DefaultStorageClassConfiguration": {"DefaultStorageClass": "STANDARD"}},
     "PutBucketLogging": B | {"BucketLoggingStatus": {}},
-    "PutBucketNotificationConfiguration": B | {"NotificationConfiguration": {}},
     "PutBucketRequestPayment": B | {"RequestPaymentConfiguration": {"Payer": "BucketOwner"}},
 }
 SUPPORTED = READS | WRITES

@@ -3,6 +3,7 @@
 from datetime import UTC, datetime
 
 from cluster import OTHER
+from s3_calls import IDLE_RULE, SITE
 from s3_wire import b64, etag
 
 DAY = datetime(2100, 1, 1, tzinfo=UTC)
@@ -112,6 +113,21 @@ CORS = {"AllowedHeaders": ["a"], "AllowedMethods": ["GET"], "AllowedOrigins": ["
 BLOCKS = ["BlockPublicAcls", "IgnorePublicAcls", "BlockPublicPolicy", "RestrictPublicBuckets"]
 HOLD = {"Days": 1, "Years": 1}
 
+
+def replication(*changes, **destination):
+    rule = IDLE_RULE | {"Destination": IDLE_RULE["Destination"] | destination}
+    rules = [rule | {"ID": str(number)} | change for number, change in enumerate(changes or [{}])]
+    return {"Role": SITE, "Rules": [{k: v for k, v in rule.items() if v is not None} for rule in rules]}
+
+
+ON = {"Status": "Enabled"}
+NEGATION = {"Not": {"Prefix": "a", "Tag": TAG, "Or": {"Prefixes": ["a"], "Tags": [TAG]}}}
+EVENTS = {
+    "Id": "a",
+    "Events": ["s3:ObjectCreated:*", "s3:ObjectRemoved:Delete"],
+    "Filter": {"Key": {"FilterRules": [{"Name": "prefix", "Value": "a"}, {"Name": "Suffix", "Value": "b"}]}},
+}
+
 DOCUMENTS = {
     "CompleteMultipartUpload": [
         (part(ETag='"0"'), fails("InvalidPart")),
@@ -183,6 +199,39 @@ DOCUMENTS = {
             ),
             reads_back,
         )
+    ],
+    "PutBucketNotificationConfiguration": [
+        ({"QueueConfigurations": [EVENTS | {"QueueArn": "arn:aws:sqs:::hook"}]}, reads_back),
+        ({"TopicConfigurations": [EVENTS | {"TopicArn": "arn:aws:sns:::hook"}]}, refused("Topic")),
+        ({"LambdaFunctionConfigurations": [EVENTS | {"LambdaFunctionArn": "a"}]}, refused("CloudFunction")),
+        ({"EventBridgeConfiguration": {}}, refused("EventBridge")),
+    ],
+    "PutBucketReplication": [
+        (
+            replication(
+                {"Prefix": "a", "Filter": None},
+                {"Filter": {"Prefix": "a"}, "Priority": 1, "DeleteMarkerReplication": ON},
+                {"Filter": {"Tag": TAG}, "ExistingObjectReplication": ON},
+                {"Filter": {"And": {"Prefix": "a", "Tags": [TAG]}}},
+                StorageClass="GLACIER",
+            ),
+            reads_back,
+        ),
+        (replication({"Filter": NEGATION}, {"Filter": {"And": NEGATION}}), refused("Not")),
+        (
+            replication({"SourceSelectionCriteria": {"ReplicaModifications": ON}}),
+            refused("ReplicaModifications"),
+        ),
+        (replication({"SourceSelectionCriteria": {"SseKmsEncryptedObjects": ON}}), refused("SseKms")),
+        (replication(Account="1"), refused("Account")),
+        (replication(AccessControlTranslation={"Owner": "Destination"}), refused("AccessControlTranslation")),
+        (replication(EncryptionConfiguration={"ReplicaKmsKeyID": "a"}), refused("EncryptionConfiguration")),
+        (
+            replication(EncryptionConfiguration={"UseSourceMultiRegionKey": ON}),
+            refused("UseSourceMultiRegionKey"),
+        ),
+        (replication(Metrics=ON | {"EventThreshold": {"Minutes": 15}}), refused("Metrics")),
+        (replication(ReplicationTime=ON | {"Time": {"Minutes": 15}}), refused("ReplicationTime")),
     ],
     "PutBucketOwnershipControls": [({"Rules": [{"ObjectOwnership": "BucketOwnerPreferred"}]}, reads_back)],
     "PutBucketTagging": [({"TagSet": [TAG]}, reads_back)],

@@ -1,4 +1,4 @@
-"""Finds the system's Chromium, PostgreSQL, PgBouncer and container tools. As a script, it installs them if it may."""
+"""Finds Chromium, PostgreSQL, PgBouncer and the container tools. As a script, it installs them if it may."""
 
 import os
 import shutil

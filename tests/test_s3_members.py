@@ -414,6 +414,7 @@ CHECKS = {
     "SSEKMSEncryptionContext": refused("e30="),
     "SSEKMSKeyId": refused("key"),
     "ServerSideEncryption": kept("AES256"),
+    "SkipDestinationValidation": vacuous(True),
     "StorageClass": kept("ONEZONE_IA"),
     "Tagging": tagging,
     "TaggingDirective": directive("TagCount", Tagging="a=b"),

@@ -38,7 +38,7 @@ RENAMED = {
     "GetEncryptionConfiguration": "GetBucketEncryption",
     "PutLifecycleConfiguration": "PutBucketLifecycleConfiguration DeleteBucketLifecycle",
     "GetLifecycleConfiguration": "GetBucketLifecycleConfiguration",
-    "PutReplicationConfiguration": "DeleteBucketReplication",
+    "PutReplicationConfiguration": "PutBucketReplication DeleteBucketReplication",
     "GetReplicationConfiguration": "GetBucketReplication",
     "PutAccelerateConfiguration": "PutBucketAccelerateConfiguration",
     "GetAccelerateConfiguration": "GetBucketAccelerateConfiguration",

@@ -79,9 +79,7 @@ WHEN_OFF = {
     "GetBucketRequestPayment": {"Payer": "BucketOwner"},
     "GetBucketAccelerateConfiguration": {},
     "GetBucketLogging": {},
-    "GetBucketNotificationConfiguration": {},
     "GetBucketWebsite": "NoSuchWebsiteConfiguration",
-    "GetBucketReplication": "ReplicationConfigurationNotFoundError",
     "GetBucketMetadataConfiguration": "MetadataConfigurationNotFound",
     "GetBucketMetadataTableConfiguration": "MetadataTableConfigurationNotFound",
     "GetObjectAnnotation": "NoSuchAnnotation",
@@ -110,7 +108,6 @@ def test_a_feature_that_is_off_reads_as_off_and_can_be_set_so(gateway, s3):
         ("PutBucketAccelerateConfiguration", {"Status": "Enabled"}),
         ("PutBucketDefaultStorageClass", {"DefaultStorageClass": "INTELLIGENT_TIERING"}),
         ("PutBucketLogging", {"LoggingEnabled": {"TargetBucket": "logs", "TargetPrefix": ""}}),
-        ("PutBucketNotificationConfiguration", {"EventBridgeConfiguration": {}}),
         ("PutBucketRequestPayment", {"Payer": "Requester"}),
     ],
 )

@@ -57,6 +57,8 @@ enum Benchmark {
     Completion(scenarios::completion::Options),
     /// The import from another S3 server, beside `rclone copy`
     Import(scenarios::import::Options),
+    /// Small PUTs to a bucket with a webhook, and to one that is replicated, beside one with no rule
+    Delivery(scenarios::delivery::Options),
     /// The published rebalancing experiment, in virtual time
     Simulate,
     /// The forecast beside simpler ones, on generated series
@@ -102,6 +104,7 @@ async fn run(benchmark: Benchmark) -> Result<()> {
         Benchmark::Rebuild => scenarios::rebuild::run().await,
         Benchmark::Completion(options) => scenarios::completion::run(options).await,
         Benchmark::Import(options) => scenarios::import::run(options).await,
+        Benchmark::Delivery(options) => scenarios::delivery::run(options).await,
         Benchmark::Simulate => simulation::sites::run(),
         Benchmark::Backtest => simulation::backtest::run(),
         Benchmark::Compare(options) => compare::run(options).await,

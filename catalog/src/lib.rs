@@ -2,7 +2,7 @@
 //!
 //! Each operation is one transaction, written once over a small SQL interface. From the bottom up: `drivers` speak to a
 //! database, `rows` read and write one table each, `catalog` is the handle, and `namespace`, `storage`, `cluster`,
-//! `imports` and `upkeep` hold the operations and the rules that span tables.
+//! `imports`, `outbox` and `upkeep` hold the operations and the rules that span tables.
 
 mod cache;
 mod catalog;
@@ -12,6 +12,7 @@ mod error;
 mod ids;
 mod imports;
 mod namespace;
+mod outbox;
 mod rows;
 mod storage;
 mod time;
@@ -30,6 +31,7 @@ pub use imports::versions::{Arrival, Books, Refreshed, Slot};
 pub use namespace::ageing::{Aged, Progress};
 pub use namespace::lifecycle::{abort_of, expiry_of, next_midnight};
 pub use namespace::listing::{ListQuery, Page};
+pub use outbox::queues::{DEFAULT_BACKLOG_LIMIT, Queue, Source, Standing};
 pub use rows::cluster::accounts::{AccessKey, Account, KeyHolder};
 pub use rows::cluster::labels::KeyLabel;
 pub use rows::cluster::leases::Lease;
@@ -43,12 +45,19 @@ pub use rows::namespace::attributes::{
 };
 pub use rows::namespace::buckets::Bucket;
 pub use rows::namespace::imported::{Imported, Ledger};
+pub use rows::namespace::notifications::{Cause, Event, NotificationRule, Requester};
+pub use rows::namespace::replication::{
+    RemoteCopy, Replicated, Replication, ReplicationRule, ReplicationState,
+};
 pub use rows::namespace::rules::{Due, Filter, LifecycleRule, Noncurrent};
 pub use rows::namespace::tags::Tags;
 pub use rows::namespace::uploads::{Part, Upload};
 pub use rows::namespace::version::{
     Condition, Deleted, Deletion, EtagMatch, Found, NewObject, Object, Selection, VersionId,
 };
+pub use rows::outbox::entries::{Entry, Errand, Notice, QueueId, failures_of};
+pub use rows::outbox::targets::{Target, TargetKind};
+pub use rows::outbox::walks::{Finding, Walk, WalkKind};
 pub use rows::storage::blocks::{Block, Layout, SizeReason};
 pub use rows::storage::extents::{Content, Extent, NewContent};
 pub use rows::storage::removals::Removal;

@@ -1,12 +1,13 @@
-//! The `[[accounts]]`, `[[buckets]]` and `[[keys]]` of the file or of a variable, and how they join the settings.
+//! The accounts, buckets, keys, webhooks and sites of the file or of a variable, and how they join the settings.
 
 use std::path::{Path, PathBuf};
 
 use serde::Deserialize;
 use toml::Value;
 
-use crate::fields::{count, distinct, entries, parsed, secret_in};
+use crate::fields::{count, distinct, entries, parsed, secret_or_file};
 use crate::rules::resolve;
+use crate::targets::{Site, Webhook};
 use crate::{
     Access, AccountSpec, BucketSpec, CorsSpec, Invalid, KeySpec, LifecycleSpec, LimitFields, ROOT_ACCOUNT,
     RetentionSpec, Secret, Settings, parse_size, read_text,
@@ -21,6 +22,8 @@ pub(crate) struct Entries {
     pub accounts: Vec<Account>,
     pub buckets: Vec<Bucket>,
     pub keys: Vec<Key>,
+    pub webhooks: Vec<Webhook>,
+    pub sites: Vec<Site>,
 }
 
 #[derive(Deserialize)]
@@ -84,6 +87,27 @@ impl Entries {
         let keys = entries("keys", &self.keys, |key| key.spec(base, settings))?;
         distinct("keys", "access_key", keys.iter().map(|key| &key.access_key))?;
         settings.keys.extend(keys);
+        let admitted = |accounts: &Option<Vec<String>>| {
+            let mut names = accounts.iter().flatten();
+            names.try_for_each(|name| known_account("accounts", &Some(name.clone()), settings).map(drop))
+        };
+        let webhooks = entries("webhooks", &self.webhooks, |it| {
+            it.spec(base).and_then(|it| admitted(&it.accounts).map(|()| it))
+        })?;
+        let sites = entries("sites", &self.sites, |it| {
+            it.spec(base).and_then(|it| admitted(&it.accounts).map(|()| it))
+        })?;
+        settings.webhooks.extend(webhooks);
+        settings.sites.extend(sites);
+        distinct("webhooks", "name", settings.webhooks.iter().map(|webhook| &webhook.name))?;
+        distinct("sites", "name", settings.sites.iter().map(|site| &site.name))?;
+        if let Some(index) =
+            settings.sites.iter().position(|it| settings.webhooks.iter().any(|other| other.name == it.name))
+        {
+            return Err(
+                Invalid::new("name", "is that of a webhook too; each needs its own").within("sites", index)
+            );
+        }
         Ok(())
     }
 }
@@ -205,12 +229,8 @@ fn is_compliance(mode: &str) -> Result<bool, String> {
 }
 
 fn secret(text: &Option<Value>, file: &Option<PathBuf>, base: &Path) -> Result<Secret, Invalid> {
-    match (text, file) {
-        (Some(Value::String(secret)), None) => Ok(Secret::new(secret.trim())),
-        (Some(_), None) => Err(Invalid::new("secret_key", "is not text; put it in quotes")),
-        (None, Some(file)) => secret_in("secret_key_file", file, base),
-        _ => Err(Invalid::new("secret_key", "give either it or `secret_key_file`, and not both")),
-    }
+    let missing = || Invalid::new("secret_key", "give either it or `secret_key_file`, and not both");
+    secret_or_file("secret_key", text, file, base)?.ok_or_else(missing)
 }
 
 fn known_profile(sla: &Option<String>, settings: &Settings) -> Result<Option<String>, Invalid> {

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use toml::Value;
 
@@ -59,4 +59,20 @@ pub(crate) fn distinct<'a>(
         }
     }
     Ok(())
+}
+
+/// The value of `key`, or what is in the file that `KEY_file` names.
+pub(crate) fn secret_or_file(
+    key: &str,
+    text: &Option<Value>,
+    file: &Option<PathBuf>,
+    base: &Path,
+) -> Result<Option<Secret>, Invalid> {
+    match (text, file) {
+        (None, None) => Ok(None),
+        (Some(Value::String(secret)), None) => Ok(Some(Secret::new(secret.trim()))),
+        (Some(_), None) => Err(Invalid::new(key, "is not text; put it in quotes")),
+        (None, Some(file)) => secret_in(&format!("{key}_file"), file, base).map(Some),
+        (Some(_), Some(_)) => Err(Invalid::new(key, format!("give either it or `{key}_file`, and not both"))),
+    }
 }

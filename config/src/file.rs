@@ -15,6 +15,7 @@ use crate::entries::{Account, Bucket, Entries, Key};
 use crate::fields::{count, distinct, entries, parsed, secret_in, text};
 use crate::rules::{check_name, resolve};
 use crate::settings::check_catalog;
+use crate::targets::{Site, Webhook};
 use crate::units::parse_rate;
 use crate::{
     ConfigError, Invalid, LONGEST_CODE_AFTER, MOST_REPLICAS, NodeSpec, ProfileSpec, Secret, Settings,
@@ -36,7 +37,7 @@ pub(crate) fn parse<T: DeserializeOwned>(text: &str, source: impl Display) -> Re
         let before = error.span().and_then(|span| text.get(..span.start)).unwrap_or_default();
         let place = format!("{source}, line {}{key}", before.split('\n').count());
         let problem = match key.trim_start_matches(": ") {
-            list @ ("nodes" | "accounts" | "profiles" | "buckets" | "keys")
+            list @ ("nodes" | "accounts" | "profiles" | "buckets" | "keys" | "webhooks" | "sites")
                 if error.message().starts_with("invalid type") =>
             {
                 format!("start each entry with [[{list}]], in double brackets")
@@ -95,6 +96,8 @@ struct File {
     accounts: Vec<Account>,
     buckets: Vec<Bucket>,
     keys: Vec<Key>,
+    webhooks: Vec<Webhook>,
+    sites: Vec<Site>,
     profiles: Vec<Profile>,
 }
 
@@ -174,8 +177,14 @@ impl File {
             tuning,
             ..default
         };
-        Entries { accounts: self.accounts, buckets: self.buckets, keys: self.keys }
-            .add_to(&mut settings, base)?;
+        Entries {
+            accounts: self.accounts,
+            buckets: self.buckets,
+            keys: self.keys,
+            webhooks: self.webhooks,
+            sites: self.sites,
+        }
+        .add_to(&mut settings, base)?;
         Ok(settings)
     }
 

@@ -10,6 +10,7 @@ mod rules;
 mod secrets;
 mod settings;
 mod specs;
+mod targets;
 mod text;
 mod units;
 
@@ -19,12 +20,12 @@ pub use declared::{
 };
 pub use error::{ConfigError, Invalid};
 pub use load::Overrides;
-pub use rules::NodeKind;
+pub use rules::{NodeKind, check_name};
 pub use secrets::{Environment, LOST_MASTER_KEY, SecretName, SecretSource, Secrets, read_secret};
 pub use settings::{LogFormat, Settings, TlsFiles};
 pub use specs::{
     AccountSpec, Erasure, LONGEST_CODE_AFTER, MOST_REPLICAS, MasterKey, NodeSpec, ProfileSpec, ROOT_ACCOUNT,
-    STANDARD_TIER, Secret, Tuning,
+    STANDARD_TIER, Secret, SiteSpec, Tuning, WebhookSpec,
 };
 pub use text::read_text;
 pub use units::{counted, parse_address, parse_duration, parse_rate, parse_size};

@@ -106,7 +106,7 @@ impl AccountSpec {
     }
 }
 
-pub(crate) fn check_name(key: &str, name: &str) -> Result<(), Invalid> {
+pub fn check_name(key: &str, name: &str) -> Result<(), Invalid> {
     let is_sound = name.chars().count() <= MAX_NAME
         && name.chars().all(is_name_character)
         && name.chars().any(char::is_alphanumeric);

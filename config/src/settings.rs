@@ -6,7 +6,7 @@ use std::str::FromStr;
 
 use ipnet::IpNet;
 
-use crate::{AccountSpec, BucketSpec, KeySpec, NodeSpec, Secret, Tuning};
+use crate::{AccountSpec, BucketSpec, KeySpec, NodeSpec, Secret, SiteSpec, Tuning, WebhookSpec};
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Settings {
@@ -36,6 +36,9 @@ pub struct Settings {
     /// Made at each start, if they are missing.
     pub buckets: Vec<BucketSpec>,
     pub keys: Vec<KeySpec>,
+    /// Defined at each start.
+    pub webhooks: Vec<WebhookSpec>,
+    pub sites: Vec<SiteSpec>,
     pub tuning: Tuning,
 }
 
@@ -73,6 +76,8 @@ impl Default for Settings {
             accounts: Vec::new(),
             buckets: Vec::new(),
             keys: Vec::new(),
+            webhooks: Vec::new(),
+            sites: Vec::new(),
             tuning: Tuning::default(),
         }
     }

@@ -186,3 +186,37 @@ impl fmt::Debug for MasterKey {
         f.debug_struct("MasterKey").field("supplied", &self.supplied).finish_non_exhaustive()
     }
 }
+
+/// An address that buckets may send their events to.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct WebhookSpec {
+    pub name: String,
+    pub url: String,
+    /// Sent as a bearer token.
+    pub token: Option<Secret>,
+    /// What each call is signed with.
+    pub secret: Option<Secret>,
+    /// PEM certificates to trust in place of the system's.
+    pub ca: Option<String>,
+    /// Those whose buckets may name it. `None` for all.
+    pub accounts: Option<Vec<String>>,
+    pub backlog_limit: Option<u64>,
+}
+
+/// Another S3 server that buckets may be replicated to.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct SiteSpec {
+    pub name: String,
+    pub url: String,
+    pub access_key: String,
+    pub secret_key: Secret,
+    pub region: Option<String>,
+    pub ca: Option<String>,
+    /// Those whose buckets may name it. `None` for root alone.
+    pub accounts: Option<Vec<String>>,
+    /// The only buckets there that may be written to.
+    pub buckets: Option<Vec<String>>,
+    /// The most bytes a second.
+    pub rate: Option<u64>,
+    pub backlog_limit: Option<u64>,
+}

@@ -29,6 +29,10 @@ pub use operator::accounts::{NewKey, default_account_id};
 pub use operator::master::{KeyLoss, Recovery, replace_master_key};
 pub use pool::outlook::HistoryPoint;
 pub use read::{ReadOptions, Reading};
+pub use report::delivery::{
+    ComparisonReport, DELIVERY_JOB, DeliveryReport, FailedVersion, ReplicationReport, SiteReport,
+    WebhookReport,
+};
 pub use report::erasure::ErasureReport;
 pub use report::explain::{BlockReport, ObjectReport, ReplicaReport, ShardReport, StripeReport, TracedFetch};
 pub use report::import::{Counted, IMPORT_JOB, ImportReport, ImportState};

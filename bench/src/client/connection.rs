@@ -60,9 +60,12 @@ impl Connection {
 
     pub async fn enable_versioning(&mut self) -> Result<()> {
         let document = "<VersioningConfiguration><Status>Enabled</Status></VersioningConfiguration>";
-        self.text(self.endpoint.signed(Method::PUT, "", "versioning=", false), document.into())
-            .await
-            .map(drop)
+        self.configure("versioning=", document.into()).await
+    }
+
+    /// Replaces one of the bucket's settings.
+    pub async fn configure(&mut self, query: &str, document: String) -> Result<()> {
+        self.text(self.endpoint.signed(Method::PUT, "", query, false), document).await.map(drop)
     }
 
     pub async fn put(&mut self, object: &Object) -> Result<()> {

@@ -35,6 +35,8 @@ pub struct Anabranch {
     pub tls: bool,
     /// The URL of a PostgreSQL catalog.
     pub catalog: Option<String>,
+    /// Another build, for the gateway.
+    pub binary: Option<PathBuf>,
 }
 
 /// A running Anabranch.
@@ -86,7 +88,7 @@ impl Anabranch {
             endpoint.trust(&dir.path().join("certificate.pem"))?;
         }
         std::fs::write(dir.path().join("gateway.toml"), config)?;
-        let mut serve = isolated(&binary()?, dir.path());
+        let mut serve = isolated(&self.binary.map_or_else(binary, Ok)?, dir.path());
         serve.args(["serve", "--config", "gateway.toml", "--data", "gateway"]);
         serve.args([format!("--listen={listen}"), format!("--admin-listen={admin}")]);
         serve.env("ANABRANCH_ACCESS_KEY", ACCESS_KEY).env("ANABRANCH_SECRET_KEY", SECRET_KEY);

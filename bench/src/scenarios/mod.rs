@@ -3,6 +3,7 @@
 pub mod block_size;
 pub mod coallocation;
 pub mod completion;
+pub mod delivery;
 pub mod disks;
 pub mod erasure;
 pub mod import;

@@ -4,7 +4,7 @@ use super::sql::{Row, Sql};
 use crate::{Error, Result};
 
 /// The format that this release writes.
-pub(crate) const FORMAT: i64 = 5;
+pub(crate) const FORMAT: i64 = 6;
 
 /// The last migration applied, unless it is one that this release does not know.
 pub(crate) fn format(sql: &mut dyn Sql) -> Result<i64> {

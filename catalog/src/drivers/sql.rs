@@ -11,7 +11,7 @@ use crate::time::belief::Time;
 use crate::{BlockId, Error, Result, Timestamp};
 
 /// The tables that many operations read and few change.
-pub(crate) const STEADY_TABLES: [&str; 4] = ["buckets", "leases", "meta", "nodes"];
+pub(crate) const STEADY_TABLES: [&str; 5] = ["buckets", "leases", "meta", "nodes", "targets"];
 
 /// A connection inside a transaction. Parameters are written `?1`, `?2` and so on.
 pub(crate) trait Sql {

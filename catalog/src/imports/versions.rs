@@ -3,6 +3,7 @@
 use crate::catalog::Effect;
 use crate::drivers::sql::{Tx, values};
 use crate::namespace::objects;
+use crate::outbox::record::replicate;
 use crate::rows::namespace::imported::{self, EXPIRY, Imported, marks};
 use crate::rows::namespace::versions::{self, select_versions};
 use crate::rows::namespace::{buckets, uploads};
@@ -157,6 +158,10 @@ impl Catalog {
                 &seen.key,
                 &Imported { marks, modified, is_partial: false, ..row },
             )?;
+            if after != before {
+                let settings = buckets::settings(tx, books.bucket)?;
+                replicate(tx, books.bucket, &settings, &mut copy, false)?;
+            }
             versions::set_attributes(tx, books.bucket, &copy)?;
             let retime = "UPDATE versions SET modified = ?4 WHERE bucket = ?1 AND key = ?2 AND place = ?3";
             tx.execute(retime, values![books.bucket, copy.key.as_bytes(), copy.place, modified])?;
@@ -255,7 +260,7 @@ fn store(tx: &mut Tx<'_>, books: Books, arrival: &Arrival, content: Option<&NewC
         versions::set_superseded(tx, bucket, &latest, since(*modified))?;
     }
     let NewObject { key, size, etag, owner, tier, attributes, .. } = new.clone();
-    let object = Object {
+    let mut object = Object {
         key,
         version: if is_null { VersionId::Null } else { VersionId::Id(rank) },
         superseded: successor.map(|successor| since(successor.modified)),
@@ -270,6 +275,7 @@ fn store(tx: &mut Tx<'_>, books: Books, arrival: &Arrival, content: Option<&NewC
         place: -rank,
         inline: content.is_some_and(NewContent::is_inline),
     };
+    replicate(tx, bucket, &settings, &mut object, true)?;
     versions::insert(tx, bucket, &object)?;
     imported::store(
         tx,

@@ -7,12 +7,13 @@ use super::lifecycle::{abort_of, expiry_of};
 use super::objects;
 use crate::catalog::Effect;
 use crate::drivers::sql::{Row, Tx, values};
+use crate::outbox::record::announce;
 use crate::rows::namespace::versions::select_versions;
 use crate::rows::namespace::{buckets, imported, uploads, versions};
 use crate::storage::{content, repairs};
 use crate::{
-    BlockId, BucketId, BucketSettings, Catalog, Deletion, Due, Error, LifecycleRule, NewContent, Noncurrent,
-    Object, Result, Timestamp,
+    BlockId, BucketId, BucketSettings, Catalog, Deletion, Due, Error, Event, LifecycleRule, NewContent,
+    Noncurrent, Object, Result, Timestamp,
 };
 
 /// As in S3, a smaller object stays in its tier unless the rule has a size filter.
@@ -75,7 +76,7 @@ impl Catalog {
             } else if !retier(tx, &seen, &tier)? {
                 return Ok(false);
             }
-            set_class(tx, bucket, current, None)?;
+            set_class(tx, bucket, &settings, Object { tier: tier.clone(), ..current }, None)?;
             let inline = rewritten.as_ref().map_or(seen.inline, NewContent::is_inline);
             let update =
                 "UPDATE versions SET tier = ?4, inline = ?5 WHERE bucket = ?1 AND key = ?2 AND place = ?3";
@@ -89,7 +90,7 @@ impl Catalog {
         self.write(Effect::Change, move |tx| {
             let settings = buckets::settings(tx, bucket)?;
             let current = due_to_move(tx, bucket, &settings, &seen, &class)?;
-            set_class(tx, bucket, current, Some(class.clone()))
+            set_class(tx, bucket, &settings, current, Some(class.clone()))
         })
         .await
     }
@@ -162,8 +163,11 @@ fn expire(tx: &mut Tx<'_>, bucket: BucketId, seen: &[Object]) -> Result<u64> {
         let Some((object, Fate::Expire)) = fate_now(tx, bucket, &settings, seen)? else { continue };
         // The latest version expires as if it were deleted, so a versioned bucket only gains a marker.
         let version = (object.superseded.is_some() || object.delete_marker).then_some(object.version);
+        if version.is_some() && settings.replication.as_ref().is_some_and(|rules| rules.awaits(&object)) {
+            continue;
+        }
         let (key, owner) = (object.key.clone(), object.owner.clone());
-        let deletion = Deletion { key, version, owner, ..Deletion::default() };
+        let deletion = Deletion { key, version, owner, cause: Event::Expiry.into(), ..Deletion::default() };
         let deleted = match objects::delete(tx, bucket, &settings, &deletion) {
             Err(Error::Locked) => continue,
             outcome => outcome?,
@@ -191,8 +195,15 @@ fn due_to_move(
     }
 }
 
-fn set_class(tx: &mut Tx<'_>, bucket: BucketId, mut object: Object, class: Option<String>) -> Result<()> {
+fn set_class(
+    tx: &mut Tx<'_>,
+    bucket: BucketId,
+    settings: &BucketSettings,
+    mut object: Object,
+    class: Option<String>,
+) -> Result<()> {
     object.attributes.class = class;
+    announce(tx, bucket, settings, &object, &Event::Transition.into())?;
     versions::set_attributes(tx, bucket, &object)
 }
 

@@ -8,6 +8,7 @@ use crate::catalog::Effect;
 use crate::drivers::sql::values;
 use crate::rows::namespace::buckets::{insert, named, read, set_settings, settings};
 use crate::rows::namespace::imported;
+use crate::rows::outbox::walks;
 use crate::rows::totals::Total;
 use crate::{Bucket, BucketId, BucketSettings, Catalog, Error, Result, Usage};
 
@@ -60,8 +61,10 @@ impl Catalog {
     ) -> Result<Result<(), E>> {
         self.write(Effect::Settings, move |tx| {
             let mut settings = settings(tx, id)?;
+            let before = settings.replication.clone();
             let outcome = update(&mut settings);
             if outcome.is_ok() {
+                walks::follow_rules(tx, id, before.as_ref(), settings.replication.as_ref())?;
                 set_settings(tx, id, &settings)?;
             }
             Ok(outcome)
@@ -81,7 +84,8 @@ impl Catalog {
                 uploads::abort(tx, id, &key, upload)?;
             }
             imported::bucket_deleted(tx, id)?;
-            tx.execute("DELETE FROM totals WHERE kind = ?1 AND id = ?2", values![Total::Bucket, id])?;
+            walks::remove_all(tx, id)?;
+            [Total::Bucket, Total::Delivered].into_iter().try_for_each(|total| total.clear(tx, id))?;
             tx.execute("DELETE FROM buckets WHERE id = ?1", values![id]).map(drop)
         })
         .await

@@ -2,12 +2,14 @@
 
 use crate::catalog::Effect;
 use crate::drivers::sql::{Tx, values};
+use crate::outbox::record::{announce, replicate};
 use crate::rows::namespace::versions::{find, replaced_by_next, required, set_superseded};
 use crate::rows::namespace::{buckets, uploads, versions};
 use crate::storage::content;
 use crate::{
-    BucketId, BucketSettings, Catalog, Condition, ContentId, Deleted, Deletion, Error, Found, NewContent,
-    NewObject, Object, Result, Selection, Timestamp, VersionId, Versioning,
+    Attributes, BucketId, BucketSettings, Catalog, Cause, Condition, ContentId, Deleted, Deletion, Error,
+    Event, Found, NewContent, NewObject, Object, ReplicationState, Result, Selection, Timestamp, VersionId,
+    Versioning,
 };
 
 /// A longer transaction would hold up other writers: on PostgreSQL each delete takes a round trip or two.
@@ -88,13 +90,20 @@ impl Catalog {
         bucket: BucketId,
         key: String,
         version: Option<VersionId>,
+        cause: Cause,
         update: impl Fn(&mut Object) -> Result<(), E> + Send + 'static,
     ) -> Result<Result<Object, E>> {
         self.write_items(Effect::Change, 1, move |tx| {
-            let mut object = required(tx, bucket, &key, version)?;
+            let (settings, mut object) =
+                (buckets::settings(tx, bucket)?, required(tx, bucket, &key, version)?);
+            let before = object.attributes.clone();
             if let Err(declined) = update(&mut object) {
                 return Ok(Err(declined));
             }
+            if object.attributes.changeable() != before.changeable() {
+                replicate(tx, bucket, &settings, &mut object, false)?;
+            }
+            announce(tx, bucket, &settings, &object, &cause)?;
             versions::set_attributes(tx, bucket, &object)?;
             Ok(Ok(object))
         })
@@ -171,7 +180,7 @@ pub(crate) fn publish(
     }
     let version = if is_null { VersionId::Null } else { VersionId::Id(id) };
     let (superseded, place) = (None, -id);
-    let object = Object {
+    let mut object = Object {
         key,
         version,
         superseded,
@@ -186,6 +195,8 @@ pub(crate) fn publish(
         place,
         inline,
     };
+    replicate(tx, bucket, settings, &mut object, true)?;
+    announce(tx, bucket, settings, &object, &new.cause)?;
     versions::insert(tx, bucket, &object).map(|()| object)
 }
 
@@ -195,16 +206,16 @@ pub(crate) fn delete(
     settings: &BucketSettings,
     deletion: &Deletion,
 ) -> Result<Deleted> {
-    let Deletion { key, version, condition, bypass_governance, owner } = deletion.clone();
+    let Deletion { key, version, condition, bypass_governance, owner, cause } = deletion.clone();
     if version.is_none() && settings.versioning != Versioning::Never {
-        let marker = publish(
-            tx,
-            bucket,
-            settings,
-            &NewObject { key, owner, condition, ..NewObject::default() },
-            None,
-            0,
-        )?;
+        let state = match cause.event {
+            Some(Event::Expiry) => Some(ReplicationState::Exempt),
+            _ => cause.is_replica.then_some(ReplicationState::Replica),
+        };
+        let attributes = Attributes { replication: state.map(Into::into), ..Attributes::default() };
+        let cause = Cause { event: cause.event.map(Event::with_marker), ..cause };
+        let new = NewObject { key, owner, attributes, condition, cause, ..NewObject::default() };
+        let marker = publish(tx, bucket, settings, &new, None, 0)?;
         return Ok(Deleted { version: Some(marker.version), delete_marker: true });
     }
     let object = find(tx, bucket, &key, version)?;
@@ -218,6 +229,7 @@ pub(crate) fn delete(
     {
         set_superseded(tx, bucket, &next, Timestamp(0))?;
     }
+    announce(tx, bucket, settings, &object, &cause)?;
     Ok(Deleted { version, delete_marker: object.delete_marker })
 }
 

@@ -3,5 +3,6 @@
 pub mod cluster;
 pub mod meta;
 pub mod namespace;
+pub mod outbox;
 pub mod storage;
 pub mod totals;

@@ -23,8 +23,14 @@ pub(crate) enum Total {
     Queued = 3,
     /// Under the id 0: the queued blocks that are in too few zones.
     Crowded = 4,
+    /// For each queue of the outbox: its entries.
+    Waiting = 5,
+    /// For each queue: the events that have arrived, or the versions and their bytes.
+    Delivered = 6,
+    /// For each webhook: the events that were dropped since the operator last took note.
+    Dropped = 7,
 }
-coded!(Total: Bucket, Node, Coded, Queued, Crowded);
+coded!(Total: Bucket, Node, Coded, Queued, Crowded, Waiting, Delivered, Dropped);
 
 impl Total {
     pub fn add(self, tx: &mut Tx<'_>, id: i64, bytes: i64, items: i64) -> Result<()> {
@@ -38,6 +44,10 @@ impl Total {
             values![self, id, shard, bytes, items],
         )?;
         Ok(())
+    }
+
+    pub fn clear(self, tx: &mut Tx<'_>, id: i64) -> Result<()> {
+        tx.send("DELETE FROM totals WHERE kind = ?1 AND id = ?2", values![self, id])
     }
 
     pub fn of(self, tx: &mut Tx<'_>, id: i64) -> Result<Usage> {

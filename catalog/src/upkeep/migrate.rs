@@ -17,6 +17,7 @@ const MIGRATIONS: [Migration; FORMAT as usize] = [
     Migration { script: include_str!("../../migrations/003.sql"), backfill: None },
     Migration { script: include_str!("../../migrations/004.sql"), backfill: None },
     Migration { script: include_str!("../../migrations/005.sql"), backfill: None },
+    Migration { script: include_str!("../../migrations/006.sql"), backfill: None },
 ];
 /// Holds where the last migration's backfill goes on, until it is done.
 const BACKFILL: &str = "backfill";

@@ -8,9 +8,10 @@ use tempfile::TempDir;
 use crate::database;
 
 const NEWER_FORMAT: &str = "INSERT INTO migrations VALUES (999)";
-const BACK_TO_FORMAT_4: &str = "DROP INDEX versions_current; DROP INDEX blocks_released;
+const BACK_TO_FORMAT_4: &str =
+    "DROP TABLE targets; DROP TABLE outbox; DROP INDEX versions_current; DROP INDEX blocks_released;
     ALTER TABLE uploads DROP COLUMN joined; ALTER TABLE uploads DROP COLUMN joined_marks;
-    DELETE FROM totals WHERE kind > 2; DELETE FROM migrations WHERE number = 5";
+    DELETE FROM totals WHERE kind > 2; DELETE FROM migrations WHERE number > 4";
 const ON_TO_FORMAT_2: &str = "DROP TABLE imported; DROP TABLE import_notes; DROP TABLE stripes;
     DROP INDEX blocks_replicated; ALTER TABLE blocks DROP COLUMN family; DELETE FROM migrations WHERE number > 2";
 

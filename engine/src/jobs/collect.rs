@@ -59,9 +59,15 @@ impl Job for Collect {
             catalog.keep_time().await?;
         }
         let collected = usize::from(catalog.release_deleted().await?) + catalog.collect(BATCH).await?;
+        let trimmed = catalog.trim_outbox().await?;
+        for (webhook, count) in &trimmed {
+            if let Some(webhook) = webhook {
+                tracing::warn!(webhook, count, "the oldest events were dropped, since the backlog is full");
+            }
+        }
         let deleted: usize =
             try_join_all(view.up().map(|member| engine.delete_due(catalog, member))).await?.iter().sum();
-        Ok(match collected + deleted {
+        Ok(match collected + deleted + trimmed.iter().filter(|(_, count)| *count as usize > BATCH).count() {
             0 => Step::idle(Duration::from_secs(1)),
             _ => Step::paced(engine, started.elapsed() / 3, "Deleting replicas".into()),
         })

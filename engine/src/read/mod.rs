@@ -47,6 +47,11 @@ impl Engine {
         self.read_as(class, content, options.key).await
     }
 
+    /// As [`Self::read`], behind all clients.
+    pub async fn read_in_background(&self, content: Content, key: Option<Key>) -> Result<Reading> {
+        self.read_as(Class::BACKGROUND, content, key).await
+    }
+
     /// Reads content as a client would, and tells which node sent which bytes. It needs no key.
     pub async fn trace(&self, content: Content) -> Result<Vec<TracedFetch>> {
         let Content::Extents(extents) = content else { return Ok(Vec::new()) };

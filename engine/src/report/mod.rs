@@ -1,6 +1,7 @@
 //! What the engine tells an operator.
 
 pub mod decisions;
+pub mod delivery;
 pub mod erasure;
 pub mod explain;
 pub mod import;

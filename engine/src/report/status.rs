@@ -6,6 +6,7 @@ use anabranch_config::STANDARD_TIER;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
+use super::delivery::DeliveryReport;
 use super::erasure::ErasureReport;
 use super::import::ImportReport;
 use super::log::LogReport;
@@ -64,6 +65,9 @@ pub struct Status {
     pub commit_log: Option<LogReport>,
     /// The running or last one. `None` if there has been none.
     pub import: Option<ImportReport>,
+    /// Webhooks, other sites, and the buckets that are replicated.
+    #[serde(default)]
+    pub delivery: DeliveryReport,
     pub deletes_held: bool,
     pub quarantined_bytes: u64,
     pub memory_used_bytes: u64,
@@ -130,6 +134,11 @@ impl Engine {
         let import = self.import_report().await?;
         problems
             .extend(import.as_ref().and_then(ImportReport::problem).filter(|_| catalog.halted().is_none()));
+        let (delivery, behind) = self.delivery_among(&buckets).await?;
+        // The summary is about the data here, so these come after the others of their severity.
+        let own = problems.first().cloned();
+        problems.extend(behind.into_iter().filter(|_| catalog.halted().is_none()));
+        problems.sort_by_key(|problem| problem.severity);
         let copies = match (wanted, erasure.stripes) {
             (1, _) => "its one copy".into(),
             (_, 0) => format!("its {wanted} copies"),
@@ -139,8 +148,8 @@ impl Engine {
             && backlog.crowded == 0
             && view.up().count() == nodes.len()
             && view.members.values().all(|member| self.is_as_recorded(member));
-        let summary = match problems.first() {
-            Some(first) if first.severity == Severity::Critical || !is_whole => first.message.clone(),
+        let summary = match own {
+            Some(first) if first.severity == Severity::Critical || !is_whole => first.message,
             _ => format!("All nodes are up, and every block has {copies}."),
         };
         let gateways = 1 + self.other_gateways().await?.len();
@@ -177,6 +186,7 @@ impl Engine {
             snapshot_age_seconds: snapshot.map(|snapshot| self.now().since(snapshot.taken).as_secs_f64()),
             commit_log,
             import,
+            delivery,
             deletes_held: safeguards.hold().is_some(),
             quarantined_bytes: quarantined.bytes,
             memory_used_bytes: self.0.memory.used(),

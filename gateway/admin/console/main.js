@@ -5,6 +5,7 @@ import { activity } from "./activity.js";
 import { call, isLoggedIn, visitor } from "./api.js";
 import { browse } from "./browse.js";
 import { buckets } from "./buckets.js";
+import { delivery } from "./delivery.js";
 import { h, notify } from "./dom.js";
 import { imports } from "./imports.js";
 import { login } from "./login.js";
@@ -14,7 +15,7 @@ import { overview } from "./overview.js";
 import { settings } from "./settings.js";
 
 const PAGES = new Map(
-  Object.entries({ overview, nodes, buckets, browse, object, settings, accounts, imports, activity }),
+  Object.entries({ overview, nodes, buckets, browse, object, settings, accounts, delivery, imports, activity }),
 );
 /** The only pages of a key's login. */
 const BUCKET_PAGES = ["buckets", "browse", "object", "settings"];

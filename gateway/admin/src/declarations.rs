@@ -7,6 +7,7 @@
 use anabranch_catalog::{BucketSettings, Error as CatalogError};
 use anabranch_config::{BucketSpec, KeySpec, ROOT_ACCOUNT, Settings};
 use anabranch_engine::{Engine, Problem, Severity, Status};
+use anabranch_remote::{NewSite, NewWebhook};
 use anyhow::{Context, anyhow};
 use axum::Json;
 use axum::extract::Path;
@@ -41,6 +42,14 @@ pub fn check(settings: &Settings) -> anyhow::Result<Vec<String>> {
     for bucket in &settings.buckets {
         declared_bucket::check(bucket).with_context(|| format!("the declared bucket {}", bucket.name))?;
     }
+    for spec in &settings.webhooks {
+        NewWebhook::from(spec)
+            .check(&spec.name)
+            .with_context(|| format!("the declared webhook {}", spec.name))?;
+    }
+    for spec in &settings.sites {
+        NewSite::from(spec).check(&spec.name).with_context(|| format!("the declared site {}", spec.name))?;
+    }
     let mut notes = Vec::new();
     for KeySpec { access_key, limit, .. } in &settings.keys {
         let policy = limit.as_ref().map(keys::policy_of).transpose();
@@ -50,7 +59,8 @@ pub fn check(settings: &Settings) -> anyhow::Result<Vec<String>> {
     Ok(notes)
 }
 
-/// Makes what is missing. Each step is one transaction that does nothing if another gateway was first.
+/// Makes what is missing, and gives webhooks and sites their definitions. Each step is one transaction that another
+/// gateway may have done first.
 pub async fn make(engine: &Engine, settings: &Settings) -> anyhow::Result<()> {
     for spec in &settings.buckets {
         make_bucket(engine, spec).await.with_context(|| format!("cannot make bucket {}", spec.name))?;
@@ -64,6 +74,14 @@ pub async fn make(engine: &Engine, settings: &Settings) -> anyhow::Result<()> {
             }
             key.notes.iter().for_each(|note| tracing::info!(access_key = id, "{note}"));
         }
+    }
+    for spec in &settings.webhooks {
+        let defined = NewWebhook::from(spec).define(engine, &spec.name).await;
+        defined.with_context(|| format!("cannot define webhook {}", spec.name))?;
+    }
+    for spec in &settings.sites {
+        let defined = NewSite::from(spec).define(engine, &spec.name).await;
+        defined.with_context(|| format!("cannot define site {}", spec.name))?;
     }
     for Problem { message, remedy, .. } in compare(engine, settings).await?.into_iter().filter_map(problem) {
         tracing::warn!("{message} {remedy}");

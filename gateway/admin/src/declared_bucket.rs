@@ -62,6 +62,9 @@ pub(crate) fn apply(spec: &BucketSpec, settings: &mut BucketSettings) -> Result<
     if settings.object_lock && (spec.object_lock == Some(false) || spec.versioning == Some(false)) {
         return Err("it has Object Lock, so neither that nor versioning can be turned off");
     }
+    if settings.replication.is_some() && spec.versioning == Some(false) {
+        return Err("it is replicated, so versioning cannot be turned off");
+    }
     settings.object_lock |= spec.object_lock == Some(true);
     settings.versioning = match (spec.versioning, settings.versioning) {
         (Some(true), _) => Versioning::Enabled,

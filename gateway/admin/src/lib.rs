@@ -7,6 +7,7 @@ mod console;
 pub mod declarations;
 mod declared_bucket;
 mod declared_key;
+pub mod delivery;
 pub mod denials;
 pub mod error;
 mod exposure;
@@ -80,6 +81,7 @@ impl AdminPort {
             denials::routes,
             jobs::routes,
             imports::routes,
+            delivery::routes,
         ]
         .iter()
         .fold(Routes::new(), |api, routes| api.merge(routes()))

@@ -1,7 +1,10 @@
-//! The engine's reports as metrics. Labels name only nodes, jobs, profiles and fixed sets.
+//! The engine's reports as metrics. Labels name only nodes, jobs, profiles, webhooks, sites and fixed sets.
+
+use std::collections::BTreeMap;
 
 use anabranch_engine::{
-    Attainment, JobReport, LogCondition, Measured, NodeReport, PoolReport, ProfileReport, Severity, Status,
+    Attainment, JobReport, LogCondition, Measured, NodeReport, PoolReport, ProfileReport, ReplicationReport,
+    Severity, Status, WebhookReport,
 };
 use anabranch_metrics::Kind::{Counter, Gauge};
 use anabranch_metrics::{Kind, Sample};
@@ -100,6 +103,26 @@ const JOB: &[Row<JobReport>] = &[
     (Gauge, "job_remaining_seconds", "The time that the job's long work has left", |job| count(job.progress?.seconds_left?)),
 ];
 
+#[rustfmt::skip]
+const WEBHOOK: &[Row<WebhookReport>] = &[
+    (Gauge, "webhook_backlog", "Events that the webhook has yet to get", |w| count(w.backlog)),
+    (Gauge, "webhook_lag_seconds", "The age of the oldest event that the webhook has yet to get", |w| Some(w.lag_seconds)),
+    (Gauge, "webhook_failing", "Whether events are not getting through to the webhook", |w| flag(w.error.is_some())),
+    (Gauge, "webhook_dropped_events", "Events lost to a full backlog, until that is acknowledged", |w| count(w.dropped)),
+    (Counter, "webhook_delivered_events", "Events that the webhook has taken", |w| count(w.delivered)),
+];
+
+/// Of all the buckets that are replicated to one site.
+#[rustfmt::skip]
+const SITE: &[Row<Vec<ReplicationReport>>] = &[
+    (Gauge, "replication_backlog", "Changes that are queued for the site", |all| count(all.iter().map(|r| r.backlog).sum())),
+    (Gauge, "replication_lag_seconds", "The age of the oldest change that is queued for the site", |all| all.iter().map(|r| r.lag_seconds).reduce(f64::max)),
+    (Gauge, "replication_stuck_buckets", "Buckets whose changes are not getting through to the site", |all| count(all.iter().filter(|r| r.error.is_some()).count() as u64)),
+    (Gauge, "replication_failed_versions", "Versions that could not be sent to the site", |all| count(all.iter().map(|r| r.failed).sum())),
+    (Counter, "replication_copied_versions", "Versions and delete markers sent to the site", |all| count(all.iter().map(|r| r.copied_versions).sum())),
+    (Counter, "replication_copied_bytes", "Bytes sent to the site", |all| count(all.iter().map(|r| r.copied_bytes).sum())),
+];
+
 const SLA: &[Row<Attainment>] = &[
     (Counter, "sla_requests", "Requests held against the profile", |sla| count(sla.requests)),
     (Counter, "sla_missed", "Requests that missed an objective", |sla| count(sla.missed)),
@@ -120,6 +143,14 @@ pub(crate) fn collect(
     add(&mut samples, CLUSTER, [(vec![], &status)]);
     add(&mut samples, NODE, nodes.iter().map(|node| (vec![("node", node.name.clone())], node)));
     add(&mut samples, TRAFFIC, nodes.iter().flat_map(|n| both_ways("node", &n.name, &n.read, &n.write)));
+    let (webhooks, mut sites) = (status.delivery.webhooks.iter(), BTreeMap::<_, Vec<_>>::new());
+    add(&mut samples, WEBHOOK, webhooks.map(|webhook| (vec![("webhook", webhook.name.clone())], webhook)));
+    status
+        .delivery
+        .replication
+        .iter()
+        .for_each(|it| sites.entry(it.site.clone()).or_default().push(it.clone()));
+    add(&mut samples, SITE, sites.iter().map(|(site, buckets)| (vec![("site", site.clone())], buckets)));
     let problems: Row<usize> = (Gauge, "problems", "Problems that status names", |&found| Some(found as f64));
     for (name, severity) in
         [("critical", Severity::Critical), ("warning", Severity::Warning), ("notice", Severity::Notice)]

@@ -1,8 +1,11 @@
-//! Other S3 servers: `client` speaks to one, and `import` copies its buckets here.
+//! Other servers: `client` speaks to one, `import` copies its buckets here, and `deliver` sends changes there.
 
 mod client;
+mod deliver;
 mod import;
 
+pub use deliver::define::{NewSite, NewWebhook, try_target};
+pub use deliver::job::Deliverer;
 pub use import::job::Importer;
 pub use import::note::{Note, NoteKind};
 pub use import::start::{NewImport, cancel, start};

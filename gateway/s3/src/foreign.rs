@@ -7,14 +7,17 @@ use s3s::dto;
 pub use crate::perform::buckets::CLUSTER_HEADER;
 pub use crate::perform::draft::CONTENT_HEADERS;
 pub use crate::perform::lock::parse_mode as parse_retention_mode;
+pub use crate::perform::replication::REPLICA_HEADER;
 use crate::perform::{cors, lifecycle, lock};
 pub use crate::wire::body::hashing::{Digests, Hashing};
 pub use crate::wire::checksum::{Algorithm, Hasher};
-pub use crate::wire::dates::{parse_http as parse_http_date, parse_iso as parse_iso_date};
+pub use crate::wire::dates::{
+    format_iso as format_iso_date, parse_http as parse_http_date, parse_iso as parse_iso_date,
+};
 use crate::wire::error::refusal;
 pub use crate::wire::error::{Error, Result};
 pub use crate::wire::head::{PATH_ESCAPES, check_key};
-pub use crate::wire::limits::PARTS;
+pub use crate::wire::limits::{PARTS, UPLOAD_BYTES};
 use crate::wire::xml;
 pub use crate::wire::xml::parse_own as parse_xml;
 

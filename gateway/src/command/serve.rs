@@ -12,7 +12,7 @@ use anabranch_config::{
 };
 use anabranch_engine::{Engine, Recovered, Setup, recover, refuse_used_nodes};
 use anabranch_nodes::{ConnectionLimits, Listener};
-use anabranch_remote::Importer;
+use anabranch_remote::{Deliverer, Importer};
 use anyhow::Result;
 use tokio_util::sync::CancellationToken;
 
@@ -129,6 +129,7 @@ impl Gateway {
         let engine = Engine::start(setup).await?;
         declare(&engine, &settings).await;
         engine.add_job(Box::new(Importer::new(&settings.buckets)));
+        engine.add_job(Box::new(Deliverer::new(&settings.region)));
         Ok(Self { settings, secrets, engine, listener, admin_listener, _data_lock: data_lock })
     }
 

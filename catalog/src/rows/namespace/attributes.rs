@@ -6,6 +6,8 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::access::{CorsRule, Grant, Ownership, PublicAccessBlock};
+use super::notifications::NotificationRule;
+use super::replication::{Replicated, Replication};
 use super::rules::LifecycleRule;
 use super::tags::Tags;
 use crate::Timestamp;
@@ -52,6 +54,10 @@ pub struct BucketSettings {
     pub object_lock: bool,
     pub default_retention: Option<DefaultRetention>,
     pub lifecycle: Vec<LifecycleRule>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub notifications: Vec<NotificationRule>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub replication: Option<Replication>,
 }
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -94,6 +100,8 @@ pub struct Attributes {
     /// `None` is private.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub acl: Option<Vec<Grant>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub replication: Option<Replicated>,
     /// Only while an upload is open.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub opening: Option<Opening>,

@@ -4,6 +4,8 @@ pub mod access;
 pub mod attributes;
 pub mod buckets;
 pub mod imported;
+pub mod notifications;
+pub mod replication;
 pub mod rules;
 pub mod tags;
 pub mod uploads;

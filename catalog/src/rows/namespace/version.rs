@@ -5,6 +5,7 @@ use std::ops::Range;
 use std::str::FromStr;
 
 use super::attributes::Attributes;
+use super::notifications::Cause;
 use super::uploads::Part;
 use crate::{Content, ContentId, Error, Result, Timestamp};
 
@@ -49,6 +50,7 @@ pub struct NewObject {
     pub condition: Condition,
     /// From [`Catalog::reserve_version`](crate::Catalog::reserve_version), if the client has been told it.
     pub reserved: Option<VersionId>,
+    pub cause: Cause,
 }
 
 /// What must hold of the version that a write replaces or a delete names.
@@ -104,6 +106,7 @@ pub struct Deletion {
     pub bypass_governance: bool,
     /// The owner of a delete marker, if one is made.
     pub owner: String,
+    pub cause: Cause,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

@@ -42,7 +42,7 @@ const FILES: &[(&str, &str, &str)] = files! {
     "text/javascript; charset=utf-8": "main.js" "api.js" "s3.js" "dom.js" "format.js" "charts.js" "overview.js"
         "nodes.js" "buckets.js" "browse.js" "object.js" "accounts.js" "activity.js"
         "login.js" "places.js" "listing.js" "uploads.js" "actions.js" "details.js" "blocks.js" "settings.js"
-        "rules.js" "xml.js" "keys.js" "denials.js" "imports.js" "progress.js";
+        "rules.js" "xml.js" "keys.js" "denials.js" "imports.js" "progress.js" "delivery.js";
 };
 
 pub(crate) fn routes(engine: Engine) -> Router<Arc<Admin>> {

@@ -30,6 +30,10 @@ impl Failure {
         matches!(self, Self::Refused { code, .. } if codes.contains(&code.as_str()))
     }
 
+    pub fn has_code(&self, wanted: &str) -> bool {
+        matches!(self, Self::Refused { code, .. } if code == wanted)
+    }
+
     pub fn status(&self) -> Option<u16> {
         if let Self::Refused { status, .. } = self { Some(status.as_u16()) } else { None }
     }

@@ -7,4 +7,7 @@ pub mod failure;
 pub mod listing;
 pub mod object;
 pub mod pace;
+pub mod pool;
 pub mod transport;
+pub mod versioning;
+pub mod writer;

@@ -11,6 +11,11 @@ const BURST: Duration = Duration::from_millis(100);
 /// The rate, and when the bytes so far will have been paid for.
 pub struct Pace(Mutex<(Option<u64>, Instant)>);
 
+/// Below this, a piece of an object would take longer than a server waits.
+pub fn check_rate(rate: Option<u64>) -> Result<(), &'static str> {
+    if rate.is_some_and(|rate| rate < 100_000) { Err("it must be at least 100 kB/s") } else { Ok(()) }
+}
+
 impl Pace {
     pub fn new(rate: Option<u64>) -> Self {
         Self(Mutex::new((rate, Instant::now())))

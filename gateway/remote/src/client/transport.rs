@@ -14,12 +14,9 @@ use aws_sigv4::http_request::{
 use aws_sigv4::sign::v4::SigningParams;
 use bytes::Bytes;
 use http::header::{ETAG, LAST_MODIFIED};
-use http::{HeaderMap, Method, Request, Response};
-use http_body_util::{BodyExt, Empty, LengthLimitError, Limited};
+use http::{HeaderMap, Method, Request, Response, StatusCode};
+use http_body_util::{BodyExt, LengthLimitError, Limited};
 use hyper::body::Incoming;
-use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder};
-use hyper_util::client::legacy::connect::HttpConnector;
-use hyper_util::rt::{TokioExecutor, TokioTimer};
 use parking_lot::Mutex;
 use percent_encoding::utf8_percent_encode;
 use serde::Deserialize;
@@ -27,24 +24,21 @@ use tokio::time::{sleep, timeout};
 use url::Url;
 
 use super::failure::Failure;
+use super::pool::{Outgoing, Pool, body_of, pool};
 
 /// How long a server may be silent.
 pub const PATIENCE: Duration = Duration::from_secs(60);
 /// Between the tries of one call.
 pub const PAUSES: [Duration; 3] = [Duration::ZERO, Duration::from_millis(250), Duration::from_secs(1)];
-const CONNECT_PATIENCE: Duration = Duration::from_secs(10);
-/// Under the time after which servers close an idle connection.
-const IDLE: Duration = Duration::from_secs(15);
 /// A page of a thousand long keys takes about a tenth of this.
 const DOCUMENT_BYTES: usize = 32 << 20;
-const READ_BUFFER: usize = 256 << 10;
 
-/// Cheap to clone.
+/// It only reads. Cheap to clone.
 #[derive(Clone)]
 pub struct Client(Arc<Inner>);
 
 struct Inner {
-    http: hyper_util::client::legacy::Client<HttpsConnector<HttpConnector>, Empty<Bytes>>,
+    http: Pool,
     origin: String,
     credentials: Credentials,
     /// It follows what the server says that it is.
@@ -56,15 +50,21 @@ struct Inner {
 pub struct Call {
     path: String,
     query: Vec<String>,
-    headers: Vec<(&'static str, String)>,
+    headers: Vec<(String, String)>,
 }
 
 #[derive(Default, Deserialize)]
 #[serde(default, rename_all = "PascalCase")]
-struct Refusal {
+pub(super) struct Refusal {
     code: String,
     message: String,
     region: Option<String>,
+}
+
+impl Refusal {
+    pub(super) fn with(self, status: StatusCode) -> Failure {
+        Failure::Refused { status, code: self.code, message: self.message }
+    }
 }
 
 /// The one spelling of an endpoint's URL.
@@ -103,8 +103,8 @@ impl Call {
         self
     }
 
-    pub fn header(mut self, name: &'static str, value: impl Into<String>) -> Self {
-        self.headers.push((name, value.into()));
+    pub fn header(mut self, name: impl Into<String>, value: impl Into<String>) -> Self {
+        self.headers.push((name.into(), value.into()));
         self
     }
 }
@@ -117,22 +117,7 @@ impl Client {
         (access_key, secret_key): (&str, &Secret),
         ca: Option<String>,
     ) -> std::io::Result<Self> {
-        let tls = tokio::task::spawn_blocking(move || anabranch_tls::client_tls_for(ca.as_deref())).await??;
-        let mut connector = HttpConnector::new();
-        connector.set_nodelay(true);
-        connector.set_connect_timeout(Some(CONNECT_PATIENCE));
-        connector.enforce_http(false);
-        let connector = HttpsConnectorBuilder::new()
-            .with_tls_config(tls)
-            .https_or_http()
-            .enable_http1()
-            .wrap_connector(connector);
-        let http = hyper_util::client::legacy::Client::builder(TokioExecutor::new())
-            .pool_timer(TokioTimer::new())
-            .pool_idle_timeout(IDLE)
-            .http1_max_buf_size(READ_BUFFER)
-            .http1_max_headers(1024)
-            .build(connector);
+        let http = pool(ca).await?;
         let credentials = Credentials::new(access_key, secret_key.expose(), None, None, "operator");
         Ok(Self(Arc::new(Inner {
             http,
@@ -156,7 +141,16 @@ impl Client {
 
     /// The whole body of a GET.
     pub async fn document(&self, call: &Call) -> Result<Bytes, Failure> {
-        persist(|| async { whole(self.send(Method::GET, call).await?.into_body()).await }).await
+        Ok(self.answer(call).await?.1)
+    }
+
+    /// The same, with its headers.
+    pub async fn answer(&self, call: &Call) -> Result<(HeaderMap, Bytes), Failure> {
+        persist(|| async {
+            let (head, body) = self.send(Method::GET, call).await?.into_parts();
+            Ok((head.headers, whole(body).await?))
+        })
+        .await
     }
 
     /// A setting of a bucket or an object, whose document has a root that ends in `root`. `None` if there is none. A
@@ -175,28 +169,48 @@ impl Client {
     }
 
     async fn send(&self, method: Method, call: &Call) -> Result<Response<Incoming>, Failure> {
-        let (mut region, mut may_move) = (self.region(), true);
-        loop {
-            let response = timeout(PATIENCE, self.0.http.request(self.signed(&method, call, &region)?)).await;
-            let response = response.map_err(|_| Failure::silence())?.map_err(Failure::unreachable)?;
-            if response.status().is_success() {
-                return Ok(response);
-            }
-            let (head, body) = response.into_parts();
-            let Refusal { code, message, region: named } =
-                parse_xml("Error", &whole(body).await.unwrap_or_default()).unwrap_or_default();
-            let hint = head.headers.get("x-amz-bucket-region").and_then(|hint| hint.to_str().ok());
-            match named.filter(|named| !named.is_empty()).or(hint.map(String::from)) {
-                Some(right) if may_move && !right.is_empty() && right != region => {
-                    self.0.region.lock().clone_from(&right);
-                    (region, may_move) = (right, false);
-                }
-                _ => return Err(Failure::Refused { status: head.status, code, message }),
-            }
+        let attempt = async || {
+            let request = self.exchange(&method, call, SignableBody::Bytes(&[]), body_of(Bytes::new()));
+            timeout(PATIENCE, request).await.map_err(|_| Failure::silence())?
+        };
+        let region = self.region();
+        match attempt().await {
+            Err(_) if self.region() != region => attempt().await,
+            outcome => outcome,
         }
     }
 
-    fn signed(&self, method: &Method, call: &Call, region: &str) -> Result<Request<Empty<Bytes>>, Failure> {
+    /// One request, with no limit on its time. A refusal that names another region makes that the client's.
+    pub(super) async fn exchange(
+        &self,
+        method: &Method,
+        call: &Call,
+        signed: SignableBody<'_>,
+        body: Outgoing,
+    ) -> Result<Response<Incoming>, Failure> {
+        let request = self.signed(method, call, &self.region(), signed, body)?;
+        let response = self.0.http.request(request).await.map_err(Failure::unreachable)?;
+        if response.status().is_success() {
+            return Ok(response);
+        }
+        let (head, body) = response.into_parts();
+        let refusal: Refusal = parse_xml("Error", &whole(body).await.unwrap_or_default()).unwrap_or_default();
+        let hint = head.headers.get("x-amz-bucket-region").and_then(|hint| hint.to_str().ok());
+        if let Some(right) = [refusal.region.as_deref(), hint].into_iter().flatten().find(|it| !it.is_empty())
+        {
+            *self.0.region.lock() = right.into();
+        }
+        Err(refusal.with(head.status))
+    }
+
+    fn signed(
+        &self,
+        method: &Method,
+        call: &Call,
+        region: &str,
+        signed: SignableBody<'_>,
+        body: Outgoing,
+    ) -> Result<Request<Outgoing>, Failure> {
         let separator = if call.query.is_empty() { "" } else { "?" };
         let url = format!("{}{}{separator}{}", self.0.origin, call.path, call.query.join("&"));
         let build = || -> Result<_, Box<dyn std::error::Error>> {
@@ -207,14 +221,12 @@ impl Client {
             let identity = self.0.credentials.clone().into();
             let parameters = SigningParams::builder().identity(&identity).region(region).name("s3");
             let parameters = parameters.time(SystemTime::now()).settings(settings).build()?.into();
-            let own = || call.headers.iter().map(|(name, value)| (*name, value.as_str()));
-            let request = SignableRequest::new(method.as_str(), &url, own(), SignableBody::Bytes(&[]))?;
+            let own = || call.headers.iter().map(|(name, value)| (name.as_str(), value.as_str()));
+            let request = SignableRequest::new(method.as_str(), &url, own(), signed)?;
             let signed = sign(request, &parameters)?;
             let request = Request::builder().method(method).uri(&url).header("user-agent", "anabranch");
-            let headers = own().map(|(name, value)| (name as &str, value)).chain(signed.output().headers());
-            Ok(headers
-                .fold(request, |request, (name, value)| request.header(name, value))
-                .body(Empty::new())?)
+            let headers = own().chain(signed.output().headers());
+            Ok(headers.fold(request, |request, (name, value)| request.header(name, value)).body(body)?)
         };
         build().map_err(|error| Failure::Malformed(format!("no request can be made of it: {error}")))
     }
@@ -230,7 +242,7 @@ async fn persist<T, F: Future<Output = Result<T, Failure>>>(attempt: impl Fn() -
     attempt().await
 }
 
-async fn whole(body: Incoming) -> Result<Bytes, Failure> {
+pub(super) async fn whole(body: Incoming) -> Result<Bytes, Failure> {
     match timeout(PATIENCE, Limited::new(body, DOCUMENT_BYTES).collect()).await {
         Ok(Ok(whole)) => Ok(whole.to_bytes()),
         Ok(Err(error)) if error.is::<LengthLimitError>() => Err(Failure::Malformed("it is too long".into())),

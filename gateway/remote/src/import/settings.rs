@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use anabranch_catalog::{AWS_CLASSES, BucketSettings, LifecycleRule, PublicAccessBlock, Versioning};
+use anabranch_catalog::{AWS_CLASSES, BucketSettings, LifecycleRule, PublicAccessBlock};
 use anabranch_s3::foreign::{self, parse_xml};
 use anabranch_s3::{Policy, Translation, bucket_policy_from_minio, is_from_minio};
 use bytes::Bytes;
@@ -13,7 +13,7 @@ use super::context::{Run, Trouble};
 use super::note::Note;
 use super::note::NoteKind::{Adapted, Failed, Unsupported};
 use crate::client::failure::Failure;
-use crate::client::transport::{Call, Client};
+use crate::client::transport::Call;
 
 pub const POLICY: &str = "policy";
 pub const LIFECYCLE: &str = "lifecycle rules";
@@ -22,7 +22,7 @@ pub const TAGS: &str = "tags";
 pub const ENCRYPTION: &str = "default encryption";
 pub const PUBLIC_ACCESS: &str = "public access block";
 
-/// Features that are always off here: each with its parameter and its document's root.
+/// Settings that are not copied: each with its parameter and its document's root.
 const LACKING: [(&str, &str, &str); 3] = [
     ("notifications", "notification", "NotificationConfiguration"),
     ("replication rules", "replication", "ReplicationConfiguration"),
@@ -45,22 +45,11 @@ struct Reading<'a> {
 
 #[derive(Default, Deserialize)]
 #[serde(default, rename_all = "PascalCase")]
-struct VersioningDocument {
-    status: String,
-    excluded_prefixes: Vec<IgnoredAny>,
-}
-
-#[derive(Default, Deserialize)]
-#[serde(default, rename_all = "PascalCase")]
 struct Block {
     block_public_acls: bool,
     ignore_public_acls: bool,
     block_public_policy: bool,
     restrict_public_buckets: bool,
-}
-
-pub async fn versioning(client: &Client, bucket: &str) -> Result<Versioning, Failure> {
-    Ok(versioning_document(client, bucket).await?.state())
 }
 
 /// Fails if it cannot tell whether the bucket has versions or locks, since a copy without them would look complete.
@@ -74,8 +63,7 @@ pub async fn read(run: &Run, bucket: &str) -> Result<(SourceSettings, Vec<Note>)
             _ => failure.into(),
         }
     };
-    let versioning =
-        versioning_document(&run.client, bucket).await.map_err(needs("s3:GetBucketVersioning"))?;
+    let versioning = run.client.versioning(bucket).await.map_err(needs("s3:GetBucketVersioning"))?;
     if !versioning.excluded_prefixes.is_empty() {
         reading.lacks("some prefixes are left out of its versioning; here, all keys get versions");
     }
@@ -235,24 +223,4 @@ impl Reading<'_> {
             self.lacks("its ACL lets others in, and ACLs are not copied; give it a policy");
         }
     }
-}
-
-impl VersioningDocument {
-    fn state(&self) -> Versioning {
-        match self.status.trim() {
-            "Enabled" => Versioning::Enabled,
-            "Suspended" => Versioning::Suspended,
-            _ => Versioning::Never,
-        }
-    }
-}
-
-async fn versioning_document(client: &Client, bucket: &str) -> Result<VersioningDocument, Failure> {
-    let document = match client.document(&Call::bucket(bucket).with("versioning", "")).await {
-        Err(failure) if failure.is_absence() => return Ok(VersioningDocument::default()),
-        document => document?,
-    };
-    // Servers do not agree on the name of the root.
-    let no_xml = || Failure::Malformed("it is not XML".into());
-    Ok(parse_xml(&foreign::root_of(&document).ok_or_else(no_xml)?, &document)?)
 }

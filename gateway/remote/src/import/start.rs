@@ -9,10 +9,8 @@ use utoipa::ToSchema;
 
 use super::context::{connect, seal};
 use crate::client::failure::Failure;
+use crate::client::pace::check_rate;
 use crate::client::transport::{Call, Client, origin_of};
-
-/// Below this, a piece of an object would take longer than a server waits.
-const LEAST_RATE: u64 = 100_000;
 
 #[derive(Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
@@ -55,9 +53,7 @@ pub async fn start(engine: &Engine, new: NewImport) -> Result<()> {
     if access_key.is_empty() || !access_key.bytes().all(|byte| byte.is_ascii_graphic()) {
         return Err(Error::Refused("access_key: it is empty, or has a space or a special character".into()));
     }
-    if rate.is_some_and(|rate| rate < LEAST_RATE) {
-        return Err(Error::Refused("rate: it must be at least 100 kB/s".into()));
-    }
+    check_rate(rate).map_err(|rule| Error::Refused(format!("rate: {rule}")))?;
     let owner = owner.unwrap_or(ROOT_ACCOUNT.into());
     let account = engine.catalog().accounts().await?.into_iter().find(|account| account.name == owner);
     let owner = account.ok_or_else(|| Error::NotFound(format!("there is no account named {owner}")))?.id;

@@ -27,7 +27,7 @@ pub async fn count(run: &Run, buckets: &[String]) -> Option<Amount> {
     let mut total = Amount::default();
     for bucket in buckets {
         let counted = async {
-            let lists_versions = settings::versioning(&run.client, bucket).await?.has_history();
+            let lists_versions = run.client.versioning(bucket).await?.state().has_history();
             let mut pages = run.client.pages(bucket, PageStart { lists_versions, ..PageStart::default() });
             while let Some(page) = pages.try_next().await? {
                 page.keys

@@ -3,7 +3,8 @@
 use std::sync::Arc;
 
 use anabranch_catalog::{
-    Account, Attributes, Bucket, BucketId, BucketSettings, Catalog, Object, Ownership, VersionId, Versioning,
+    Account, Attributes, Bucket, BucketId, BucketSettings, Catalog, Cause, Object, Ownership, VersionId,
+    Versioning,
 };
 use anabranch_engine::Engine;
 
@@ -72,19 +73,21 @@ impl<'a> Permit<'a> {
     pub async fn set_attributes(
         &self,
         object: &Object,
+        cause: Cause,
         set: impl Fn(&mut Attributes) + Send + 'static,
     ) -> Result<()> {
         let update = move |attributes: &mut Attributes| {
             set(attributes);
             Ok(())
         };
-        self.update_attributes(object, update).await
+        self.update_attributes(object, cause, update).await
     }
 
     /// Changes the attributes of the very version that the permit was given for.
     pub async fn update_attributes(
         &self,
         object: &Object,
+        cause: Cause,
         update: impl Fn(&mut Attributes) -> Result<()> + Send + 'static,
     ) -> Result<()> {
         let content = object.content;
@@ -93,7 +96,7 @@ impl<'a> Permit<'a> {
             false => Err(refusal!(OperationAborted, "The object was replaced meanwhile. Try again.")),
         };
         self.catalog()
-            .update_object(self.id(), object.key.clone(), Some(object.version), checked)
+            .update_object(self.id(), object.key.clone(), Some(object.version), cause, checked)
             .await?
             .map(drop)
     }

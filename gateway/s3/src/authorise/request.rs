@@ -1,8 +1,8 @@
 //! An authenticated request, as the operations see it.
 
-use std::sync::OnceLock;
+use std::sync::{Arc, OnceLock};
 
-use anabranch_catalog::{Selection, Timestamp, VersionId};
+use anabranch_catalog::{Cause, Event, Requester, Selection, Target, Timestamp, VersionId};
 use s3s::xml::{Deserialize, Serialize};
 
 use super::permit::Permit;
@@ -75,6 +75,32 @@ impl<'a> Request<'a> {
     pub fn profile(&self, permit: &Permit) -> Option<String> {
         let of_key = self.caller.key().and_then(|key| key.sla.as_ref());
         of_key.or_else(|| self.caller.account()?.sla.as_ref()).or(permit.settings().sla.as_ref()).cloned()
+    }
+
+    /// What a bucket's notifications say of a change that this request makes.
+    pub fn cause(&self, permit: &Permit) -> Cause {
+        let event = match self.operation {
+            Operation::PutObject => Some(Event::Put),
+            Operation::PostObject => Some(Event::Post),
+            Operation::CopyObject => Some(Event::Copy),
+            Operation::CompleteMultipartUpload => Some(Event::Completion),
+            Operation::DeleteObject | Operation::DeleteObjects => Some(Event::Delete),
+            Operation::PutObjectTagging => Some(Event::PutTags),
+            Operation::DeleteObjectTagging => Some(Event::DeleteTags),
+            Operation::PutObjectAcl => Some(Event::PutAcl),
+            _ => None,
+        };
+        let requester = (!permit.settings().notifications.is_empty()).then(|| {
+            let account = self.caller.account().map(|account| account.id.clone());
+            Arc::new(Requester { account, address: self.origin.address, request: self.id.into() })
+        });
+        Cause { event, requester, is_replica: false }
+    }
+
+    /// Whether the operator has defined a webhook or a site for both the bucket's owner and the caller.
+    pub fn may_use(&self, permit: &Permit, target: &Target) -> bool {
+        let caller = self.caller.account().map_or("", |account| &account.id);
+        target.admits(&permit.bucket().owner) && target.admits(caller)
     }
 
     /// Sends the status and these headers now, ahead of the document.

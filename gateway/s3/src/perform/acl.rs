@@ -37,7 +37,9 @@ pub async fn put_for_object(request: &Request<'_>, payload: &mut Payload) -> Res
     let (permit, object) = request.permit_object().await?;
     let acl = requested(request, payload, &permit, permit.owner_of(&object.owner)).await?;
     grants::check_allowed(permit.settings(), &acl)?;
-    permit.set_attributes(&object, move |attributes| attributes.acl.clone_from(&acl)).await?;
+    permit
+        .set_attributes(&object, request.cause(&permit), move |attributes| attributes.acl.clone_from(&acl))
+        .await?;
     Ok(Reply::default().version(permit.shown_version(&object)))
 }
 

@@ -9,7 +9,7 @@ use crate::wire::error::{Result, refusal};
 use crate::wire::limits;
 use crate::wire::reply::{Reply, modification_time};
 
-/// By this an import knows that its source is the cluster that it runs on.
+/// By this an import or a replication knows that the other server is the cluster that it runs on.
 pub const CLUSTER_HEADER: &str = "x-anabranch-cluster";
 
 pub async fn list(request: &Request<'_>) -> Result<Reply> {
@@ -70,7 +70,8 @@ pub async fn get_versioning(request: &Request<'_>) -> Result<Reply> {
         Versioning::Enabled => Some(dto::BucketVersioningStatus::from_static("Enabled")),
         Versioning::Suspended => Some(dto::BucketVersioningStatus::from_static("Suspended")),
     };
-    Reply::xml(&dto::GetBucketVersioningOutput { status, mfa_delete })
+    Ok(Reply::xml(&dto::GetBucketVersioningOutput { status, mfa_delete })?
+        .header(CLUSTER_HEADER, permit.engine().cluster_mark()))
 }
 
 pub async fn put_versioning(request: &Request<'_>, payload: &mut Payload) -> Result<Reply> {
@@ -88,6 +89,12 @@ pub async fn put_versioning(request: &Request<'_>, payload: &mut Payload) -> Res
     let update = move |settings: &mut BucketSettings| {
         if settings.object_lock && versioning != Versioning::Enabled {
             return Err(refusal!(InvalidBucketState, "Versioning cannot be suspended under Object Lock."));
+        }
+        if settings.replication.is_some() && versioning != Versioning::Enabled {
+            return Err(refusal!(
+                InvalidBucketState,
+                "Versioning cannot be suspended while the bucket is replicated."
+            ));
         }
         settings.versioning = versioning;
         settings.mfa_delete_disabled |= names_mfa;

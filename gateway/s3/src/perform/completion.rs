@@ -43,7 +43,18 @@ pub async fn complete(request: &Request<'_>, payload: &mut Payload) -> Result<Re
     let Upload { key, owner, tier, attributes, .. } = upload;
     let attributes = Attributes { checksum, opening: None, ..attributes };
     let etag = etag_of(&parts)?;
-    let new = NewObject { key, size, etag, owner, tier, attributes, parts, condition, reserved: None };
+    let new = NewObject {
+        key,
+        size,
+        etag,
+        owner,
+        tier,
+        attributes,
+        parts,
+        condition,
+        reserved: None,
+        cause: request.cause(&permit),
+    };
     let object = permit.catalog().complete_upload(permit.id(), id, new).await?;
     reply(request, &permit, &object)
 }

@@ -1,10 +1,10 @@
 //! DeleteObject and DeleteObjects.
 
-use anabranch_catalog::{Condition, Deleted, Deletion, EtagMatch, Timestamp, VersionId};
+use anabranch_catalog::{Cause, Condition, Deleted, Deletion, EtagMatch, Timestamp, VersionId};
 use http::header::IF_MATCH;
 use s3s::dto;
 
-use super::lock;
+use super::{lock, replication};
 use crate::authorise::decision::Gate;
 use crate::authorise::permit::Permit;
 use crate::authorise::question::Question;
@@ -100,7 +100,8 @@ async fn authorise<'a>(
     }
     let owner = request.caller.account().map_or(&permit.bucket().owner, |account| &account.id).clone();
     let bypass_governance = lock::bypasses(request, gate, key, version)?;
-    Ok((permit, Deletion { key: key.to_owned(), version, condition, bypass_governance, owner }))
+    let cause = Cause { is_replica: replication::is_replica(request, gate, key)?, ..request.cause(&permit) };
+    Ok((permit, Deletion { key: key.to_owned(), version, condition, bypass_governance, owner, cause }))
 }
 
 fn parse(named: &dto::ObjectIdentifier) -> Result<(Option<VersionId>, Condition)> {

@@ -2,12 +2,14 @@
 
 use std::collections::BTreeMap;
 
-use anabranch_catalog::{AWS_CLASSES, Attributes, Condition, Grantee, NewObject, Ownership};
+use anabranch_catalog::{
+    AWS_CLASSES, Attributes, Condition, Grantee, NewObject, Ownership, ReplicationState,
+};
 use anabranch_config::STANDARD_TIER;
 use anabranch_engine::{Key, WriteOptions};
 
 use super::grants::BUCKET_OWNER_FULL_CONTROL;
-use super::{encryption, grants, lock, tagging};
+use super::{encryption, grants, lock, replication, tagging};
 use crate::authorise::permit::Permit;
 use crate::authorise::question::Question;
 use crate::authorise::request::Request;
@@ -92,12 +94,15 @@ impl<'a> Draft<'a> {
         let class = (class != tier).then(|| class.to_owned());
         let bucket_key = head.flag(encryption::BUCKET_KEY)?;
         let (key, encryption) = encryption::choose(request, &permit)?.unzip();
+        let replication =
+            replication::is_replica(request, &gate, &head.key)?.then(|| ReplicationState::Replica.into());
         let new = NewObject {
             key: head.key.clone(),
             owner: owner.clone(),
             tier: tier.to_owned(),
-            attributes: Attributes { acl, encryption, bucket_key, class, ..attributes },
+            attributes: Attributes { acl, encryption, bucket_key, class, replication, ..attributes },
             condition,
+            cause: request.cause(&permit),
             ..NewObject::default()
         };
         Ok(Self { permit, new, key })

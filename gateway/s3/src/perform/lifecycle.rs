@@ -7,6 +7,7 @@ use anabranch_catalog::{Due, Filter, LifecycleRule, Noncurrent, Object, Timestam
 use percent_encoding::utf8_percent_encode;
 use s3s::dto;
 
+use super::notifications::id_or_new;
 use super::{draft, tagging};
 use crate::QUERY_ESCAPES;
 use crate::authorise::permit::Permit;
@@ -78,8 +79,7 @@ const LEAST_SIZE_HEADER: &str = "x-amz-transition-default-minimum-object-size";
 const LEAST_SIZE: &str = "all_storage_classes_128K";
 
 pub fn read_rule(rule: dto::LifecycleRule) -> Result<LifecycleRule> {
-    let id =
-        rule.id.filter(|id| !id.is_empty()).unwrap_or_else(|| format!("{:032x}", rand::random::<u128>()));
+    let id = id_or_new(rule.id);
     if id.chars().count() > limits::RULE_ID_CHARS {
         return Err(refusal!(
             InvalidArgument,

@@ -98,7 +98,7 @@ pub async fn put_retention(request: &Request<'_>, payload: &mut Payload) -> Resu
         attributes.retention = retention;
         Ok(())
     };
-    permit.update_attributes(&found.object, update).await?;
+    permit.update_attributes(&found.object, request.cause(&permit), update).await?;
     Ok(Reply::default())
 }
 
@@ -121,7 +121,11 @@ pub async fn put_legal_hold(request: &Request<'_>, payload: &mut Payload) -> Res
     let question = Question { written: Some(&written), ..Question::new(request.action, "") };
     let (permit, found) = gate.find(question, request.lookup()?).await?;
     require_lock(&permit)?;
-    permit.set_attributes(&found.object, move |attributes| attributes.legal_hold = Some(on)).await?;
+    permit
+        .set_attributes(&found.object, request.cause(&permit), move |attributes| {
+            attributes.legal_hold = Some(on)
+        })
+        .await?;
     Ok(Reply::default())
 }
 

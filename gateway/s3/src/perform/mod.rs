@@ -18,10 +18,12 @@ pub mod lifecycle;
 pub mod listing;
 pub mod lock;
 pub mod multipart;
+pub mod notifications;
 pub mod off;
 pub mod owners;
 pub mod policies;
 pub mod read;
+pub mod replication;
 pub mod tagging;
 pub mod write;
 
@@ -106,6 +108,13 @@ pub fn perform<'a>(request: &'a Request<'a>, payload: &'a mut Payload) -> BoxFut
         GetBucketLifecycleConfiguration => Box::pin(lifecycle::get(request)),
         PutBucketLifecycleConfiguration => Box::pin(lifecycle::put(request, payload)),
         DeleteBucketLifecycle => Box::pin(lifecycle::delete(request)),
+
+        GetBucketNotificationConfiguration => Box::pin(notifications::get(request)),
+        PutBucketNotificationConfiguration => Box::pin(notifications::put(request, payload)),
+
+        GetBucketReplication => Box::pin(replication::get(request)),
+        PutBucketReplication => Box::pin(replication::put(request, payload)),
+        DeleteBucketReplication => Box::pin(replication::delete(request)),
 
         GetObjectAnnotation | ListObjectAnnotations => Box::pin(off::annotations(request)),
         _ => Box::pin(off::setting(request, payload)),

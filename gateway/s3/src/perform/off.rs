@@ -29,7 +29,6 @@ pub async fn setting(request: &Request<'_>, payload: &mut Payload) -> Result<Rep
         },
         GetBucketRequestPayment => off("RequestPaymentConfiguration", "<Payer>BucketOwner</Payer>"),
         GetBucketLogging => off("BucketLoggingStatus", ""),
-        GetBucketNotificationConfiguration => off("NotificationConfiguration", ""),
         GetBucketAbac => off("AbacStatus", "<Status>Disabled</Status>"),
         GetBucketDefaultStorageClass => {
             off("DefaultStorageClassConfiguration", "<DefaultStorageClass>STANDARD</DefaultStorageClass>")
@@ -45,7 +44,6 @@ pub async fn setting(request: &Request<'_>, payload: &mut Payload) -> Result<Rep
         | GetBucketInventoryConfiguration
         | GetBucketMetricsConfiguration => unset("NoSuchConfiguration"),
         GetBucketWebsite => unset("NoSuchWebsiteConfiguration"),
-        GetBucketReplication => unset("ReplicationConfigurationNotFoundError"),
         GetBucketMetadataConfiguration => unset("MetadataConfigurationNotFound"),
         GetBucketMetadataTableConfiguration => unset("MetadataTableConfigurationNotFound"),
 
@@ -57,7 +55,6 @@ pub async fn setting(request: &Request<'_>, payload: &mut Payload) -> Result<Rep
             turn_off("RequestPaymentConfiguration", Some(("Payer", "BucketOwner"))).await
         }
         PutBucketLogging => turn_off("BucketLoggingStatus", None).await,
-        PutBucketNotificationConfiguration => turn_off("NotificationConfiguration", None).await,
         PutBucketAbac => turn_off("AbacStatus", Some(("Status", "Disabled"))).await,
         PutBucketDefaultStorageClass => {
             turn_off("DefaultStorageClassConfiguration", Some(("DefaultStorageClass", "STANDARD"))).await
@@ -67,7 +64,6 @@ pub async fn setting(request: &Request<'_>, payload: &mut Payload) -> Result<Rep
         | DeleteBucketInventoryConfiguration
         | DeleteBucketMetricsConfiguration
         | DeleteBucketWebsite
-        | DeleteBucketReplication
         | DeleteBucketMetadataConfiguration
         | DeleteBucketMetadataTableConfiguration => Ok(Reply::no_content()),
         other => Err(Error::internal(format!("{other:?} has an action but no handler"))),

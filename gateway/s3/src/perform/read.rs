@@ -51,6 +51,10 @@ pub async fn get(request: &Request<'_>) -> Result<Reply> {
         };
     }
     reply = describe(reply, &gate, question, lookup, &object)
+        .optional(
+            "x-amz-replication-status",
+            object.replication_status(permit.settings().replication.as_ref()),
+        )
         .optional("x-amz-mp-parts-count", part.and(object.attributes.parts).map(|count| count.to_string()))
         .header(CONTENT_LENGTH, (range.end - range.start).to_string());
     if let Some(content) = content {

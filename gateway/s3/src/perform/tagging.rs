@@ -43,13 +43,17 @@ pub async fn put_for_object(request: &Request<'_>, payload: &mut Payload) -> Res
     let written = Attributes { tags, ..Attributes::default() };
     let question = Question { written: Some(&written), ..Question::new(request.action, "") };
     let (permit, found) = gate.find(question, request.lookup()?).await?;
-    permit.set_attributes(&found.object, move |attributes| attributes.tags.clone_from(&written.tags)).await?;
+    permit
+        .set_attributes(&found.object, request.cause(&permit), move |attributes| {
+            attributes.tags.clone_from(&written.tags)
+        })
+        .await?;
     Ok(Reply::default().version(permit.shown_version(&found.object)))
 }
 
 pub async fn delete_for_object(request: &Request<'_>) -> Result<Reply> {
     let (permit, object) = request.permit_object().await?;
-    permit.set_attributes(&object, |attributes| attributes.tags.clear()).await?;
+    permit.set_attributes(&object, request.cause(&permit), |attributes| attributes.tags.clear()).await?;
     Ok(Reply::no_content().version(permit.shown_version(&object)))
 }
 

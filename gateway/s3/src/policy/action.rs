@@ -45,7 +45,8 @@ actions! {
     GetIntelligentTieringConfiguration PutIntelligentTieringConfiguration
     GetBucketWebsite DeleteBucketWebsite GetReplicationConfiguration PutReplicationConfiguration
     GetBucketMetadataTableConfiguration DeleteBucketMetadataTableConfiguration
-    AbortMultipartUpload ListMultipartUploadParts GetObjectRetention GetObjectLegalHold: [];
+    AbortMultipartUpload ListMultipartUploadParts GetObjectRetention GetObjectLegalHold
+    ReplicateObject: [];
 
     GetObject GetObjectAttributes GetObjectAcl GetObjectTagging DeleteObjectTagging
     GetObjectAnnotation ListObjectAnnotations: [ExistingTags];

@@ -73,9 +73,11 @@ operations! {
     GetBucketEncryption: GET Bucket "encryption" as GetEncryptionConfiguration, [];
     GetBucketLifecycleConfiguration: GET Bucket "lifecycle" as GetLifecycleConfiguration, [];
     GetBucketLocation: GET Bucket "location" as GetBucketLocation, [];
+    GetBucketNotificationConfiguration: GET Bucket "notification" as GetBucketNotification, [];
     GetBucketOwnershipControls: GET Bucket "ownershipControls" as GetBucketOwnershipControls, [];
     GetBucketPolicy: GET Bucket "policy" as GetBucketPolicy, [];
     GetBucketPolicyStatus: GET Bucket "policyStatus" as GetBucketPolicyStatus, [];
+    GetBucketReplication: GET Bucket "replication" as GetReplicationConfiguration, [];
     GetBucketTagging: GET Bucket "tagging" as GetBucketTagging, [];
     GetBucketVersioning: GET Bucket "versioning" as GetBucketVersioning, [];
     GetObjectLockConfiguration: GET Bucket "object-lock" as GetBucketObjectLockConfiguration, [];
@@ -92,8 +94,10 @@ operations! {
     PutBucketCors: PUT Bucket "cors" as PutBucketCORS, [];
     PutBucketEncryption: PUT Bucket "encryption" as PutEncryptionConfiguration, [];
     PutBucketLifecycleConfiguration: PUT Bucket "lifecycle" as PutLifecycleConfiguration, [];
+    PutBucketNotificationConfiguration: PUT Bucket "notification" as PutBucketNotification, [];
     PutBucketOwnershipControls: PUT Bucket "ownershipControls" as PutBucketOwnershipControls, [];
     PutBucketPolicy: PUT Bucket "policy" as PutBucketPolicy, [];
+    PutBucketReplication: PUT Bucket "replication" as PutReplicationConfiguration, [];
     PutBucketTagging: PUT Bucket "tagging" as PutBucketTagging, [];
     PutBucketVersioning: PUT Bucket "versioning" as PutBucketVersioning, [];
     PutObjectLockConfiguration: PUT Bucket "object-lock" as PutBucketObjectLockConfiguration, [];
@@ -106,6 +110,7 @@ operations! {
     DeleteBucketLifecycle: DELETE Bucket "lifecycle" as PutLifecycleConfiguration, [];
     DeleteBucketOwnershipControls: DELETE Bucket "ownershipControls" as PutBucketOwnershipControls, [];
     DeleteBucketPolicy: DELETE Bucket "policy" as DeleteBucketPolicy, [];
+    DeleteBucketReplication: DELETE Bucket "replication" as PutReplicationConfiguration, [];
     DeleteBucketTagging: DELETE Bucket "tagging" as PutBucketTagging, [];
     DeletePublicAccessBlock: DELETE Bucket "publicAccessBlock" as PutBucketPublicAccessBlock, [];
     DeleteBucket: DELETE Bucket "" as DeleteBucket, [];
@@ -119,8 +124,6 @@ operations! {
     PutBucketRequestPayment: PUT Bucket "requestPayment" as PutBucketRequestPayment, [];
     GetBucketLogging: GET Bucket "logging" as GetBucketLogging, [];
     PutBucketLogging: PUT Bucket "logging" as PutBucketLogging, [];
-    GetBucketNotificationConfiguration: GET Bucket "notification" as GetBucketNotification, [];
-    PutBucketNotificationConfiguration: PUT Bucket "notification" as PutBucketNotification, [];
     GetBucketAbac: GET Bucket "abac" as GetBucketAbac, [];
     PutBucketAbac: PUT Bucket "abac" as PutBucketAbac, [];
     GetBucketDefaultStorageClass: GET Bucket "default-storage-class" as GetBucketDefaultStorageClass, [];
@@ -142,8 +145,6 @@ operations! {
         [];
     GetBucketWebsite: GET Bucket "website" as GetBucketWebsite, [];
     DeleteBucketWebsite: DELETE Bucket "website" as DeleteBucketWebsite, [];
-    GetBucketReplication: GET Bucket "replication" as GetReplicationConfiguration, [];
-    DeleteBucketReplication: DELETE Bucket "replication" as PutReplicationConfiguration, [];
     GetBucketMetadataConfiguration: GET Bucket "metadataConfiguration" as GetBucketMetadataTableConfiguration,
         [];
     DeleteBucketMetadataConfiguration: DELETE Bucket "metadataConfiguration" as DeleteBucketMetadataTableConfiguration,
@@ -161,7 +162,6 @@ operations! {
     PutBucketMetricsConfiguration: PUT Bucket "metrics", [];
     PutBucketIntelligentTieringConfiguration: PUT Bucket "intelligent-tiering", [];
     PutBucketWebsite: PUT Bucket "website", [];
-    PutBucketReplication: PUT Bucket "replication", [];
     CreateBucketMetadataConfiguration: POST Bucket "metadataConfiguration", [];
     CreateBucketMetadataTableConfiguration: POST Bucket "metadataTable", [];
     UpdateBucketMetadataAnnotationTableConfiguration: PUT Bucket "metadataAnnotationTable", [];

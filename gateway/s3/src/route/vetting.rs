@@ -161,4 +161,6 @@ const HONOURED: &[&str] = &[
     "server-side-encryption-bucket-key-enabled",
     "object-annotation-directive",
     "bucket-namespace",
+    "skip-destination-validation",
+    "anabranch-replica",
 ];

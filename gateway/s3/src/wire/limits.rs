@@ -53,3 +53,5 @@ pub const BODY_BYTES_PER_SECOND: u32 = 512;
 pub const BODY_DISCARD: Duration = Duration::from_secs(5);
 /// How long a copy may work before its client is sent anything, and then between two signs of life.
 pub const COPY_SILENCE: Duration = Duration::from_secs(2);
+pub const NOTIFICATION_RULES: usize = 100;
+pub const REPLICATION_RULES: usize = 1000;

@@ -14,7 +14,7 @@ use anyhow::{Context, Result};
 use http::Method;
 use serde::Serialize;
 
-use super::terminal::{fields, known, millis, progress, size, span, table};
+use super::terminal::{fields, known, millis, progress, size, span, table, text};
 use super::{Api, FOUND_PROBLEMS, Terminal};
 use anabranch_admin::cluster::{Coding, ExportedKey, MinCopies, Replicas, Traffic};
 
@@ -221,6 +221,7 @@ fn describe_least(count: Option<usize>) -> String {
 
 fn describe(status: &Status) -> String {
     let replicas: Vec<_> = status.replicas.iter().map(|(tier, count)| format!("{count} in {tier}")).collect();
+    let [events, replication] = super::replication::summaries(&status.delivery);
     let figures = fields([
         ("Nodes", format!("{} of {} up", status.nodes_up, status.nodes)),
         ("Replicas", replicas.join(", ")),
@@ -237,6 +238,8 @@ fn describe(status: &Status) -> String {
         ("Commit log", known(status.commit_log.as_ref(), describe_log)),
         ("Snapshot age", known(status.snapshot_age_seconds, span)),
         ("Import", known(status.import.as_ref(), super::import::summary)),
+        ("Events", text(&events)),
+        ("Replication", text(&replication)),
     ]);
     let problems = status
         .problems

@@ -1,19 +1,19 @@
 //! Commands that copy buckets from another S3 server.
 
-use std::io::{self, IsTerminal, Write};
+use std::io::{self, Write};
 use std::path::PathBuf;
 use std::process::ExitCode;
 use std::time::{Duration, Instant};
 
 use anabranch_admin::imports::NotePage;
-use anabranch_config::{Secret, counted, parse_rate, read_text};
+use anabranch_config::{Secret, counted, parse_rate};
 use anabranch_engine::{Counted, ImportReport, ImportState};
 use anabranch_remote::{NewImport, Note, NoteKind};
-use anyhow::{Context, Result, bail};
+use anyhow::{Result, bail};
 use http::Method;
 use indicatif::{ProgressBar, ProgressStyle};
 
-use super::terminal::{NONE, fields, known, moment, rate, size, span, table, text};
+use super::terminal::{NONE, certificates, credential, fields, known, moment, rate, size, span, table, text};
 use super::{Api, FOUND_PROBLEMS, Terminal, Unreachable};
 
 const POLL: Duration = Duration::from_millis(200);
@@ -135,8 +135,7 @@ pub fn summary(report: &ImportReport) -> String {
 fn order(arguments: Arguments) -> Result<NewImport> {
     let Arguments { from, buckets, owner, dry_run, rate, quick, moved, ignore_etags, ca, region, .. } =
         arguments;
-    let ca =
-        ca.map(|file| read_text(&file).with_context(|| format!("--ca {}", file.display()))).transpose()?;
+    let ca = certificates(ca)?;
     Ok(NewImport {
         from: from.unwrap_or_default(),
         access_key: credential("ANABRANCH_IMPORT_ACCESS_KEY", "The source's access key", false)?,
@@ -151,18 +150,6 @@ fn order(arguments: Arguments) -> Result<NewImport> {
         moved,
         ignore_etags,
     })
-}
-
-fn credential(variable: &str, prompt: &str, is_secret: bool) -> Result<String> {
-    if let Some(value) = std::env::var(variable).ok().filter(|value| !value.trim().is_empty()) {
-        return Ok(value.trim().into());
-    }
-    if !io::stdin().is_terminal() || !io::stderr().is_terminal() {
-        bail!("set {variable}, or run this in a terminal to be asked for it");
-    }
-    let terminal = console::Term::stderr();
-    terminal.write_str(&format!("{prompt}: "))?;
-    Ok(if is_secret { terminal.read_secure_line()? } else { terminal.read_line()? }.trim().into())
 }
 
 async fn wait(api: &Api, mut report: ImportReport) -> Result<ImportReport> {

@@ -10,6 +10,8 @@ mod jobs;
 mod keys;
 mod nodes;
 mod objects;
+mod replication;
+mod targets;
 mod terminal;
 
 use std::process::ExitCode;
@@ -60,6 +62,11 @@ enum Command {
     #[command(subcommand)]
     Declared(declared::Command),
     #[command(flatten)]
+    Targets(targets::Command),
+    /// Show how far replicated buckets are behind, and compare them with their sites
+    #[command(subcommand)]
+    Replication(replication::Command),
+    #[command(flatten)]
     Jobs(jobs::Command),
 }
 
@@ -68,6 +75,8 @@ pub async fn run(Arguments { target, terminal, command }: Arguments) -> Result<E
     match command {
         Command::Cluster(command) => return cluster::run(command, &api, terminal).await,
         Command::Import(arguments) => return import::run(arguments, &api, terminal).await,
+        Command::Replication(command) => return replication::run(command, &api, terminal).await,
+        Command::Targets(command) => targets::run(command, &api, terminal).await?,
         Command::Node(command) => nodes::run(command, &api, terminal).await?,
         Command::Bucket(command) => buckets::run(command, &api, terminal).await?,
         Command::Object(command) => objects::run(command, &api, terminal).await?,

@@ -1,12 +1,13 @@
 //! Tables for people, JSON for scripts, progress bars and confirmations.
 
-use std::io::{self, Write};
+use std::io::{self, IsTerminal, Write};
+use std::path::PathBuf;
 use std::time::{Duration, SystemTime};
 
 use anabranch_catalog::Timestamp;
-use anabranch_config::counted;
+use anabranch_config::{counted, read_text};
 use anabranch_engine::{Progress, ProgressUnit};
-use anyhow::Result;
+use anyhow::{Context, Result, bail};
 use bytesize::ByteSize;
 use comfy_table::{Table, presets};
 use indicatif::{ProgressBar, ProgressStyle};
@@ -114,4 +115,22 @@ pub fn known<T>(value: Option<T>, text: impl FnOnce(T) -> String) -> String {
 
 pub fn text(value: &Option<impl ToString>) -> String {
     known(value.as_ref(), ToString::to_string)
+}
+
+/// From a variable or a prompt, since the arguments of a command are there for all to see.
+pub fn credential(variable: &str, prompt: &str, is_secret: bool) -> Result<String> {
+    if let Some(value) = std::env::var(variable).ok().filter(|value| !value.trim().is_empty()) {
+        return Ok(value.trim().into());
+    }
+    if !io::stdin().is_terminal() || !io::stderr().is_terminal() {
+        bail!("set {variable}, or run this in a terminal to be asked for it");
+    }
+    let terminal = console::Term::stderr();
+    terminal.write_str(&format!("{prompt}: "))?;
+    Ok(if is_secret { terminal.read_secure_line()? } else { terminal.read_line()? }.trim().into())
+}
+
+/// The text of the file that `--ca` names.
+pub fn certificates(file: Option<PathBuf>) -> Result<Option<String>> {
+    file.map(|file| read_text(&file).with_context(|| format!("--ca {}", file.display()))).transpose()
 }
