@@ -18,7 +18,7 @@ pub enum Command {
     List,
     /// Show a node's speed and load over time
     History { name: String },
-    /// Add an empty node to the pool
+    /// Add a node to the pool: an empty one, or one of its own that an old catalog does not know
     Add {
         /// A directory of the gateway's machine, a node server or a cloud bucket
         #[arg(value_name = "PATH_OR_URL")]
