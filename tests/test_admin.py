@@ -8,6 +8,7 @@ import urllib.request
 import pytest
 from botocore.exceptions import ClientError
 from cluster import ADMIN_TOKEN, REPOSITORY, SECRETS, Account, wait_until
+from delivering import add_site, replicate, versioned
 
 PUBLIC = {"/healthz", "/readyz", "/metrics", "/api/v1/openapi.json", "/api/v1/session"}
 
@@ -114,6 +115,10 @@ def test_the_shipped_rules_and_dashboard_name_only_metrics_that_exist(new_cluste
     s3.create_bucket(Bucket="bucket")
     s3.put_object(Bucket="bucket", Key="key", Body=bytes(1 << 20))
     gateway.api("/jobs/snapshot/run", "POST")
+    gateway.api("/webhooks/hook", "PUT", {"url": gateway.endpoint})
+    add_site(gateway, gateway.endpoint)
+    versioned(s3, "replicated")
+    replicate(s3, "replicated", "copy")
     shipped = "".join(path.read_text() for path in (REPOSITORY / "monitoring").iterdir())
     missing = set(re.findall(r"anabranch_\w+", shipped))
     assert len(missing) > 20

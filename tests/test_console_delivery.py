@@ -42,7 +42,7 @@ def test_targets_are_added_watched_and_removed(page, new_cluster):
     click(dialog, "Close")
     click(page, "Compare photos")
     confirm(page, "Start")
-    expect(page.get_by_text("1 version checked, 1 queued")).to_be_visible()
+    expect(page.get_by_text("1 version checked, 1 different, 1 queued")).to_be_visible()
 
     click(page, "Remove hook")
     expect(dialog).to_contain_text("1 event waiting")

@@ -182,6 +182,21 @@ def test_a_refused_event_holds_up_only_its_own_key(gateway, s3, bucket, hook):
     assert hook.seen()[1:] == [("ObjectCreated:Put", "bad"), ("ObjectRemoved:Delete", "bad")]
 
 
+def test_a_key_keeps_its_order_when_its_bucket_is_made_again(gateway, s3, bucket, hook):
+    hook.answer = lambda message: 500 if message["Records"][0]["s3"]["object"].get("size") == 3 else 200
+    for body in [b"old", b"newer"]:
+        s3.create_bucket(Bucket=bucket)
+        notify(s3, bucket, "hook")
+        s3.put_object(Bucket=bucket, Key="k", Body=body)
+        s3.delete_object(Bucket=bucket, Key="k")
+        s3.delete_bucket(Bucket=bucket)
+    refused = hook.refused
+    wait_until(lambda: hook.refused > refused + 1, "retries")
+    hook.answer = lambda _: 200
+    drained(gateway)
+    assert [record["s3"]["object"].get("size") for record in hook.records()] == [3, None, 5, None]
+
+
 def test_a_target_that_hangs_delays_no_other(gateway, s3, bucket, hook):
     with Receiver() as slow:
         release = threading.Event()
@@ -243,5 +258,5 @@ def test_a_declared_webhook_is_the_files_to_change(new_cluster, tmp_path):
         "webhook", "remove", "hook", "--force", "--yes", code=1
     )
     (tmp_path / "bad.toml").write_text(config.replace("http:", "gopher:"))
-    done = anabranch("config", "check", "--config", tmp_path / "bad.toml", "--data", tmp_path, env=SECRETS)
+    done = anabranch("config", "check", tmp_path / "bad.toml", "--data", tmp_path, env=SECRETS)
     assert done.returncode != 0 and "the declared webhook hook" in done.stdout + done.stderr

@@ -13,7 +13,7 @@ from browsing import allow, new_key
 from cloud import Moto
 from cluster import OTHER, ROOT, Cluster
 from delivering import add_site, caught_up, contents, replicate, replication, versioned, warnings
-from importing import HEADERS, MIB, ODD_KEYS, OUR_KEYS, upload_in_parts, version
+from importing import HEADERS, MIB, ODD_KEYS, OUR_KEYS, start, upload_in_parts, version
 from minio import commonconfig, replicationconfig
 from processes import free_port, wait_until
 from s3_wire import b64, signed
@@ -222,10 +222,88 @@ def test_a_comparison_finds_and_mends_what_was_done_there(two):
     found = {"missing": 1, "changed": 1, "hidden": 1}
     assert two.compare("--dry-run", code=3) == two.compare(code=3) == found
     two.settled()
+    assert two.theirs.get_object_tagging(**two.at("tagged"))["TagSet"] == TAGS["TagSet"]
+    assert two.compare("--overwrite", "--yes", code=3) == {"changed": 1, "hidden": 1}
+    two.settled()
     assert two.compare() == {}
     assert two.bodies("lost") == [b"2", b"1", b"2"]
     assert two.theirs.get_object(**two.at("hidden"))["Body"].read() == b"4"
     assert two.theirs.get_object_tagging(**two.at("tagged"))["TagSet"] == []
+
+
+def test_a_new_address_gets_all_that_it_lacks_and_nothing_twice(two, new_cluster):
+    replicate(two.ours, two.bucket)
+    bodies = [str(number).encode() for number in range(12)]
+    for body in bodies:
+        two.put("k", body)
+    two.settled()
+    two.theirs.put_object(**two.at("k"), Body=b"written there")
+    add_site(two.gateway, two.far.endpoint.replace("127.0.0.1", "localhost"), backlog_limit=4)
+    assert two.settled()["copied_versions"] == 12
+    assert two.bodies("k") == [b"written there", *reversed(bodies)]
+
+    two.ours.delete_bucket_replication(Bucket=two.bucket)
+    new = new_cluster(nodes=1, tls=False, postgres=None).gateway
+    two.theirs, old = new.client(), two.theirs
+    versioned(two.theirs, two.bucket)
+    add_site(two.gateway, new.endpoint, backlog_limit=4)
+    replicate(two.ours, two.bucket)
+    two.settled()
+    assert two.bodies("k") == bodies[::-1]
+
+    for entry in two.theirs.list_object_versions(Bucket=two.bucket)["Versions"]:
+        two.theirs.delete_object(**two.at("k", entry["VersionId"]))
+    two.compare(code=3)
+    two.settled()
+    assert two.bodies("k") == bodies[::-1]
+    two.theirs = old
+
+
+def test_undoing_a_delete_brings_the_object_back_there_too(two):
+    rule = {"Status": "Enabled", "Prefix": "", "Destination": {"Bucket": f"arn:aws:s3:::{two.bucket}"}}
+    two.ours.put_bucket_replication(
+        Bucket=two.bucket, ReplicationConfiguration={"Role": "site", "Rules": [rule]}
+    )
+    two.put("k", b"wanted")
+    marker = two.ours.delete_object(**two.at("k"))["VersionId"]
+    two.settled()
+    assert two.theirs.list_objects_v2(Bucket=two.bucket)["KeyCount"] == 0
+    two.ours.delete_object(**two.at("k", marker))
+    two.settled()
+    assert two.theirs.get_object(**two.at("k"))["Body"].read() == b"wanted"
+
+
+def test_headers_beyond_ascii_arrive(two):
+    replicate(two.ours, two.bucket)
+    name = 'attachment; filename="résumé.pdf"'
+    two.put("k", ContentDisposition=name, Metadata={"tabbed": "a\tb"})
+    two.settled()
+    ours, theirs = (s3.head_object(**two.at("k")) for s3 in [two.ours, two.theirs])
+    assert "sum" in theirs["ContentDisposition"]
+    assert (theirs["ContentDisposition"], theirs["Metadata"]) == (
+        ours["ContentDisposition"],
+        {"tabbed": "a\tb"},
+    )
+
+
+def test_a_replica_never_takes_the_place_of_an_unversioned_object(two):
+    plain, replica = f"{two.bucket}-plain", {"x-amz-anabranch-replica": "true"}
+    two.theirs.create_bucket(Bucket=plain)
+    two.theirs.put_object(Bucket=plain, Key="k", Body=b"theirs")
+    for _ in ["never versioned", "suspended"]:
+        assert [signed(two.far, method, f"/{plain}/k", replica).status for method in ["PUT", "DELETE"]] == [
+            412,
+            412,
+        ]
+        version(two.theirs, plain, "Suspended")
+    assert two.theirs.get_object(Bucket=plain, Key="k")["Body"].read() == b"theirs"
+
+
+def test_a_bucket_is_not_imported_from_its_own_copy(two):
+    replicate(two.ours, two.bucket)
+    assert "double its versions" in start(
+        two.gateway, two.far.endpoint, OUR_KEYS, "--bucket", two.bucket, code=1
+    )
 
 
 def test_a_version_that_fails_is_set_aside_and_tried_again(two):
@@ -287,6 +365,7 @@ def test_the_rate_limit_holds_a_transfer_back_until_it_is_lifted(two):
     add_site(two.gateway, two.far.endpoint)
     two.settled()
     assert two.bodies("large") == [bytes(20 * MIB)]
+    wait_until(lambda: "Uploads" not in two.theirs.list_multipart_uploads(Bucket=two.bucket), "the abort")
 
 
 def test_a_key_with_the_manuals_policy_is_enough_and_cannot_delete_a_version(two, pytestconfig):

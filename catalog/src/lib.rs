@@ -57,7 +57,7 @@ pub use rows::namespace::version::{
 };
 pub use rows::outbox::entries::{Entry, Errand, Notice, QueueId, failures_of};
 pub use rows::outbox::targets::{Target, TargetKind};
-pub use rows::outbox::walks::{Finding, Walk, WalkKind};
+pub use rows::outbox::walks::{Finding, Remedy, Walk, WalkKind};
 pub use rows::storage::blocks::{Block, Layout, SizeReason};
 pub use rows::storage::extents::{Content, Extent, NewContent};
 pub use rows::storage::removals::Removal;

@@ -8,7 +8,7 @@ use crate::catalog::Effect;
 use crate::drivers::sql::values;
 use crate::rows::namespace::buckets::{insert, named, read, set_settings, settings};
 use crate::rows::namespace::imported;
-use crate::rows::outbox::walks;
+use crate::rows::outbox::{targets, walks};
 use crate::rows::totals::Total;
 use crate::{Bucket, BucketId, BucketSettings, Catalog, Error, Result, Usage};
 
@@ -64,7 +64,18 @@ impl Catalog {
             let before = settings.replication.clone();
             let outcome = update(&mut settings);
             if outcome.is_ok() {
-                walks::follow_rules(tx, id, before.as_ref(), settings.replication.as_ref())?;
+                let site = settings
+                    .replication
+                    .as_ref()
+                    .map(|rules| targets::named(tx, rules.site()))
+                    .transpose()?;
+                walks::follow_rules(
+                    tx,
+                    id,
+                    before.as_ref(),
+                    settings.replication.as_mut(),
+                    site.flatten().as_ref(),
+                )?;
                 set_settings(tx, id, &settings)?;
             }
             Ok(outcome)

@@ -2,7 +2,7 @@
 
 use crate::catalog::Effect;
 use crate::drivers::sql::{Tx, values};
-use crate::outbox::record::{announce, replicate};
+use crate::outbox::record::{announce, replicate, uncover};
 use crate::rows::namespace::versions::{find, replaced_by_next, required, set_superseded};
 use crate::rows::namespace::{buckets, uploads, versions};
 use crate::storage::content;
@@ -153,6 +153,7 @@ pub(crate) fn publish(
 ) -> Result<Object> {
     let latest = find(tx, bucket, &new.key, None)?;
     new.condition.check(latest.as_ref())?;
+    require_versioning(new.attributes.replication == Some(ReplicationState::Replica.into()), settings)?;
     let is_null = settings.versioning != Versioning::Enabled;
     let id = match new.reserved {
         Some(VersionId::Id(id)) if !is_null && latest.as_ref().is_none_or(|latest| -latest.place < id) => id,
@@ -207,6 +208,7 @@ pub(crate) fn delete(
     deletion: &Deletion,
 ) -> Result<Deleted> {
     let Deletion { key, version, condition, bypass_governance, owner, cause } = deletion.clone();
+    require_versioning(cause.is_replica, settings)?;
     if version.is_none() && settings.versioning != Versioning::Never {
         let state = match cause.event {
             Some(Event::Expiry) => Some(ReplicationState::Exempt),
@@ -228,9 +230,19 @@ pub(crate) fn delete(
         && let Some(next) = find(tx, bucket, &key, None)?
     {
         set_superseded(tx, bucket, &next, Timestamp(0))?;
+        uncover(tx, bucket, settings, &object, next)?;
     }
     announce(tx, bucket, settings, &object, &cause)?;
     Ok(Deleted { version, delete_marker: object.delete_marker })
+}
+
+/// What comes from another site must not take the place of anything, however long ago it has asked about versioning.
+fn require_versioning(is_replica: bool, settings: &BucketSettings) -> Result<()> {
+    if is_replica && settings.versioning != Versioning::Enabled {
+        Err(Error::PreconditionFailed)
+    } else {
+        Ok(())
+    }
 }
 
 /// The only way by which a version leaves the catalog, so Object Lock is enforced here.

@@ -1,5 +1,6 @@
 //! The record of which versions a site has, and the walks that hold a bucket against it.
 
+use super::record::requeue;
 use crate::catalog::Effect;
 use crate::drivers::sql::{Tx, values};
 use crate::rows::namespace::buckets;
@@ -8,8 +9,8 @@ use crate::rows::outbox::entries::{self, failures_of};
 use crate::rows::outbox::walks;
 use crate::rows::totals::Total;
 use crate::{
-    BucketId, Catalog, Entry, Errand, Error, Finding, Object, RemoteCopy, Replicated, ReplicationState,
-    Result, Walk, WalkKind,
+    BucketId, Catalog, Entry, Errand, Error, Finding, Object, Remedy, RemoteCopy, Replicated,
+    ReplicationState, Result, Walk, WalkKind,
 };
 
 impl Catalog {
@@ -37,11 +38,12 @@ impl Catalog {
     ) -> Result<()> {
         self.write_items(Effect::Upkeep, 1, move |tx| {
             let before = seen.attributes.replication.as_ref().and_then(|it| it.copy.as_ref());
-            if before != Some(&copy) {
+            let is_kept = seen.last_copy() == Some(&copy.version);
+            if !is_kept {
                 Total::Delivered.add(tx, bucket, seen.size as i64, 1)?;
             }
             if let Some(covered) = covered.as_ref().map(|it| same(tx, bucket, it)).transpose()?.flatten() {
-                requeue(tx, bucket, covered, false)?;
+                requeue(tx, bucket, covered, None)?;
             }
             if seen.attributes.replication.as_ref().is_some_and(|it| it.state == ReplicationState::Failed) {
                 entries::remove(tx, failures_of(bucket), &[seen.content])?;
@@ -49,7 +51,7 @@ impl Catalog {
             let Some(mut object) = same(tx, bucket, &seen)? else { return Ok(()) };
             let own = object.attributes.replication.as_ref().and_then(|it| it.copy.as_ref());
             // A comparison has found the copy missing meanwhile.
-            if before == Some(&copy) && own != before {
+            if is_kept && own != before {
                 return Ok(());
             }
             // Whatever has changed it meanwhile has queued it too.
@@ -97,16 +99,16 @@ impl Catalog {
     }
 
     /// Starts to hold a bucket against its site, from the beginning.
-    pub async fn begin_comparison(&self, bucket: BucketId, is_dry: bool) -> Result<()> {
+    pub async fn begin_comparison(&self, bucket: BucketId, remedy: Remedy) -> Result<()> {
         self.write(Effect::Change, move |tx| {
             if buckets::settings(tx, bucket)?.replication.is_none() {
                 return Err(Error::Refused("the bucket has no replication rules".into()));
             }
             let running = walks::get(tx, bucket, WalkKind::Comparison)?.filter(|walk| walk.ended.is_none());
-            if is_dry && running.is_some_and(|walk| !walk.is_dry) {
+            if remedy == Remedy::Count && running.is_some_and(|walk| walk.remedy != remedy) {
                 return Err(Error::Refused("a comparison that queues the difference is under way".into()));
             }
-            walks::begin(tx, bucket, WalkKind::Comparison, is_dry)
+            walks::begin(tx, bucket, WalkKind::Comparison, remedy)
         })
         .await
     }
@@ -147,14 +149,19 @@ impl Catalog {
                 // Whatever has changed it since has seen to it.
                 let Some(object) = same(tx, walk.bucket, seen)?.filter(is_as_seen) else { continue };
                 walk.found[*finding as usize] += 1;
-                match finding {
-                    _ if walk.is_dry => {}
-                    Finding::Unknown => {}
-                    Finding::Unsent => {
+                let copy = object.attributes.replication.as_ref().and_then(|it| it.copy.clone());
+                match (finding, walk.remedy) {
+                    (_, Remedy::Count)
+                    | (Finding::Unknown, _)
+                    | (Finding::Changed | Finding::Hidden, Remedy::Add) => {}
+                    (Finding::Unsent, _) => {
                         entries::push(tx, walk.bucket, walk.bucket, &seen.key, &Errand::of(seen))?
                     }
-                    Finding::Changed => requeue(tx, walk.bucket, object, true)?,
-                    Finding::Missing | Finding::Hidden => requeue(tx, walk.bucket, object, false)?,
+                    (Finding::Missing, _) => {
+                        requeue(tx, walk.bucket, object, copy.map(|copy| RemoteCopy { at: 0, ..copy }))?
+                    }
+                    (Finding::Changed, _) => requeue(tx, walk.bucket, object, copy)?,
+                    (Finding::Hidden, _) => requeue(tx, walk.bucket, object, None)?,
                 }
             }
             walk.ended = page.is_empty().then_some(tx.now);
@@ -168,11 +175,4 @@ impl Catalog {
 fn same(tx: &mut Tx<'_>, bucket: BucketId, seen: &Object) -> Result<Option<Object>> {
     Ok(versions::find(tx, bucket, &seen.key, Some(seen.version))?
         .filter(|found| found.content == seen.content))
-}
-
-fn requeue(tx: &mut Tx<'_>, bucket: BucketId, mut object: Object, keeps_copy: bool) -> Result<()> {
-    let copy = object.attributes.replication.take().and_then(|it| it.copy).filter(|_| keeps_copy);
-    object.attributes.replication = Some(Replicated { state: ReplicationState::Pending, copy });
-    versions::set_attributes(tx, bucket, &object)?;
-    entries::push(tx, bucket, bucket, &object.key, &Errand::of(&object))
 }

@@ -12,7 +12,7 @@ use crate::rows::outbox::entries::{self, failures_of};
 use crate::rows::outbox::{targets, walks};
 use crate::rows::totals::Total;
 use crate::{
-    Bucket, Catalog, Entry, QueueId, Replication, Result, Target, TargetKind, Timestamp, Usage, Walk,
+    Bucket, Catalog, Entry, QueueId, Remedy, Replication, Result, Target, TargetKind, Timestamp, Usage, Walk,
     WalkKind,
 };
 
@@ -153,7 +153,7 @@ impl Catalog {
                 let removed = entries::remove(tx, queue, &ids)?;
                 let webhook = match owner {
                     Some(Queue { source: Some(_), .. }) => {
-                        walks::begin(tx, queue, WalkKind::Backfill, false).map(|()| None)?
+                        walks::begin(tx, queue, WalkKind::Backfill, Remedy::Add).map(|()| None)?
                     }
                     Some(Queue { target, .. }) => {
                         Total::Dropped.add(tx, queue, 0, removed as i64)?;

@@ -1,10 +1,11 @@
 //! Queues a change for the targets that its bucket's rules name.
 
 use crate::drivers::sql::{Tx, values};
+use crate::rows::namespace::versions;
 use crate::rows::outbox::{entries, targets};
 use crate::{
-    BucketId, BucketSettings, Cause, Errand, Error, Event, Notice, Object, ReplicationState, Result,
-    TargetKind,
+    BucketId, BucketSettings, Cause, Errand, Error, Event, Notice, Object, RemoteCopy, Replicated,
+    ReplicationState, Result, TargetKind,
 };
 
 /// Tells the webhooks that have asked for the event of `cause`.
@@ -59,4 +60,32 @@ pub(crate) fn replicate(
         object.attributes.replication.get_or_insert(pending.into()).state = pending;
     }
     if is_wanted { entries::push(tx, bucket, bucket, &object.key, &Errand::of(object)) } else { Ok(()) }
+}
+
+/// For a version that is the latest again, since the delete marker above it has been removed. No marker is ever
+/// removed at the site, so the version is put on top of it.
+pub(crate) fn uncover(
+    tx: &mut Tx<'_>,
+    bucket: BucketId,
+    settings: &BucketSettings,
+    marker: &Object,
+    latest: Object,
+) -> Result<()> {
+    let is_wanted = settings.replication.as_ref().is_some_and(|rules| rules.rule_for(&latest).is_some());
+    match is_wanted && marker.delete_marker && marker.last_copy().is_some() && !latest.delete_marker {
+        true => requeue(tx, bucket, latest, None),
+        false => Ok(()),
+    }
+}
+
+/// Without a `copy`, the version is sent again whatever the site has.
+pub(super) fn requeue(
+    tx: &mut Tx<'_>,
+    bucket: BucketId,
+    mut object: Object,
+    copy: Option<RemoteCopy>,
+) -> Result<()> {
+    object.attributes.replication = Some(Replicated { state: ReplicationState::Pending, copy });
+    versions::set_attributes(tx, bucket, &object)?;
+    entries::push(tx, bucket, bucket, &object.key, &Errand::of(&object))
 }

@@ -1,10 +1,11 @@
 //! Defining and removing webhooks and sites.
 
 use crate::catalog::Effect;
-use crate::drivers::sql::{Row, Tx, json, values};
+use crate::drivers::sql::{json, values};
+use crate::rows::namespace::buckets;
 use crate::rows::outbox::{targets, walks};
 use crate::rows::totals::Total;
-use crate::{BucketId, BucketSettings, Catalog, Error, Result, Target, TargetKind, WalkKind};
+use crate::{BucketSettings, Catalog, Error, Result, Target, TargetKind};
 
 impl Catalog {
     pub async fn targets(&self) -> Result<Vec<Target>> {
@@ -28,10 +29,13 @@ impl Catalog {
                  definition = ?3",
                 values![id, new.name, json(&new)?],
             )?;
-            // The copies that are on record may be at another server.
-            if new.kind == TargetKind::Site && old.is_none_or(|old| old.url != new.url) {
-                for bucket in replicated_to(tx, &new.name)? {
-                    walks::begin(tx, bucket, WalkKind::Comparison, false)?;
+            let all = tx.all("SELECT id, settings FROM buckets", &[], |row| Ok((row.take()?, row.json()?)))?;
+            for (bucket, mut settings) in all.into_iter().filter(|(_, settings)| new.is_named_in(settings)) {
+                let before = settings.replication.clone();
+                let site = Some(&new).filter(|new| new.kind == TargetKind::Site);
+                walks::follow_rules(tx, bucket, before.as_ref(), settings.replication.as_mut(), site)?;
+                if settings.replication != before {
+                    buckets::set_settings(tx, bucket, &settings)?;
                 }
             }
             Ok(())
@@ -86,13 +90,4 @@ impl Target {
             TargetKind::Site => settings.replication.as_ref().is_some_and(|rules| rules.site() == self.name),
         }
     }
-}
-
-fn replicated_to(tx: &mut Tx<'_>, site: &str) -> Result<Vec<BucketId>> {
-    let read = |row: &mut Row| Ok((row.take()?, row.json::<BucketSettings>()?.replication));
-    let all = tx.all("SELECT id, settings FROM buckets", &[], read)?.into_iter();
-    Ok(all
-        .filter(|(_, rules)| rules.as_ref().is_some_and(|it| it.site() == site))
-        .map(|(id, _)| id)
-        .collect())
 }

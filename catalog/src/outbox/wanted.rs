@@ -18,7 +18,8 @@ impl Replication {
                 && filter.tags.iter().all(|(key, value)| object.attributes.tags.get(key) == Some(value))
         };
         let rule = self.rules.iter().rev().filter(matches).max_by_key(|rule| rule.priority)?;
-        (!object.delete_marker || rule.delete_markers == Some(true)).then_some(rule)
+        // As on AWS, a rule of the older form, which has no `Filter`, carries delete markers unasked.
+        (!object.delete_marker || rule.delete_markers.unwrap_or(rule.filter.bare_prefix)).then_some(rule)
     }
 
     /// The site of its name, if there is one and the bucket of this `owner` may be replicated to it. Else, why not.
@@ -32,10 +33,10 @@ impl Replication {
         }
     }
 
-    /// The id of its copy at the site, if it has one.
+    /// The id of its copy, if that has been seen at the site's present address.
     pub fn copy_of<'a>(&self, object: &'a Object) -> Option<&'a str> {
         let copy = object.attributes.replication.as_ref()?.copy.as_ref()?;
-        (copy.at == self.mark()).then_some(&copy.version)
+        (copy.at == self.place).then_some(&copy.version)
     }
 
     /// Whether the site has yet to get the version, or its last change.
@@ -58,6 +59,11 @@ impl Replication {
 }
 
 impl Object {
+    /// The id of the last copy that was made of it, wherever that is now.
+    pub fn last_copy(&self) -> Option<&str> {
+        Some(&self.attributes.replication.as_ref()?.copy.as_ref()?.version)
+    }
+
     /// As `x-amz-replication-status` has it.
     pub fn replication_status(&self, rules: Option<&Replication>) -> Option<&'static str> {
         if self.attributes.replication == Some(Replicated::from(ReplicationState::Replica)) {

@@ -2,7 +2,9 @@
 
 use std::collections::BTreeSet;
 
-use anabranch_catalog::{Bucket, Errand, Finding, Standing, Target, TargetKind, Walk, WalkKind, failures_of};
+use anabranch_catalog::{
+    Bucket, Errand, Finding, Remedy, Standing, Target, TargetKind, Walk, WalkKind, failures_of,
+};
 use anabranch_config::counted;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
@@ -83,6 +85,8 @@ pub struct ReplicationReport {
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct ComparisonReport {
     pub dry_run: bool,
+    /// Whether those that are `changed` or `hidden` are queued too.
+    pub overwrite: bool,
     pub started_ms: i64,
     pub ended_ms: Option<i64>,
     pub checked: u64,
@@ -198,7 +202,8 @@ impl ComparisonReport {
     fn of(walk: &Walk) -> Self {
         let found = |finding: Finding| walk.found[finding as usize];
         Self {
-            dry_run: walk.is_dry,
+            dry_run: walk.remedy == Remedy::Count,
+            overwrite: walk.remedy == Remedy::Overwrite,
             started_ms: walk.started.0,
             ended_ms: walk.ended.map(|ended| ended.0),
             checked: walk.checked,

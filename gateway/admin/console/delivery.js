@@ -47,16 +47,21 @@ function stateOf({ error, is_catching_up: isCatchingUp, backlog, failed }) {
 function comparison({ bucket, comparison: found }) {
   const when = found.ended_ms === null ? "is being compared" : `was compared ${format.ago(found.ended_ms)}`;
   const differing = found.unsent + found.missing + found.changed + found.hidden;
-  const outcome = differing ? `${format.count(differing)} ${found.dry_run ? "different" : "queued"}` : "no difference";
+  const queued = found.dry_run ? 0 : found.overwrite ? differing : found.unsent + found.missing;
+  const outcome = differing ? `${format.count(differing)} different, ${format.count(queued)} queued` : "no difference";
   const unknown = found.unknown ? `, and the site would not tell about ${format.count(found.unknown)}` : "";
   return `${bucket} ${when}: ${format.plural(found.checked, "version")} checked, ${outcome}${unknown}.`;
 }
 
 function compare(bucket) {
-  const options = { queue: "Queue what differs", dry_run: "Only count it" };
+  const options = {
+    add: "Send what the site lacks",
+    dry_run: "Only count what differs",
+    overwrite: "Also undo tags and writes made at the site",
+  };
   const content = [h("p", "The site is asked about each version."), field("Mode", "mode", { options })];
   return ask(`Compare ${bucket}`, content, "Start", ({ mode }) =>
-    post(["replication", bucket, "compare"], { dry_run: mode === "dry_run" }),
+    post(["replication", bucket, "compare"], { dry_run: mode === "dry_run", overwrite: mode === "overwrite" }),
   );
 }
 

@@ -1,6 +1,6 @@
 //! Routes for webhooks, other sites, and the buckets that are replicated to them.
 
-use anabranch_catalog::{Error as CatalogError, TargetKind};
+use anabranch_catalog::{Error as CatalogError, Remedy, TargetKind};
 use anabranch_engine::{DeliveryReport, FailedVersion};
 use anabranch_remote::{NewSite, NewWebhook, try_target};
 use axum::Json;
@@ -39,6 +39,9 @@ pub struct NewComparison {
     /// Only count what differs.
     #[serde(default)]
     pub dry_run: bool,
+    /// Also put our tags in place of other ones there, and our latest version on top of whatever is the latest there.
+    #[serde(default)]
+    pub overwrite: bool,
 }
 
 pub(crate) fn routes() -> Routes {
@@ -88,7 +91,7 @@ async fn acknowledge_drops(admin: State, Path(name): Path<String>) -> Done {
     decided(&admin, format!("Acknowledged the events that the webhook {name} has lost"))
 }
 
-/// Defines a site, or replaces its definition. At a new address, its buckets are compared.
+/// Defines a site, or replaces its definition. At a new address, it is asked for each version again.
 #[utoipa::path(put, path = "/sites/{name}", params(("name" = String, Path)), responses((status = NO_CONTENT)))]
 async fn define_site(admin: State, Path(name): Path<String>, Json(new): Json<NewSite>) -> Done {
     refuse_declared(&admin, &name)?;
@@ -110,7 +113,7 @@ async fn test_site(admin: State, Path(name): Path<String>) -> Done {
     Ok(NoContent)
 }
 
-/// Starts to hold each of a bucket's versions against its site, and to queue those that differ.
+/// Starts to hold each of a bucket's versions against its site, and to queue those that it lacks.
 #[utoipa::path(post, path = "/replication/{bucket}/compare", params(("bucket" = String, Path)), responses((status = NO_CONTENT)))]
 async fn compare_replication(
     admin: State,
@@ -119,7 +122,12 @@ async fn compare_replication(
 ) -> Done {
     let catalog = admin.engine.catalog();
     let id = catalog.bucket(&bucket).await?.ok_or(CatalogError::NoSuchBucket)?.id;
-    catalog.begin_comparison(id, new.dry_run).await?;
+    let remedy = match new {
+        NewComparison { dry_run: true, .. } => Remedy::Count,
+        NewComparison { overwrite: true, .. } => Remedy::Overwrite,
+        _ => Remedy::Add,
+    };
+    catalog.begin_comparison(id, remedy).await?;
     decided(&admin, format!("Asked for a comparison of bucket {bucket} with its site"))
 }
 

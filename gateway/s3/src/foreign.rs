@@ -12,7 +12,8 @@ use crate::perform::{cors, lifecycle, lock};
 pub use crate::wire::body::hashing::{Digests, Hashing};
 pub use crate::wire::checksum::{Algorithm, Hasher};
 pub use crate::wire::dates::{
-    format_iso as format_iso_date, parse_http as parse_http_date, parse_iso as parse_iso_date,
+    format_compact as format_compact_date, format_iso as format_iso_date, parse_http as parse_http_date,
+    parse_iso as parse_iso_date,
 };
 use crate::wire::error::refusal;
 pub use crate::wire::error::{Error, Result};

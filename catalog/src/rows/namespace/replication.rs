@@ -13,6 +13,8 @@ pub struct Replication {
     /// The name of the bucket there.
     pub destination: String,
     pub rules: Vec<ReplicationRule>,
+    /// Stands for the site's address and the bucket there. The catalog sets it.
+    pub place: i64,
 }
 
 /// What is `None` was not said.
@@ -51,7 +53,7 @@ pub enum ReplicationState {
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct RemoteCopy {
-    /// See [`Replication::mark`].
+    /// The [`Replication::place`] at which it was last seen, or 0 if it has been missed there.
     pub at: i64,
     /// Its version id there.
     pub version: String,
@@ -62,10 +64,9 @@ impl Replication {
         self.role.rsplit(['/', ':']).next().unwrap_or_default()
     }
 
-    /// Stands for the site and the bucket there, so that no copy at another place counts.
-    pub fn mark(&self) -> i64 {
-        let place = format!("{}/{}", self.site(), self.destination);
-        crc_fast::checksum(CrcAlgorithm::Crc64Nvme, place.as_bytes()) as i64
+    pub(crate) fn set_place(&mut self, url: &str) {
+        let place = format!("{url}/{}", self.destination);
+        self.place = crc_fast::checksum(CrcAlgorithm::Crc64Nvme, place.as_bytes()) as i64 | 1;
     }
 }
 

@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::targets::Target;
 use crate::drivers::sql::{Row, Tx, values};
 use crate::rows::meta;
 use crate::rows::namespace::replication::Replication;
@@ -21,8 +22,7 @@ pub struct Walk {
     pub id: i64,
     pub bucket: BucketId,
     pub kind: WalkKind,
-    /// Whether it only counts.
-    pub is_dry: bool,
+    pub remedy: Remedy,
     pub started: Timestamp,
     pub ended: Option<Timestamp>,
     /// The last key and place seen.
@@ -30,6 +30,16 @@ pub struct Walk {
     pub checked: u64,
     /// How often it has made each [`Finding`].
     pub found: [u64; 5],
+}
+
+/// What a walk does about a difference.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Remedy {
+    Count,
+    /// Sends what the site lacks. What has been done there may be newer than anything here, and stays.
+    Add,
+    /// Also puts our tags in place of those there, and our latest version on top.
+    Overwrite,
 }
 
 /// How a version differs at the site.
@@ -54,9 +64,9 @@ impl WalkKind {
     }
 }
 
-pub(crate) fn begin(tx: &mut Tx<'_>, bucket: BucketId, kind: WalkKind, is_dry: bool) -> Result<()> {
+pub(crate) fn begin(tx: &mut Tx<'_>, bucket: BucketId, kind: WalkKind, remedy: Remedy) -> Result<()> {
     let (id, started, after) = (tx.next_id()?, tx.now, (String::new(), i64::MIN));
-    store(tx, &Walk { id, bucket, kind, is_dry, started, ended: None, after, checked: 0, found: [0; 5] })
+    store(tx, &Walk { id, bucket, kind, remedy, started, ended: None, after, checked: 0, found: [0; 5] })
 }
 
 pub(crate) fn get(tx: &mut Tx<'_>, bucket: BucketId, kind: WalkKind) -> Result<Option<Walk>> {
@@ -78,15 +88,24 @@ pub(crate) fn remove_all(tx: &mut Tx<'_>, bucket: BucketId) -> Result<()> {
     WalkKind::ALL.into_iter().try_for_each(|kind| meta::remove(tx, &kind.name(bucket)))
 }
 
-/// Other rules may want other versions, and a comparison with another place says nothing.
+/// For rules that are about to be stored. Other rules may want other versions, and another place may lack them all.
 pub(crate) fn follow_rules(
     tx: &mut Tx<'_>,
     bucket: BucketId,
     before: Option<&Replication>,
-    after: Option<&Replication>,
+    mut after: Option<&mut Replication>,
+    site: Option<&Target>,
 ) -> Result<()> {
-    if before.map(Replication::mark) != after.map(Replication::mark) {
+    if let (Some(rules), Some(site)) = (&mut after, site) {
+        rules.set_place(&site.url);
+    }
+    let after = after.as_deref();
+    if before.map(|rules| rules.place) != after.map(|rules| rules.place) {
         remove_all(tx, bucket)?;
     }
-    if after.is_some() && before != after { begin(tx, bucket, WalkKind::Backfill, false) } else { Ok(()) }
+    if after.is_some() && before != after {
+        begin(tx, bucket, WalkKind::Backfill, Remedy::Add)
+    } else {
+        Ok(())
+    }
 }

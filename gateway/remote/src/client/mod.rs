@@ -8,6 +8,7 @@ pub mod listing;
 pub mod object;
 pub mod pace;
 pub mod pool;
+pub mod signing;
 pub mod transport;
 pub mod versioning;
 pub mod writer;

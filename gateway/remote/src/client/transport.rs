@@ -6,12 +6,6 @@ use std::time::{Duration, SystemTime};
 use anabranch_config::Secret;
 use anabranch_s3::QUERY_ESCAPES;
 use anabranch_s3::foreign::{PATH_ESCAPES, parse_xml, root_of};
-use aws_credential_types::Credentials;
-use aws_sigv4::http_request::{
-    PayloadChecksumKind, PercentEncodingMode, SignableBody, SignableRequest, SigningSettings,
-    UriPathNormalizationMode, sign,
-};
-use aws_sigv4::sign::v4::SigningParams;
 use bytes::Bytes;
 use http::header::{ETAG, LAST_MODIFIED};
 use http::{HeaderMap, Method, Request, Response, StatusCode};
@@ -25,6 +19,7 @@ use url::Url;
 
 use super::failure::Failure;
 use super::pool::{Outgoing, Pool, body_of, pool};
+use super::signing::{Signer, Unsigned};
 
 /// How long a server may be silent.
 pub const PATIENCE: Duration = Duration::from_secs(60);
@@ -40,7 +35,7 @@ pub struct Client(Arc<Inner>);
 struct Inner {
     http: Pool,
     origin: String,
-    credentials: Credentials,
+    signer: Signer,
     /// It follows what the server says that it is.
     region: Mutex<String>,
 }
@@ -118,13 +113,8 @@ impl Client {
         ca: Option<String>,
     ) -> std::io::Result<Self> {
         let http = pool(ca).await?;
-        let credentials = Credentials::new(access_key, secret_key.expose(), None, None, "operator");
-        Ok(Self(Arc::new(Inner {
-            http,
-            origin: origin.into(),
-            credentials,
-            region: Mutex::new(region.into()),
-        })))
+        let signer = Signer { access_key: access_key.into(), secret_key: secret_key.clone() };
+        Ok(Self(Arc::new(Inner { http, origin: origin.into(), signer, region: Mutex::new(region.into()) })))
     }
 
     pub fn region(&self) -> String {
@@ -170,7 +160,7 @@ impl Client {
 
     async fn send(&self, method: Method, call: &Call) -> Result<Response<Incoming>, Failure> {
         let attempt = async || {
-            let request = self.exchange(&method, call, SignableBody::Bytes(&[]), body_of(Bytes::new()));
+            let request = self.exchange(&method, call, Some(&[]), body_of(Bytes::new()));
             timeout(PATIENCE, request).await.map_err(|_| Failure::silence())?
         };
         let region = self.region();
@@ -185,7 +175,7 @@ impl Client {
         &self,
         method: &Method,
         call: &Call,
-        signed: SignableBody<'_>,
+        signed: Option<&[u8]>,
         body: Outgoing,
     ) -> Result<Response<Incoming>, Failure> {
         let request = self.signed(method, call, &self.region(), signed, body)?;
@@ -208,27 +198,24 @@ impl Client {
         method: &Method,
         call: &Call,
         region: &str,
-        signed: SignableBody<'_>,
+        signed: Option<&[u8]>,
         body: Outgoing,
     ) -> Result<Request<Outgoing>, Failure> {
         let separator = if call.query.is_empty() { "" } else { "?" };
         let url = format!("{}{}{separator}{}", self.0.origin, call.path, call.query.join("&"));
-        let build = || -> Result<_, Box<dyn std::error::Error>> {
-            let mut settings = SigningSettings::default();
-            settings.payload_checksum_kind = PayloadChecksumKind::XAmzSha256;
-            settings.percent_encoding_mode = PercentEncodingMode::Single;
-            settings.uri_path_normalization_mode = UriPathNormalizationMode::Disabled;
-            let identity = self.0.credentials.clone().into();
-            let parameters = SigningParams::builder().identity(&identity).region(region).name("s3");
-            let parameters = parameters.time(SystemTime::now()).settings(settings).build()?.into();
-            let own = || call.headers.iter().map(|(name, value)| (name.as_str(), value.as_str()));
-            let request = SignableRequest::new(method.as_str(), &url, own(), signed)?;
-            let signed = sign(request, &parameters)?;
-            let request = Request::builder().method(method).uri(&url).header("user-agent", "anabranch");
-            let headers = own().chain(signed.output().headers());
-            Ok(headers.fold(request, |request, (name, value)| request.header(name, value)).body(body)?)
-        };
-        build().map_err(|error| Failure::Malformed(format!("no request can be made of it: {error}")))
+        let host = self.0.origin.split_once("://").map_or("", |(_, host)| host);
+        let Call { path, query, headers } = call;
+        let unsigned = Unsigned { method: method.as_str(), host, path, query, headers, body: signed };
+        let added = self.0.signer.sign(&unsigned, region, SystemTime::now());
+        let all = headers
+            .iter()
+            .map(|(name, value)| (name.as_str(), value))
+            .chain(added.iter().map(|(name, value)| (*name, value)));
+        let request = Request::builder().method(method).uri(&url).header("user-agent", "anabranch");
+        // As bytes, a value may be UTF-8.
+        let request =
+            all.fold(request, |request, (name, value)| request.header(name, value.as_bytes())).body(body);
+        request.map_err(|error| Failure::Malformed(format!("no request can be made of it: {error}")))
     }
 }
 

@@ -4,7 +4,6 @@ use std::sync::Arc;
 
 use anabranch_engine::BoxError;
 use anabranch_s3::foreign::{Hasher, parse_xml, root_of};
-use aws_sigv4::http_request::SignableBody;
 use base64::prelude::{BASE64_STANDARD, Engine};
 use bytes::Bytes;
 use futures::{Stream, TryStreamExt};
@@ -34,8 +33,7 @@ impl Writer {
         md5.update(document.as_bytes());
         let (call, document) =
             (with_digest(call, document.len() as u64, &md5.finish()), Bytes::from(document));
-        let request =
-            self.0.exchange(&method, &call, SignableBody::Bytes(&document), body_of(document.clone()));
+        let request = self.0.exchange(&method, &call, Some(&document), body_of(document.clone()));
         let (head, body) = timeout(PATIENCE, request).await.map_err(|_| Failure::silence())??.into_parts();
         let answer = whole(body).await?;
         // A server that has said 200 in order to keep the connection alive can only fail this way.
@@ -57,7 +55,7 @@ impl Writer {
         let body =
             StreamBody::new(bytes.inspect_ok(move |_| *mark.lock() = Instant::now()).map_ok(Frame::data));
         let method = Method::PUT;
-        let request = self.0.exchange(&method, &call, SignableBody::UnsignedPayload, body.boxed_unsync());
+        let request = self.0.exchange(&method, &call, None, body.boxed_unsync());
         let mut request = std::pin::pin!(request);
         loop {
             let last = *moved.lock();

@@ -4,7 +4,7 @@ use std::collections::{HashMap, HashSet, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
-use anabranch_catalog::{BucketId, Entry};
+use anabranch_catalog::Entry;
 use anabranch_engine::Result;
 use serde::de::DeserializeOwned;
 use tokio::task::JoinSet;
@@ -25,6 +25,11 @@ pub trait Courier: Send + Sync + 'static {
     /// Whether a finished entry counts as a delivered event.
     const CARRIES_EVENTS: bool;
 
+    /// By name, since a receiver does not know that a bucket was deleted and made again. Empty if the queue has only one.
+    fn bucket_of(_: &Self::What) -> &str {
+        ""
+    }
+
     /// `failures` counts the key's since its last success.
     fn deliver(
         &self,
@@ -41,7 +46,8 @@ pub enum Setback {
     All(String),
 }
 
-type Key = (BucketId, String);
+/// With the name of its bucket.
+type Key = (String, String);
 
 /// One key's entries, oldest first.
 type Line<C> = VecDeque<Entry<<C as Courier>::What>>;
@@ -130,10 +136,12 @@ impl<C: Courier> Pump<'_, C> {
         let (is_full, mut order, mut lines) =
             (page.len() == WINDOW, Vec::new(), HashMap::<Key, Line<C>>::new());
         for entry in page {
-            let line = lines.entry((entry.bucket, entry.key.clone())).or_insert_with_key(|key| {
-                order.push(key.clone());
-                VecDeque::new()
-            });
+            let line = lines.entry((C::bucket_of(&entry.what).into(), entry.key.clone())).or_insert_with_key(
+                |key| {
+                    order.push(key.clone());
+                    VecDeque::new()
+                },
+            );
             line.push_back(entry);
         }
         self.resting.retain(|key, _| lines.contains_key(key));

@@ -89,6 +89,10 @@ impl Courier for Webhook {
     type What = Notice;
     const CARRIES_EVENTS: bool = true;
 
+    fn bucket_of(notice: &Notice) -> &str {
+        &notice.bucket
+    }
+
     async fn deliver(&self, entry: &Entry<Notice>, _: u32) -> Result<(), Setback> {
         let body = record::event(entry, &self.region, &self.cluster)
             .map_err(|error| Setback::Key(error.to_string()))?;

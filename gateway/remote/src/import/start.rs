@@ -67,6 +67,7 @@ pub async fn start(engine: &Engine, new: NewImport) -> Result<()> {
     if is_this_cluster(engine, &client, &found[0]).await {
         return Err(own_source(&source));
     }
+    refuse_own_copies(engine, &source, &found).await?;
     let summary = format!(
         "Asked for {} of {} from {source}",
         if dry_run { "a dry run of an import" } else { "an import" },
@@ -97,6 +98,22 @@ pub(super) async fn is_this_cluster(engine: &Engine, client: &Client, bucket: &s
 
 pub(super) fn own_source(source: &str) -> Error {
     Error::Refused(format!("{source} is this store itself; give the address that the old server has now"))
+}
+
+/// The import would take each copy for a version that is new, and replication would then send it back.
+async fn refuse_own_copies(engine: &Engine, source: &str, buckets: &[String]) -> Result<()> {
+    let sites = engine.catalog().targets().await?;
+    for name in buckets {
+        let rules =
+            engine.catalog().bucket(name).await?.and_then(|bucket| bucket.settings.replication.clone());
+        let is_there = |site: &str| sites.iter().any(|it| it.name == site && it.url == source);
+        if rules.is_some_and(|rules| rules.destination == *name && is_there(rules.site())) {
+            return Err(Error::Refused(format!(
+                "bucket {name} is replicated to {source}, so importing it would double its versions; import it into a store that lacks it"
+            )));
+        }
+    }
+    Ok(())
 }
 
 /// The buckets to go over, of which there is at least one.

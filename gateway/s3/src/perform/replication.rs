@@ -28,7 +28,7 @@ pub fn is_replica(request: &Request, gate: &Gate, key: &str) -> Result<bool> {
 }
 
 pub async fn get(request: &Request<'_>) -> Result<Reply> {
-    let Some(Replication { role, destination, rules }) =
+    let Some(Replication { role, destination, rules, .. }) =
         request.permit().await?.settings().replication.clone()
     else {
         let code = "ReplicationConfigurationNotFoundError";
@@ -54,7 +54,7 @@ pub async fn put(request: &Request<'_>, payload: &mut Payload) -> Result<Reply> 
     }
     let rules = rules.into_iter().map(read_rule).collect::<Result<Vec<_>>>()?;
     check_ids(rules.iter().map(|rule| &rule.id))?;
-    let replication = Replication { role, destination: destination.into(), rules };
+    let replication = Replication { role, destination: destination.into(), rules, place: 0 };
     let site = permit.catalog().target(replication.site().into(), TargetKind::Site).await?;
     let Some(site) = site.filter(|site| request.may_use(&permit, site) && replication.role.len() <= 2048)
     else {

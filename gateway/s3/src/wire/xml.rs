@@ -27,7 +27,7 @@ const INTEGERS: [&str; 10] = [
 ];
 
 /// Elements of S3 that ask for something we do not do.
-const LACKING: [&str; 8] = [
+const LACKING: [&str; 10] = [
     "ChecksumMD5",
     "ChecksumSHA512",
     "ChecksumXXHASH128",
@@ -36,6 +36,8 @@ const LACKING: [&str; 8] = [
     "DefaultEventHold",
     "EventHold",
     "EventHoldDuration",
+    "Not",
+    "UseSourceMultiRegionKey",
 ];
 
 pub fn parse<T: for<'xml> Deserialize<'xml> + Serialize>(document: &[u8]) -> Result<T> {

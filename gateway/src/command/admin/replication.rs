@@ -23,12 +23,15 @@ pub enum Command {
     Status,
     /// List a bucket's versions that could not be sent, with the reasons
     Failures { bucket: String },
-    /// Hold each of a bucket's versions against its site, and queue those that differ
+    /// Hold each of a bucket's versions against its site, and queue those that it lacks
     Compare {
         bucket: String,
         /// Only count them
         #[arg(long)]
         dry_run: bool,
+        /// Also undo what was done at the site: set our tags, and put our latest version on top
+        #[arg(long, conflicts_with = "dry_run")]
+        overwrite: bool,
         /// Do not wait for the result
         #[arg(long)]
         detach: bool,
@@ -51,8 +54,11 @@ pub async fn run(command: Command, api: &Api, terminal: Terminal) -> Result<Exit
             terminal.show(&all, |_| table(["KEY", "VERSION", "TRIED", "REASON"], rows))?;
             all.is_empty()
         }
-        Command::Compare { bucket, dry_run, detach } => {
-            () = api.post(&["replication", &bucket, "compare"], NewComparison { dry_run }).await?;
+        Command::Compare { bucket, dry_run, overwrite, detach } => {
+            if overwrite {
+                terminal.confirm("Tags that were set at the site are lost, and what was written there stops being the latest.")?;
+            }
+            () = api.post(&["replication", &bucket, "compare"], NewComparison { dry_run, overwrite }).await?;
             if detach {
                 terminal.done(format!("Bucket {bucket} is being compared."))?;
                 return Ok(ExitCode::SUCCESS);
@@ -161,6 +167,9 @@ fn describe(report: &ComparisonReport) -> String {
         0 if report.unknown > 0 => "See that the site's key may read versions, tags and locks.",
         0 => "The site has everything.",
         _ if report.dry_run => "Nothing was queued.",
+        _ if !report.overwrite && report.changed + report.hidden > 0 => {
+            "What the site lacks has been queued. What differs otherwise may be newer there, and was left; see --overwrite."
+        }
         _ => "What differs has been queued.",
     };
     format!("{figures}\n\n{verdict}")

@@ -66,28 +66,38 @@ pub async fn compare(site: &Site, object: &Object, version: &str) -> Result<Opti
     }
 }
 
-/// `None` if the copy is gone, or differs in what only a new version can change.
-async fn inspect(site: &Site, object: &Object, version: &str) -> Result<Option<Lack>, Failure> {
-    let (call, own) = (site.call(&object.key).with("versionId", version), &object.attributes);
-    let headers = match site.client.head(&call).await {
-        Err(failure) if failure.status() == Some(405) => return Ok(object.delete_marker.then(Lack::default)),
-        // Another server at the same address may not even take the id for one.
+pub async fn exists(site: &Site, object: &Object, version: &str) -> Result<bool, Failure> {
+    Ok(find(site, object, version).await?.is_some())
+}
+
+/// The copy's attributes. `None` if it is gone, or differs in what only a new version can change.
+async fn find(site: &Site, object: &Object, version: &str) -> Result<Option<Attributes>, Failure> {
+    let headers = match site.client.head(&site.call(&object.key).with("versionId", version)).await {
+        Err(failure) if failure.status() == Some(405) => {
+            return Ok(object.delete_marker.then(Attributes::default));
+        }
+        // Another server may not even take the id for one.
         Err(failure) if matches!(failure.status(), Some(400 | 404)) => return Ok(None),
         headers => headers?,
     };
-    let mut there = Described::of(&headers)?;
-    if object.delete_marker || !is_same(object, &there) {
-        return Ok(None);
-    }
+    let there = Described::of(&headers)?;
+    Ok((!object.delete_marker && is_same(object, &there)).then_some(there.attributes))
+}
+
+async fn inspect(site: &Site, object: &Object, version: &str) -> Result<Option<Lack>, Failure> {
+    let (call, own) = (site.call(&object.key).with("versionId", version), &object.attributes);
+    let mut there = match find(site, object, version).await? {
+        Some(there) if !object.delete_marker => there,
+        marker => return Ok(marker.map(|_| Lack::default())),
+    };
     let retention = own.retention.filter(|retention| retention.until > site.shift.engine.now());
     if retention.is_some() || own.legal_hold == Some(true) {
-        site.client.complete_lock(&call, &mut there.attributes).await?;
+        site.client.complete_lock(&call, &mut there).await?;
     }
     Ok(Some(Lack {
         tags: site.client.tags(&call).await? != own.tags,
-        retention: retention
-            .filter(|own| there.attributes.retention.is_none_or(|there| is_stronger(*own, there))),
-        legal_hold: own.legal_hold == Some(true) && there.attributes.legal_hold != Some(true),
+        retention: retention.filter(|own| there.retention.is_none_or(|there| is_stronger(*own, there))),
+        legal_hold: own.legal_hold == Some(true) && there.legal_hold != Some(true),
     }))
 }
 
@@ -104,10 +114,8 @@ fn is_same(object: &Object, there: &Described) -> bool {
 
 /// Some servers keep whole seconds only.
 fn is_stronger(own: Retention, there: Retention) -> bool {
-    let (until, known) = (own.until.0 / 1000, there.until.0 / 1000);
-    until > known
-        || (until == known
-            && (own.mode, there.mode) == (RetentionMode::Compliance, RetentionMode::Governance))
+    own.until.0 / 1000 > there.until.0 / 1000
+        || (own.mode, there.mode) == (RetentionMode::Compliance, RetentionMode::Governance)
 }
 
 async fn is_latest(site: &Site, object: &Object, version: &str) -> Result<bool, Failure> {

@@ -3,7 +3,7 @@
 //! S3 has no way to put a version under another. So older ones go first, and if one has to go late, as after a
 //! failure, the newest is sent again on top of it.
 
-use anabranch_catalog::ReplicationState::Pending;
+use anabranch_catalog::ReplicationState::{Completed, Pending};
 use anabranch_catalog::{Entry, Errand, Object, RemoteCopy, Selection};
 use http::Method;
 
@@ -21,47 +21,64 @@ impl Courier for Site {
     const CARRIES_EVENTS: bool = false;
 
     async fn deliver(&self, entry: &Entry<Errand>, failures: u32) -> Result<(), Setback> {
-        let here = |error: anabranch_catalog::Error| Setback::All(format!("here, {error}"));
-        let Some(own) = self.due(&entry.key, &entry.what).await.map_err(here)? else { return Ok(()) };
+        let own = self.find(&entry.key, &entry.what).await.map_err(here)?;
+        let Some(own) = own.filter(|own| self.rules.awaits(own)) else { return Ok(()) };
+        if self.rules.copy_of(&own).is_some() {
+            return self.settle(own, failures).await;
+        }
+        let older = self.lacking_before(&own).await?;
+        if older.is_empty() {
+            return self.settle(own, failures).await;
+        }
         let mut failures = failures;
-        if self.rules.copy_of(&own).is_none() {
-            for errand in self.unsent_before(&own).await.map_err(here)?.iter().rev() {
-                if let Some(older) = self.due(&entry.key, errand).await.map_err(here)? {
-                    self.settle(older, std::mem::take(&mut failures)).await?;
-                }
+        for errand in older.iter().rev().chain([&entry.what]) {
+            if let Some(object) = self.find(&entry.key, errand).await.map_err(here)? {
+                self.settle(object, std::mem::take(&mut failures)).await?;
             }
         }
-        self.settle(own, failures).await
+        Ok(())
     }
 }
 
 impl Site {
-    /// The version as it is now, if the site still lacks something of it.
-    async fn due(&self, key: &str, errand: &Errand) -> anabranch_catalog::Result<Option<Object>> {
+    /// The version as it is now, if it exists and a rule wants it.
+    async fn find(&self, key: &str, errand: &Errand) -> anabranch_catalog::Result<Option<Object>> {
         use anabranch_catalog::Error::{NoSuchKey, NoSuchVersion};
         let found =
             self.shift.catalog.object(self.bucket, key.into(), Some(errand.version()), Selection::All, false);
         match found.await {
             Err(NoSuchKey | NoSuchVersion) => Ok(None),
-            found => {
-                Ok(Some(found?.object).filter(|it| it.content == errand.content && self.rules.awaits(it)))
-            }
+            found => Ok(Some(found?.object)
+                .filter(|it| it.content == errand.content && self.rules.rule_for(it).is_some())),
         }
     }
 
-    /// Newest first, back to one that has been sent or set aside.
-    async fn unsent_before(&self, object: &Object) -> anabranch_catalog::Result<Vec<Errand>> {
-        let mut unsent = Vec::new();
-        self.search(&object.key, object.rank(), |older| match self.rules.state_of(older) {
-            None => false,
-            Some(Pending) if self.rules.copy_of(older).is_none() => {
-                unsent.push(Errand::of(older));
-                false
+    /// Newest first, back to one that the site has or that was set aside. If the copy of `object` is in doubt, so are
+    /// those before it, whatever is on record.
+    async fn lacking_before(&self, object: &Object) -> Result<Vec<Errand>, Setback> {
+        let (mut lacking, mut below) = (Vec::new(), object.rank());
+        loop {
+            let is_boundary = |older: &Object| match self.rules.state_of(older) {
+                _ if self.rules.rule_for(older).is_none() => false,
+                Some(Pending) if self.rules.copy_of(older).is_none() => {
+                    lacking.push(Errand::of(older));
+                    false
+                }
+                _ => true,
+            };
+            let boundary = self.search(&object.key, below, is_boundary).await.map_err(here)?;
+            let doubted = boundary.filter(|_| object.last_copy().is_some());
+            let Some((older, version)) = doubted.as_ref().and_then(|it| Some((it, self.rules.copy_of(it)?)))
+            else {
+                return Ok(lacking);
+            };
+            match copy::exists(self, older, version).await {
+                Ok(false) => lacking.push(Errand::of(older)),
+                Err(failure) if failure.is_passing() => return Err(Setback::All(failure.to_string())),
+                _ => return Ok(lacking),
             }
-            Some(_) => true,
-        })
-        .await?;
-        Ok(unsent)
+            below = older.rank();
+        }
     }
 
     /// The newer version whose copy a copy of `object` hides, unless a still newer one is yet to be sent.
@@ -69,7 +86,7 @@ impl Site {
         if object.superseded.is_none() {
             return Ok(None);
         }
-        let has_copy = |newer: &Object| self.rules.copy_of(newer).is_some();
+        let has_copy = |newer: &Object| newer.last_copy().is_some();
         let ends = |newer: &Object| {
             newer.rank() <= object.rank() || has_copy(newer) || self.rules.state_of(newer) == Some(Pending)
         };
@@ -114,20 +131,23 @@ impl Site {
             return Err(Setback::Key(reason));
         }
         let recorded = self.shift.catalog.record_failure(self.bucket, object, reason).await;
-        recorded.map_err(|error| Setback::All(format!("here, {error}")))
+        recorded.map_err(here)
     }
 
     async fn send(&self, object: &Object) -> Result<(), Trouble> {
-        let kept = match self.rules.copy_of(object) {
-            Some(version) => copy::refresh(self, object, version).await?.then(|| version.to_owned()),
-            None => None,
+        let is_unchanged = object.attributes.replication.as_ref().is_some_and(|it| it.state == Completed);
+        let is_kept = match object.last_copy() {
+            Some(version) if is_unchanged => copy::exists(self, object, version).await?,
+            Some(version) => copy::refresh(self, object, version).await?,
+            None => false,
         };
+        let kept = object.last_copy().filter(|_| is_kept).map(String::from);
         let (version, covered) = match kept {
             Some(version) => (version, None),
             None if object.delete_marker => (self.mark(&object.key).await?, self.covered_by(object).await?),
             None => (upload::send(self, object).await?, self.covered_by(object).await?),
         };
-        let copy = RemoteCopy { at: self.rules.mark(), version };
+        let copy = RemoteCopy { at: self.rules.place, version };
         Ok(self.shift.catalog.record_copy(self.bucket, object.clone(), copy, covered).await?)
     }
 
@@ -136,4 +156,8 @@ impl Site {
         self.examine().await?;
         self.made(&self.writer.tell(Method::DELETE, self.creation(key).await?, String::new()).await?.0)
     }
+}
+
+fn here(error: anabranch_catalog::Error) -> Setback {
+    Setback::All(format!("here, {error}"))
 }

@@ -14,6 +14,7 @@ use parking_lot::Mutex;
 use percent_encoding::utf8_percent_encode;
 use quick_xml::escape::escape;
 use serde::Deserialize;
+use tokio::runtime::Handle;
 use tokio::time::sleep;
 
 use super::site::{Site, Trouble};
@@ -21,6 +22,7 @@ use crate::client::failure::Failure;
 use crate::client::object::text;
 use crate::client::pace::Pace;
 use crate::client::transport::{Call, PAUSES};
+use crate::client::writer::Writer;
 
 const PARTS_AT_ONCE: usize = 4;
 /// For an object that is too large for one request, and has no parts of its own.
@@ -40,6 +42,17 @@ struct Upload<'a> {
     site: &'a Site,
     object: &'a Object,
     key: Option<Key>,
+}
+
+/// Aborts a multipart upload that is given up, by a failure or by the end of its shift.
+struct OpenUpload(Option<(Writer, Call)>);
+
+impl Drop for OpenUpload {
+    fn drop(&mut self) {
+        if let (Some((writer, upload)), Ok(runtime)) = (self.0.take(), Handle::try_current()) {
+            runtime.spawn(async move { writer.tell(Method::DELETE, upload, String::new()).await });
+        }
+    }
 }
 
 #[derive(Deserialize)]
@@ -135,21 +148,16 @@ impl Upload<'_> {
             return Err(Failure::Malformed("the upload has no id".into()).into());
         }
         let upload = self.site.call(&self.object.key).with("uploadId", upload_id.as_str());
-        let finish = async {
-            let each = stream::iter(parts.into_iter().zip(1..))
-                .map(|(part, number)| self.put_part(&upload, number, part));
-            let list: String = each.buffered(PARTS_AT_ONCE).try_collect().await?;
-            // A long upload may have outlasted the bucket's versioning.
-            self.site.creation(&self.object.key).await?;
-            let document = format!("<CompleteMultipartUpload>{list}</CompleteMultipartUpload>");
-            Ok(writer.tell(Method::POST, upload.clone(), document).await?.0)
-        };
-        let outcome = finish.await;
-        if outcome.is_err() {
-            // A lifecycle rule at the site has to clear what this does not.
-            _ = writer.tell(Method::DELETE, upload, String::new()).await;
-        }
-        outcome
+        let mut open = OpenUpload(Some((writer.clone(), upload.clone())));
+        let each = stream::iter(parts.into_iter().zip(1..))
+            .map(|(part, number)| self.put_part(&upload, number, part));
+        let list: String = each.buffered(PARTS_AT_ONCE).try_collect().await?;
+        // A long upload may have outlasted the bucket's versioning.
+        self.site.creation(&self.object.key).await?;
+        let document = format!("<CompleteMultipartUpload>{list}</CompleteMultipartUpload>");
+        let (answer, _) = writer.tell(Method::POST, upload, document).await?;
+        open.0 = None;
+        Ok(answer)
     }
 
     /// Returns its entry in the completion.
