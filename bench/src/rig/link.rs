@@ -23,6 +23,9 @@ const BOOKED_AHEAD: Duration = Duration::from_millis(6);
 const TURNS_IN_FLIGHT: usize = 64;
 /// The timer rounds up to a millisecond, so a shorter wait than this is closer to none.
 const LEAST_WAIT: Duration = Duration::from_micros(300);
+/// The timer would make several times as much of a latency up to this, so a thread waits it out. A link with a rate
+/// has too many turns for that.
+const FINE_LATENCY: Duration = Duration::from_millis(1);
 const SOCKET_BUFFER: u32 = 256 << 10;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -152,7 +155,13 @@ async fn pump(
     };
     let deliver = async {
         while let Some((arrives, bytes)) = arrivals.recv().await {
-            wait_until(arrives).await;
+            let Shape { rate, latency } = wire.lock().shape;
+            if rate.is_finite() || latency.is_zero() || latency > FINE_LATENCY {
+                wait_until(arrives).await;
+            } else {
+                let wait = move || std::thread::sleep(arrives.saturating_duration_since(Instant::now()));
+                tokio::task::spawn_blocking(wait).await?;
+            }
             to.write_all(&bytes).await?;
         }
         Ok(())

@@ -29,14 +29,16 @@ pub async fn run(Options { postgres }: Options) -> Result<()> {
     let (mut link, near) = (Link::new(Shape::UNSHAPED), free_address()?);
     link.forward(near, server.to_socket_addrs()?.next().context("the host has no address")?)?;
     let catalog = Some(postgres.replacen(&server, &near.to_string(), 1));
+    let distant = Database::postgres(catalog.as_deref().unwrap_or_default()).await?;
     let rig = Anabranch { links: vec![None; 3], catalog, ..Anabranch::default() }.start().await?.rig;
     let (part, database) = (Object::new("part", 5 << 20), Database::postgres(&postgres).await?);
     rig.endpoint.connection().put(&part).await?;
     link.reshape(Shape { latency: LATENCY, ..Shape::UNSHAPED });
 
+    let added = figure(round_trip_ms(&distant).await? - round_trip_ms(&database).await?);
     head(
         &format!(
-            "{PARTS} parts, with {LATENCY:?} added to each round trip to PostgreSQL; the others' times are in ms"
+            "{PARTS} parts, with {added} ms added to each round trip to PostgreSQL; the others' times are in ms"
         ),
         &["Four other writers", "Completion, s", "Their median", "Alone", "Their slowest", "Alone"],
     );
@@ -69,6 +71,16 @@ pub async fn run(Options { postgres }: Options) -> Result<()> {
         row(&[&[name.into()], &figures.map(figure)[..]].concat());
     }
     Ok(())
+}
+
+async fn round_trip_ms(database: &Database) -> Result<f64> {
+    let mut times = Vec::new();
+    for _ in 0..200 {
+        let began = Instant::now();
+        database.number("SELECT 1").await?;
+        times.push(began.elapsed().as_secs_f64() * 1e3);
+    }
+    Ok(median(times))
 }
 
 /// Gives the one open upload the rows that copying its part again and again would, without hashing 50 GB.

@@ -9,6 +9,12 @@ const ALL_VERSIONS: &str = select_versions!(
     "WHERE bucket = ?1 AND (key, place) > (?2, ?3) AND key < ?4 ORDER BY key, place LIMIT ?5"
 );
 
+/// Left to itself, SQLite takes the primary key, and passes over every old version and marker.
+const CURRENT: &str = select_versions!(
+    "INDEXED BY versions_current WHERE bucket = ?1 AND marker = 0 AND key >= ?2 AND (key > ?2 OR place > ?3)
+     AND key < ?4 AND superseded = 0 ORDER BY key LIMIT ?5"
+);
+
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct ListQuery {
     pub prefix: String,
@@ -31,15 +37,11 @@ pub struct Page<T> {
 impl Catalog {
     /// The latest versions that are not delete markers.
     pub async fn list_objects(&self, bucket: BucketId, query: ListQuery) -> Result<Page<Object>> {
-        // An index has them, but where there is nothing else the table itself is the quicker to read.
-        let current = select_versions!(
-            "WHERE bucket = ?1 AND marker = 0 AND key >= ?2 AND (key > ?2 OR place > ?3) AND key < ?4
-             AND superseded = 0 ORDER BY key LIMIT ?5"
-        );
         self.read(move |tx| {
             let has_history =
                 buckets::settings(tx, bucket).map(|settings| settings.versioning.has_history())?;
-            walk(tx, if has_history { current } else { ALL_VERSIONS }, bucket, &query, i64::MAX)
+            // Where there is nothing else, the table itself is quicker to read than the index.
+            walk(tx, if has_history { CURRENT } else { ALL_VERSIONS }, bucket, &query, i64::MAX)
         })
         .await
     }
@@ -162,4 +164,22 @@ impl ListQuery {
 /// Sorts after every key with this prefix and before every other later one: UTF-8 has no 0xFF.
 fn past(prefix: &str) -> Vec<u8> {
     [prefix.as_bytes(), &[0xFF]].concat()
+}
+
+#[cfg(test)]
+mod tests {
+    use rusqlite::{Connection, StatementStatus};
+
+    #[test]
+    fn sqlite_does_not_pass_over_delete_markers() {
+        let database = Connection::open_in_memory().unwrap();
+        let schema = [include_str!("../../migrations/001.sql"), include_str!("../../migrations/005.sql")];
+        let rows = "WITH RECURSIVE numbers (n) AS (SELECT 1000 UNION ALL SELECT n + 1 FROM numbers WHERE n < 9000)
+            INSERT INTO versions SELECT 1, CAST(n AS BLOB), -1, 0, 0, n < 9000, 0, '', 0, '', '', n, 0, '' FROM numbers";
+        database.execute_batch(&[&schema.concat(), rows].concat()).unwrap();
+        let mut listing = database.prepare(super::CURRENT).unwrap();
+        let found = listing.query_map((1, b"0", 0, b"a", 10), |row| row.get::<_, Vec<u8>>(0)).unwrap();
+        assert_eq!(found.collect::<Result<Vec<_>, _>>().unwrap(), [b"9000"]);
+        assert!(listing.get_status(StatementStatus::VmStep) < 1000);
+    }
 }
