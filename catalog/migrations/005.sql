@@ -1,5 +1,6 @@
--- A listing need not pass over old versions and delete markers.
-CREATE INDEX versions_current ON versions (bucket, marker, key) WHERE superseded = 0 AND marker = 0;
+-- A listing need not pass over old versions and delete markers. Both databases would rather read the primary key,
+-- so the listing asks for an expression that only this index has.
+CREATE INDEX versions_current ON versions ((bucket + 0), key) WHERE superseded = 0 AND marker = 0;
 
 -- Collection need not pass over the blocks that a snapshot keeps.
 CREATE INDEX blocks_released ON blocks (released) WHERE refs = 0;

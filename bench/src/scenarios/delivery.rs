@@ -7,6 +7,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::{Duration, Instant};
 
+use anabranch_engine::Status;
 use anyhow::{Result, ensure};
 use bytes::Bytes;
 use http_body_util::{BodyExt, Empty};
@@ -109,17 +110,19 @@ async fn measure(case: Case, options: &Options) -> Result<(f64, Option<f64>)> {
     let put = |index| Some(Request::Put(Object::new(format!("key{index}"), 4 << 10)));
     let samples = Load::start(&rig.endpoint, 16, WINDOW, put).finish().await.flawless()?;
     let (rate, count, ended) = (samples.requests_a_second(), samples.0.len(), Instant::now());
-    let arrived = match &site {
-        Some(site) => {
-            site.admin.await_status(|status| status.objects >= count as u64).await?.objects as usize
-        }
-        None if case == Case::Webhook => {
-            admin.await_status(|status| status.delivery.webhooks.iter().all(|it| it.backlog == 0)).await?;
-            taken.load(Ordering::Relaxed)
-        }
-        None => return Ok((rate, None)),
+    if !matches!(case, Case::Webhook | Case::Replicated) {
+        return Ok((rate, None));
+    }
+    let is_done = |Status { delivery, .. }: &Status| {
+        delivery.webhooks.iter().all(|it| it.backlog == 0)
+            && delivery.replication.iter().all(|it| it.backlog == 0)
     };
-    ensure!(arrived == count, "{arrived} of {count} have arrived");
+    admin.await_status(is_done).await?;
+    let arrived = match &site {
+        Some(site) => site.admin.get::<Status>("/status").await?.objects as usize,
+        None => taken.load(Ordering::Relaxed),
+    };
+    ensure!(arrived >= count, "{arrived} of {count} have arrived");
     Ok((rate, Some(ended.elapsed().as_secs_f64())))
 }
 

@@ -9,10 +9,10 @@ const ALL_VERSIONS: &str = select_versions!(
     "WHERE bucket = ?1 AND (key, place) > (?2, ?3) AND key < ?4 ORDER BY key, place LIMIT ?5"
 );
 
-/// Left to itself, SQLite takes the primary key, and passes over every old version and marker.
+/// Only the index `versions_current` fits this. The primary key would pass over every old version and marker.
 const CURRENT: &str = select_versions!(
-    "INDEXED BY versions_current WHERE bucket = ?1 AND marker = 0 AND key >= ?2 AND (key > ?2 OR place > ?3)
-     AND key < ?4 AND superseded = 0 ORDER BY key LIMIT ?5"
+    "WHERE bucket + 0 = ?1 AND marker = 0 AND key >= ?2 AND (key > ?2 OR place > ?3) AND key < ?4
+     AND superseded = 0 ORDER BY key LIMIT ?5"
 );
 
 #[derive(Debug, Clone, Default, PartialEq, Eq)]

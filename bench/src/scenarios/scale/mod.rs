@@ -2,10 +2,11 @@
 
 mod stock;
 
+use std::collections::BTreeSet;
 use std::hint::black_box;
 use std::time::{Duration, Instant};
 
-use anabranch_engine::Status;
+use anabranch_engine::{JobReport, Status};
 use anabranch_placement::{Candidate, Deal};
 use anyhow::{Result, ensure};
 use rand::{RngExt, SeedableRng};
@@ -13,7 +14,7 @@ use rand_pcg::Pcg64;
 use serde_json::json;
 use tokio::time::sleep;
 
-use self::stock::{NODES, markers, object, stock};
+use self::stock::{NODES, REPLICAS, markers, object, stock};
 use crate::baselines::Stored;
 use crate::client::{Load, Object, Request};
 use crate::report::{figure, head, median, quantile, row};
@@ -22,6 +23,7 @@ use crate::rig::{Anabranch, Cluster, Database};
 const OBJECT_BYTES: u64 = 16 << 10;
 const PAGE_KEYS: u64 = 1_000;
 const IDLE: Duration = Duration::from_secs(10);
+const SETTLING: Duration = Duration::from_mins(4);
 /// Each kind of request takes so many turns of this length, so that a passing disturbance hits all alike.
 const TURNS: u64 = 5;
 const TURN: Duration = Duration::from_millis(400);
@@ -73,16 +75,19 @@ async fn at_size(objects: u64, postgres: &Option<String>) -> Result<[[f64; 8]; 2
         Some(server) => Some(Database::beside(server, "anabranch_scale").await?),
         None => None,
     };
-    let (links, config) = (vec![None; NODES as usize], "replace_after = \"5s\"\n".into());
+    let (links, config) =
+        (vec![None; NODES as usize], format!("replace_after = \"5s\"\nreplicas = {REPLICAS}\n"));
     let mut cluster =
         Anabranch { links, config, catalog: url.clone(), ..Anabranch::default() }.start().await?;
     let catalog = match url {
         Some(url) => Database::postgres(&url).await?,
         None => Database::sqlite(&cluster.catalog_file())?,
     };
+    // On a disk that the larger size nearly fills, that size alone would be coded at once.
+    cluster.admin.post("/jobs/erasure/pause", json!({})).await?;
     stock(&mut cluster, &catalog, objects).await?;
     drop(catalog);
-    sleep(IDLE / 2).await;
+    come_to_rest(&cluster, objects).await?;
     let at_rest = measure(&cluster, objects, 0).await?;
 
     cluster.rig.nodes[0].process.kill()?;
@@ -98,6 +103,29 @@ async fn at_size(objects: u64, postgres: &Option<String>) -> Result<[[f64; 8]; 2
         status.summary
     );
     Ok([at_rest, after_loss])
+}
+
+/// The stocking sets off passes over everything, which take as much longer as the store is larger.
+async fn come_to_rest(cluster: &Cluster, objects: u64) -> Result<()> {
+    let (began, mut busy_at, mut seen) = (Instant::now(), Instant::now(), BTreeSet::new());
+    while busy_at.elapsed() < IDLE / 2 && began.elapsed() < SETTLING {
+        let before = cluster.rig.gateway.cpu_time()?;
+        sleep(Duration::from_secs(1)).await;
+        let jobs: Vec<JobReport> = cluster.admin.get("/jobs").await?;
+        if cluster.rig.gateway.cpu_time()? - before > Duration::from_millis(100) {
+            busy_at = Instant::now();
+            seen.extend(
+                jobs.into_iter()
+                    .filter(|job| job.doing.is_some() || job.progress.is_some())
+                    .map(|job| job.name),
+            );
+        }
+    }
+    println!(
+        "\nWith {objects} objects, the gateway was busy for {:.0?} after the stocking, with {seen:?}",
+        busy_at - began
+    );
+    Ok(())
 }
 
 async fn measure(cluster: &Cluster, objects: u64, round: u64) -> Result<[f64; 8]> {

@@ -1,4 +1,4 @@
-//! Stocks a cluster with millions of tiny objects, each with a block of its own and three real replicas.
+//! Stocks a cluster with millions of tiny objects, each with a block of its own and real replicas.
 
 use std::sync::Arc;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
@@ -12,8 +12,9 @@ use serde_json::json;
 use crate::client::Object;
 use crate::rig::{Cluster, Database};
 
-/// Object `n` is on every node but the one at `n` modulo this.
 pub const NODES: u64 = 4;
+/// Each takes 4 KiB of the disk, so a third would add 20 GB to the larger size.
+pub const REPLICAS: u64 = 2;
 const BYTES: u64 = 64;
 /// Objects in one transaction, during which a gateway on SQLite cannot write.
 const BATCH: u64 = 20_000;
@@ -40,11 +41,14 @@ pub async fn stock(cluster: &mut Cluster, catalog: &Database, objects: u64) -> R
     }
     let born = (SystemTime::now().duration_since(UNIX_EPOCH)? - Duration::from_mins(10)).as_millis() as u64;
     cluster.rig.nodes.iter().try_for_each(|node| node.process.kill())?;
+    // A killed node holds its directory's lock until it has ended.
+    tokio::time::sleep(Duration::from_secs(2)).await;
     let dirs: Vec<_> = cluster.rig.nodes.iter().map(|node| node.dir.clone()).collect();
     let replicas = tokio::spawn(async move {
         for (dir, index) in dirs.iter().zip(0..) {
             let store = DiskStore::new(Arc::new(LocalFilesystem::new(dir)));
-            write_replicas(&store, (0..objects).filter(|number| number % NODES != index), born).await?;
+            write_replicas(&store, (0..objects).filter(|number| (number + index) % NODES < REPLICAS), born)
+                .await?;
         }
         anyhow::Ok(())
     });
@@ -104,9 +108,13 @@ async fn write_rows(catalog: &Database, objects: u64, born: u64) -> Result<()> {
     for index in 0..NODES {
         let node = catalog.number(&format!("SELECT id FROM nodes WHERE name = 'node{index}'")).await?;
         statements.push(format!(
-            "INSERT INTO replicas SELECT {block}, {node}, 0, 1, 0 FROM numbers WHERE n % {NODES} <> {index}"
+            "INSERT INTO replicas SELECT {block}, {node}, 0, 1, 0 FROM numbers WHERE (n + {index}) % {NODES} < {REPLICAS}"
         ));
-        totals.push((1, node, (0..objects).filter(|number| number % NODES != index).count() as u64));
+        totals.push((
+            1,
+            node,
+            (0..objects).filter(|number| (number + index) % NODES < REPLICAS).count() as u64,
+        ));
     }
     for first in (0..objects).step_by(BATCH as usize) {
         catalog.run_for(first..objects.min(first + BATCH), &statements).await?;

@@ -160,7 +160,7 @@ impl Link {
                 // What comes before may make the tables that it names.
                 self.pipeline(&requests[std::mem::replace(&mut sent, index)..index], answers)?;
                 let types: Vec<_> = parameters.iter().map(type_of).collect();
-                let prepared = self.wait(self.client.prepare_typed(&translated(text), &types));
+                let prepared = self.wait(self.client.prepare_typed(&text.replace('?', "$"), &types));
                 let statement = self.note(prepared)?;
                 self.statements.get_or_insert_default().insert(text.clone(), statement);
             }
@@ -218,7 +218,7 @@ impl Link {
                 Request::Execute(text, parameters) => {
                     let changed = match statement(text) {
                         Some(statement) => client.execute_raw(statement, parameters).await?,
-                        None => client.execute_typed(&translated(text), &typed(parameters)).await?,
+                        None => client.execute_typed(&text.replace('?', "$"), &typed(parameters)).await?,
                     };
                     return Ok(Answer { rows: Vec::new(), changed });
                 }
@@ -228,7 +228,7 @@ impl Link {
                             parameters.iter().map(|value| value as &(dyn ToSql + Sync)).collect();
                         client.query(statement, &parameters).await?
                     }
-                    None => client.query_typed(&translated(text), &typed(parameters)).await?,
+                    None => client.query_typed(&text.replace('?', "$"), &typed(parameters)).await?,
                 },
             };
             Ok(Answer { rows: rows.iter().map(read).collect::<Outcome<_>>()?, changed: 0 })
@@ -297,13 +297,4 @@ fn durability(is_local: bool) -> String {
     format!(
         "SELECT set_config('synchronous_commit', 'on', {is_local}) WHERE current_setting('synchronous_commit') = 'off';"
     )
-}
-
-/// PostgreSQL numbers parameters with another sign, and takes no hint about an index.
-fn translated(statement: &str) -> String {
-    let hinted = statement
-        .split_once("INDEXED BY ")
-        .and_then(|(before, rest)| Some((before, rest.split_once(' ')?.1)));
-    let (before, after) = hinted.unwrap_or((statement, ""));
-    [before, after].concat().replace('?', "$")
 }
