@@ -154,16 +154,17 @@ class Gateway(Server):
         wait_until(lambda: self._listens() and self._answers(path), path)
         return self
 
-    def client(self, account=ROOT, **options):
+    def client(self, account=ROOT, service="s3", **options):
         """A boto3 client that never retries, so that no failure is hidden. `options` go to its Config."""
         defaults = {"retries": {"total_max_attempts": 1}, "s3": {"addressing_style": "path"}, "proxies": {}}
         return boto3.client(
-            "s3",
+            service,
             endpoint_url=self.endpoint,
             region_name=REGION,
             verify=str(authority().ca) if self.tls else None,
             aws_access_key_id=account.access_key,
             aws_secret_access_key=account.secret_key,
+            aws_session_token=getattr(account, "token", None),
             config=Config(**({"max_pool_connections": 64} | defaults | options)),
         )
 

@@ -127,6 +127,14 @@ EVENTS = {
     "Events": ["s3:ObjectCreated:*", "s3:ObjectRemoved:Delete"],
     "Filter": {"Key": {"FilterRules": [{"Name": "prefix", "Value": "a"}, {"Name": "Suffix", "Value": "b"}]}},
 }
+ROUTING = [
+    {
+        "Condition": {"KeyPrefixEquals": "a"},
+        "Redirect": {"ReplaceKeyPrefixWith": "b", "HttpRedirectCode": "302"},
+    },
+    {"Condition": {"HttpErrorCodeReturnedEquals": "404"}, "Redirect": {"ReplaceKeyWith": "c"}},
+    {"Redirect": {"HostName": "example.com", "Protocol": "http"}},
+]
 
 DOCUMENTS = {
     "CompleteMultipartUpload": [
@@ -238,6 +246,13 @@ DOCUMENTS = {
     "PutBucketVersioning": [
         ({"Status": "Enabled", "MFADelete": "Disabled"}, reads_back),
         ({"Status": "Enabled", "MFADelete": "Enabled"}, refused("MFA")),
+    ],
+    "PutBucketWebsite": [
+        ({"RedirectAllRequestsTo": {"HostName": "example.com", "Protocol": "https"}}, reads_back),
+        (
+            {"IndexDocument": {"Suffix": "a"}, "ErrorDocument": {"Key": "b"}, "RoutingRules": ROUTING},
+            reads_back,
+        ),
     ],
     "PutObjectAcl": ACLS,
     "PutObjectLegalHold": [({"Status": "ON"}, reads_back)],

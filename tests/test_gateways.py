@@ -14,8 +14,9 @@ import pytest
 from botocore.exceptions import BotoCoreError, ClientError
 from cluster import OTHER, ROOT, Account, Cluster, Gateway, anabranch
 from linearizability import Call, is_linearizable
-from postgres import Postgres, new_database
+from postgres import Postgres, new_database, sql
 from processes import wait_until
+from sessions import assume
 
 MIB = 1 << 20
 
@@ -57,6 +58,14 @@ def read(client, bucket, key):
 
 def leads(gateway):
     return not next(job for job in gateway.api("/jobs") if job["name"] == "repair")["elsewhere"]
+
+
+def test_a_session_from_one_works_on_the_other_and_leaves_no_row(pair):
+    rows = "SELECT (SELECT count(*) FROM access_keys) + (SELECT count(*) FROM accounts)"
+    before = sql(pair.catalog, rows)
+    session = assume(pair.gateways[0])
+    assert status(pair.gateways[1].client(session).list_buckets) == 200
+    assert sql(pair.catalog, rows) == before
 
 
 def test_a_write_on_one_is_read_and_listed_at_once_on_the_other(both):

@@ -220,7 +220,6 @@ def test_limits(gateway, s3, bucket):
         ("POST", "/k?restore", {}),
         ("PUT", "/k?renameObject", {}),
         ("PUT", "/k", {"x-amz-write-offset-bytes": "4"}),
-        ("PUT", "/k", {"x-amz-website-redirect-location": "/other"}),
         ("PUT", "/k", {"x-amz-checksum-sha512": "AAAA"}),
         ("PUT", "/k", {"x-amz-server-side-encryption": "aws:kms"}),
         ("PUT", "/k", {"content-range": "bytes 0-0/4"}),

@@ -424,7 +424,7 @@ CHECKS = {
     "UploadIdMarker": id_marker,
     "VersionId": version,
     "VersionIdMarker": id_marker,
-    "WebsiteRedirectLocation": refused("/"),
+    "WebsiteRedirectLocation": kept("/elsewhere"),
     "WriteOffsetBytes": refused(10),
 }
 for name in ["MD5", "SHA512", "XXHASH3", "XXHASH64", "XXHASH128"]:

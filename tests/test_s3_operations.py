@@ -8,6 +8,7 @@ from botocore import UNSIGNED
 from cluster import OTHER, REPOSITORY, ROOT, wait_until
 from s3_calls import OFF, OFF_READS, OPERATIONS, READS, SUPPORTED, Scene
 from s3_wire import new_key, signed
+from sessions import assume
 
 # These act on the caller's own account, whoever that is.
 OWN_ACCOUNT = {"ListBuckets", "CreateBucket"}
@@ -18,11 +19,18 @@ def callers(gateway):
     reading = {"Statement": {"Effect": "Allow", "Action": ["s3:Get*", "s3:List*"], "Resource": "*"}}
     expired = new_key(gateway, expires=datetime.now(UTC) + timedelta(seconds=2))
     wait_until(lambda: signed(gateway, "GET", "/", account=expired).status != 200, "the key to expire")
+    reader, revoked = new_key(gateway, policy=reading), new_key(gateway)
+    ended = assume(gateway, parent=revoked)
+    gateway.api(f"/keys/{revoked.access_key}", "DELETE")
+    everything = {"Effect": "Allow", "Action": "s3:*", "Resource": "*"}
     return {
+        "ended session": gateway.client(ended),
+        "narrowed session": gateway.client(assume(gateway, reading["Statement"])),
+        "wide session of a reader": gateway.client(assume(gateway, everything, parent=reader)),
         "anonymous": gateway.client(signature_version=UNSIGNED),
         "expired": gateway.client(expired),
         "other": gateway.client(OTHER),
-        "read-only": gateway.client(new_key(gateway, policy=reading)),
+        "read-only": gateway.client(reader),
         "owner": gateway.client(ROOT),
     }
 
@@ -31,7 +39,11 @@ def callers(gateway):
 def test_who_gets_through(gateway, s3, callers, operation):
     scene = Scene(gateway, s3)
     passed = {name for name, client in callers.items() if scene.lets_through(operation, client)}
-    expected = {"owner": True, "read-only": operation in READS | OFF_READS, "other": operation in OWN_ACCOUNT}
+    readers = ["read-only", "narrowed session", "wide session of a reader"]
+    expected = dict.fromkeys(readers, operation in READS | OFF_READS) | {
+        "owner": True,
+        "other": operation in OWN_ACCOUNT,
+    }
     assert passed == {name for name, passes in expected.items() if passes}
 
 

@@ -153,9 +153,10 @@ WITNESSES = {
     "s3:x-amz-server-side-encryption": ("PutObject", {"ServerSideEncryption": "AES256"}),
     "s3:x-amz-server-side-encryption-customer-algorithm": ("PutObject", SSE_C),
     "s3:x-amz-storage-class": ("PutObject", {"StorageClass": "STANDARD"}),
+    "s3:x-amz-website-redirect-location": ("PutObject", {"WebsiteRedirectLocation": "/a"}),
 }
 # A request that has one of these is refused before any policy sees it.
-NEVER_SEEN = {"s3:x-amz-server-side-encryption-aws-kms-key-id", "s3:x-amz-website-redirect-location"}
+NEVER_SEEN = {"s3:x-amz-server-side-encryption-aws-kms-key-id"}
 
 
 @pytest.mark.parametrize("key", sorted(ALL_KEYS - NEVER_SEEN))

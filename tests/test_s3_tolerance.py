@@ -79,7 +79,6 @@ WHEN_OFF = {
     "GetBucketRequestPayment": {"Payer": "BucketOwner"},
     "GetBucketAccelerateConfiguration": {},
     "GetBucketLogging": {},
-    "GetBucketWebsite": "NoSuchWebsiteConfiguration",
     "GetBucketMetadataConfiguration": "MetadataConfigurationNotFound",
     "GetBucketMetadataTableConfiguration": "MetadataTableConfigurationNotFound",
     "GetObjectAnnotation": "NoSuchAnnotation",

@@ -55,6 +55,7 @@ pub use rows::namespace::uploads::{Part, Upload};
 pub use rows::namespace::version::{
     Condition, Deleted, Deletion, EtagMatch, Found, NewObject, Object, Selection, VersionId,
 };
+pub use rows::namespace::website::{Redirect, RoutingRule, Website};
 pub use rows::outbox::entries::{Entry, Errand, Notice, QueueId, failures_of};
 pub use rows::outbox::targets::{Target, TargetKind};
 pub use rows::outbox::walks::{Finding, Remedy, Walk, WalkKind};

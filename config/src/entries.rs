@@ -1,16 +1,16 @@
-//! The accounts, buckets, keys, webhooks and sites of the file or of a variable, and how they join the settings.
+//! The accounts, buckets, keys, targets and providers of the file or of a variable, and how they join the settings.
 
 use std::path::{Path, PathBuf};
 
 use serde::Deserialize;
 use toml::Value;
 
-use crate::fields::{count, distinct, entries, parsed, secret_or_file};
-use crate::rules::resolve;
+use crate::fields::{count, distinct, entries, parsed, secret_or_file, text_in};
+use crate::providers::Provider;
 use crate::targets::{Site, Webhook};
 use crate::{
     Access, AccountSpec, BucketSpec, CorsSpec, Invalid, KeySpec, LifecycleSpec, LimitFields, ROOT_ACCOUNT,
-    RetentionSpec, Secret, Settings, parse_size, read_text,
+    RetentionSpec, Secret, Settings, parse_size,
 };
 
 /// A hundred years.
@@ -24,6 +24,7 @@ pub(crate) struct Entries {
     pub keys: Vec<Key>,
     pub webhooks: Vec<Webhook>,
     pub sites: Vec<Site>,
+    pub providers: Vec<Provider>,
 }
 
 #[derive(Deserialize)]
@@ -97,6 +98,14 @@ impl Entries {
         let sites = entries("sites", &self.sites, |it| {
             it.spec(base).and_then(|it| admitted(&it.accounts).map(|()| it))
         })?;
+        let providers = entries("providers", &self.providers, |provider| {
+            let spec = provider.spec(base)?;
+            entries("roles", &spec.roles, |role| known_account("account", &role.account, settings))
+                .map(|_| spec)
+        })?;
+        settings.providers.extend(providers);
+        distinct("providers", "name", settings.providers.iter().map(|provider| &provider.name))?;
+        distinct("providers", "issuer", settings.providers.iter().map(|provider| &provider.issuer))?;
         settings.webhooks.extend(webhooks);
         settings.sites.extend(sites);
         distinct("webhooks", "name", settings.webhooks.iter().map(|webhook| &webhook.name))?;
@@ -175,10 +184,7 @@ impl Bucket {
 
 impl Key {
     fn spec(&self, base: &Path, settings: &Settings) -> Result<KeySpec, Invalid> {
-        let document = |key, file: &Option<PathBuf>| {
-            let text = file.as_ref().map(|file| read_text(&resolve(file, base)));
-            text.transpose().map_err(|error| Invalid::new(key, error))
-        };
+        let document = |key, file| text_in(key, file, base);
         let fields = LimitFields {
             bucket: self.bucket.clone(),
             prefix: self.prefix.clone(),

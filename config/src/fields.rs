@@ -8,7 +8,7 @@ use toml::Value;
 
 use crate::rules::resolve;
 use crate::secrets::read_secret;
-use crate::{Invalid, Secret};
+use crate::{Invalid, Secret, read_text};
 
 /// A value of any type as text, so that `capacity = 4` gets the same help as `capacity = "4"`.
 pub(crate) fn text(value: &Value) -> String {
@@ -75,4 +75,11 @@ pub(crate) fn secret_or_file(
         (None, Some(file)) => secret_in(&format!("{key}_file"), file, base).map(Some),
         (Some(_), Some(_)) => Err(Invalid::new(key, format!("give either it or `{key}_file`, and not both"))),
     }
+}
+
+/// The text of the file that `key` names.
+pub(crate) fn text_in(key: &str, file: &Option<PathBuf>, base: &Path) -> Result<Option<String>, Invalid> {
+    file.as_ref()
+        .map(|file| read_text(&resolve(file, base)).map_err(|error| Invalid::new(key, error)))
+        .transpose()
 }

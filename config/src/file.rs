@@ -13,6 +13,7 @@ use toml::Value;
 
 use crate::entries::{Account, Bucket, Entries, Key};
 use crate::fields::{count, distinct, entries, parsed, secret_in, text};
+use crate::providers::Provider;
 use crate::rules::{check_name, resolve};
 use crate::settings::check_catalog;
 use crate::targets::{Site, Webhook};
@@ -37,7 +38,8 @@ pub(crate) fn parse<T: DeserializeOwned>(text: &str, source: impl Display) -> Re
         let before = error.span().and_then(|span| text.get(..span.start)).unwrap_or_default();
         let place = format!("{source}, line {}{key}", before.split('\n').count());
         let problem = match key.trim_start_matches(": ") {
-            list @ ("nodes" | "accounts" | "profiles" | "buckets" | "keys" | "webhooks" | "sites")
+            list @ ("nodes" | "accounts" | "profiles" | "buckets" | "keys" | "webhooks" | "sites"
+            | "providers")
                 if error.message().starts_with("invalid type") =>
             {
                 format!("start each entry with [[{list}]], in double brackets")
@@ -67,6 +69,8 @@ struct File {
     data: Option<PathBuf>,
     listen: Option<Value>,
     admin_listen: Option<Value>,
+    website_listen: Option<Value>,
+    website_domains: Option<Vec<String>>,
     catalog: Option<Secret>,
     region: Option<String>,
     domains: Option<Vec<String>>,
@@ -98,6 +102,7 @@ struct File {
     keys: Vec<Key>,
     webhooks: Vec<Webhook>,
     sites: Vec<Site>,
+    providers: Vec<Provider>,
     profiles: Vec<Profile>,
 }
 
@@ -157,7 +162,12 @@ impl File {
             _ => return Err(Invalid::new("tls", "give both `certificate` and `key`, or neither")),
         };
 
+        let listed =
+            |key, names: &[String]| names.iter().map(|name| domain(key, name)).collect::<Result<Vec<_>, _>>();
+        let domains = listed("domains", &self.domains.unwrap_or(default.domains))?;
         let mut settings = Settings {
+            website_listen: parsed("website_listen", &self.website_listen, parse_address)?,
+            website_domains: listed("website_domains", self.website_domains.as_ref().unwrap_or(&domains))?,
             tls,
             node_ca: self.tls.node_ca.map(|file| resolve(&file, base)),
             data: self.data.map_or(default.data, |data| resolve(&data, base)),
@@ -166,7 +176,7 @@ impl File {
                 .unwrap_or(default.admin_listen),
             catalog: self.catalog,
             region: self.region.unwrap_or(default.region),
-            domains: self.domains.unwrap_or(default.domains).iter().map(domain).collect::<Result<_, _>>()?,
+            domains,
             signature_v2: self.signature_v2.unwrap_or(default.signature_v2),
             trusted_proxies: self.trusted_proxies.iter().map(network).collect::<Result<_, _>>()?,
             max_connections: count("max_connections", self.max_connections, 1..=1_000_000)?
@@ -183,6 +193,7 @@ impl File {
             keys: self.keys,
             webhooks: self.webhooks,
             sites: self.sites,
+            providers: self.providers,
         }
         .add_to(&mut settings, base)?;
         Ok(settings)
@@ -283,11 +294,11 @@ fn cooling(text: &str) -> Result<Duration, String> {
     Some(period(text)?).filter(|after| *after <= LONGEST_CODE_AFTER).ok_or("is more than 3650 days".into())
 }
 
-fn domain(text: impl AsRef<str> + Display) -> Result<String, Invalid> {
+fn domain(key: &str, text: impl AsRef<str> + Display) -> Result<String, Invalid> {
     let name = text.as_ref().trim().trim_matches('.').to_ascii_lowercase();
     if name.is_empty() || !name.bytes().all(|c| c.is_ascii_alphanumeric() || b".-".contains(&c)) {
         let remedy = "write it like \"s3.example.com\", with no scheme, port or wildcard";
-        return Err(Invalid::new("domains", format!("\"{text}\" is not a domain; {remedy}")));
+        return Err(Invalid::new(key, format!("\"{text}\" is not a domain; {remedy}")));
     }
     Ok(name)
 }

@@ -6,6 +6,7 @@ mod error;
 mod fields;
 mod file;
 mod load;
+mod providers;
 mod rules;
 mod secrets;
 mod settings;
@@ -20,6 +21,7 @@ pub use declared::{
 };
 pub use error::{ConfigError, Invalid};
 pub use load::Overrides;
+pub use providers::{LONGEST_SESSION, ProviderSpec, RoleSpec, is_private_channel};
 pub use rules::{NodeKind, check_name};
 pub use secrets::{Environment, LOST_MASTER_KEY, SecretName, SecretSource, Secrets, read_secret};
 pub use settings::{LogFormat, Settings, TlsFiles};

@@ -19,6 +19,7 @@ pub struct Overrides {
     pub data: Option<PathBuf>,
     pub listen: Option<SocketAddr>,
     pub admin_listen: Option<SocketAddr>,
+    pub website_listen: Option<SocketAddr>,
     pub catalog: Option<Secret>,
     pub log_format: Option<LogFormat>,
     /// Paths or URLs, which join the nodes of the file.
@@ -32,6 +33,7 @@ impl Settings {
         settings.data = resolve(&overrides.data.unwrap_or(settings.data), here);
         settings.listen = overrides.listen.unwrap_or(settings.listen);
         settings.admin_listen = overrides.admin_listen.unwrap_or(settings.admin_listen);
+        settings.website_listen = overrides.website_listen.or(settings.website_listen);
         settings.log_format = overrides.log_format.unwrap_or(settings.log_format);
         if let Some(url) = overrides.catalog {
             check_catalog(&url).map_err(|problem| ConfigError::new("--catalog", problem))?;

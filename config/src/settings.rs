@@ -6,7 +6,9 @@ use std::str::FromStr;
 
 use ipnet::IpNet;
 
-use crate::{AccountSpec, BucketSpec, KeySpec, NodeSpec, Secret, SiteSpec, Tuning, WebhookSpec};
+use crate::{
+    AccountSpec, BucketSpec, KeySpec, NodeSpec, ProviderSpec, Secret, SiteSpec, Tuning, WebhookSpec,
+};
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Settings {
@@ -14,6 +16,10 @@ pub struct Settings {
     pub data: PathBuf,
     pub listen: SocketAddr,
     pub admin_listen: SocketAddr,
+    /// Where buckets are served as websites.
+    pub website_listen: Option<SocketAddr>,
+    /// As `domains`, for that port.
+    pub website_domains: Vec<String>,
     /// A PostgreSQL URL. `None` means SQLite, under `data`.
     pub catalog: Option<Secret>,
     pub region: String,
@@ -24,7 +30,7 @@ pub struct Settings {
     pub trusted_proxies: Vec<IpNet>,
     /// Open connections to the S3 port.
     pub max_connections: usize,
-    /// With it, the S3 and admin ports speak HTTPS.
+    /// With it, all its ports speak HTTPS.
     pub tls: Option<TlsFiles>,
     /// A PEM file that `https` nodes are checked against, beside the system's roots.
     pub node_ca: Option<PathBuf>,
@@ -39,6 +45,7 @@ pub struct Settings {
     /// Defined at each start.
     pub webhooks: Vec<WebhookSpec>,
     pub sites: Vec<SiteSpec>,
+    pub providers: Vec<ProviderSpec>,
     pub tuning: Tuning,
 }
 
@@ -62,6 +69,8 @@ impl Default for Settings {
             data: "anabranch-data".into(),
             listen: (Ipv4Addr::LOCALHOST, 9000).into(),
             admin_listen: (Ipv4Addr::LOCALHOST, 9001).into(),
+            website_listen: None,
+            website_domains: vec!["localhost".into()],
             catalog: None,
             region: "us-east-1".into(),
             domains: vec!["localhost".into()],
@@ -78,6 +87,7 @@ impl Default for Settings {
             keys: Vec::new(),
             webhooks: Vec::new(),
             sites: Vec::new(),
+            providers: Vec::new(),
             tuning: Tuning::default(),
         }
     }

@@ -5,10 +5,9 @@ use std::path::{Path, PathBuf};
 use serde::Deserialize;
 use toml::Value;
 
-use crate::fields::{count, parsed, secret_or_file};
-use crate::rules::resolve;
+use crate::fields::{count, parsed, secret_or_file, text_in};
 use crate::specs::{SiteSpec, WebhookSpec};
-use crate::{Invalid, parse_rate, read_text};
+use crate::{Invalid, parse_rate};
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields, expecting = "an entry that starts with [[webhooks]]")]
@@ -47,7 +46,7 @@ impl Webhook {
             url: self.url.trim().into(),
             token: secret_or_file("token", &self.token, &self.token_file, base)?,
             secret: secret_or_file("secret", &self.secret, &self.secret_file, base)?,
-            ca: certificates(&self.ca, base)?,
+            ca: text_in("ca", &self.ca, base)?,
             accounts: self.accounts.clone(),
             backlog_limit: count("backlog_limit", self.backlog_limit, 1..=i64::MAX)?,
         })
@@ -64,17 +63,11 @@ impl Site {
             secret_key: secret_key
                 .ok_or_else(|| Invalid::new("secret_key", "give it, or `secret_key_file`"))?,
             region: self.region.clone(),
-            ca: certificates(&self.ca, base)?,
+            ca: text_in("ca", &self.ca, base)?,
             accounts: self.accounts.clone(),
             buckets: self.buckets.clone(),
             rate: parsed("rate", &self.rate, parse_rate)?,
             backlog_limit: count("backlog_limit", self.backlog_limit, 1..=i64::MAX)?,
         })
     }
-}
-
-fn certificates(file: &Option<PathBuf>, base: &Path) -> Result<Option<String>, Invalid> {
-    file.as_ref()
-        .map(|file| read_text(&resolve(file, base)).map_err(|error| Invalid::new("ca", error)))
-        .transpose()
 }

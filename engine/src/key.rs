@@ -46,18 +46,27 @@ impl Key {
         Secret::new(hex::encode(self.0))
     }
 
-    /// Encrypts a few bytes, as a random salt, the ciphertext and its tag.
-    pub(crate) fn seal(&self, plain: &[u8]) -> Vec<u8> {
+    /// Encrypts what is handed out and may come back. Nothing that was sealed for another `purpose` opens as it.
+    pub fn seal_for(&self, purpose: &str, plain: &[u8]) -> Vec<u8> {
         let salt: [u8; 16] = rand::random();
         let mut sealed = [&salt, plain].concat();
-        let tag = self.derive(b"anabranch sealed", &salt).seal(0, &mut sealed[salt.len()..]);
+        let tag = self.derive(purpose.as_bytes(), &salt).seal(0, &mut sealed[salt.len()..]);
         sealed.extend(tag);
         sealed
     }
 
-    pub(crate) fn open(&self, sealed: &[u8]) -> Result<Vec<u8>> {
+    pub fn open_for(&self, purpose: &str, sealed: &[u8]) -> Result<Vec<u8>> {
         let (salt, text) = sealed.split_first_chunk().ok_or(Error::WrongKey)?;
-        self.derive(b"anabranch sealed", salt).open(0, text.to_vec())
+        self.derive(purpose.as_bytes(), salt).open(0, text.to_vec())
+    }
+
+    /// Encrypts a few bytes, as a random salt, the ciphertext and its tag.
+    pub(crate) fn seal(&self, plain: &[u8]) -> Vec<u8> {
+        self.seal_for("anabranch sealed", plain)
+    }
+
+    pub(crate) fn open(&self, sealed: &[u8]) -> Result<Vec<u8>> {
+        self.open_for("anabranch sealed", sealed)
     }
 
     pub(crate) fn for_block(&self, block: BlockId) -> BlockKey {

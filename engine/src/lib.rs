@@ -29,6 +29,7 @@ pub use operator::accounts::{NewKey, default_account_id};
 pub use operator::master::{KeyLoss, Recovery, replace_master_key};
 pub use pool::outlook::HistoryPoint;
 pub use read::{ReadOptions, Reading};
+pub use report::decisions::{acting, actor};
 pub use report::delivery::{
     ComparisonReport, DELIVERY_JOB, DeliveryReport, FailedVersion, ReplicationReport, SiteReport,
     WebhookReport,

@@ -30,6 +30,12 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
 });
 
 fn chain() -> Chain {
-    let scope = Scope { credential: "key/scope", access_key: "key", day: "19700101", region: "us-east-1" };
+    let scope = Scope {
+        credential: "key/scope",
+        access_key: "key",
+        day: "19700101",
+        region: "us-east-1",
+        service: "s3",
+    };
     Chain::new(Arc::new(SigningKey::derive("secret", &scope, UNIX_EPOCH)), UNIX_EPOCH, "seed")
 }

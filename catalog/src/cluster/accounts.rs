@@ -31,6 +31,10 @@ impl Catalog {
         self.shared.keys.get(access_key, load).await
     }
 
+    pub async fn account(&self, id: String) -> Result<Option<Account>> {
+        self.read(move |tx| tx.first(&format!("{ACCOUNT} WHERE id = ?1"), values![id], read_account)).await
+    }
+
     pub async fn accounts(&self) -> Result<Vec<Account>> {
         self.read(|tx| tx.all(&format!("{ACCOUNT} ORDER BY name"), &[], read_account)).await
     }

@@ -7,6 +7,20 @@ use crate::{Decision, Engine, Result};
 /// Entries that wait for the catalog. Beyond that the oldest go.
 const UNSAVED_LIMIT: usize = 500;
 
+tokio::task_local! {
+    static ACTOR: String;
+}
+
+/// Does `work` in someone's name, which the logs then give.
+pub async fn acting<T>(who: String, work: impl Future<Output = T>) -> T {
+    ACTOR.scope(who, work).await
+}
+
+/// In whose name this task works.
+pub fn actor() -> Option<String> {
+    ACTOR.try_with(String::clone).ok()
+}
+
 impl Engine {
     /// Newest first, from all gateways.
     pub async fn decisions(&self) -> Result<Vec<Decision>> {
@@ -22,7 +36,7 @@ impl Engine {
         if unsaved.len() == UNSAVED_LIMIT {
             unsaved.pop_front();
         }
-        unsaved.push_back(Decision { time_ms: self.now().0, by: by.into(), summary, inputs });
+        unsaved.push_back(Decision { time_ms: self.now().0, by: by.into(), who: actor(), summary, inputs });
     }
 
     pub(crate) async fn save_decisions(&self) -> Result<()> {

@@ -12,6 +12,9 @@ pub struct Decision {
     pub time_ms: i64,
     /// The job or controller that decided.
     pub by: String,
+    /// Who asked for it, if it came through the admin port.
+    #[serde(default)]
+    pub who: Option<String>,
     pub summary: String,
     /// The figures behind it. Their fields are for people, and may change.
     pub inputs: serde_json::Value,

@@ -6,6 +6,7 @@ import { denials } from "./denials.js";
 import { ask, button, card, empty, field, h, heading, live, table } from "./dom.js";
 import * as format from "./format.js";
 import { KEY_COLUMNS, createKey, issue, keyCells } from "./keys.js";
+import { providers } from "./providers.js";
 
 export async function accounts() {
   const list = await live(
@@ -16,7 +17,7 @@ export async function accounts() {
     button("Create account", () => createAccount().then(list.refresh)),
     button("Create key", () => createKey().then(list.refresh), { kind: "primary" }),
   ];
-  return [heading("Accounts", actions), list, await live(denials, 3), await live(attainment, 3)];
+  return [heading("Accounts", actions), list, await live(providers, 10), await live(denials, 3), await live(attainment, 3)];
 }
 
 function accountCard({ name, email, sla, keys }, refresh) {

@@ -34,12 +34,12 @@ function state({ paused, error, elsewhere, doing, progress }) {
 }
 
 async function decisions(by) {
-  const rows = (await get("decisions", { by, limit: 50 })).map(({ time_ms, by, summary, inputs }) => {
+  const rows = (await get("decisions", { by, limit: 50 })).map(({ time_ms, by, who, summary, inputs }) => {
     const why = () =>
       tell("The figures behind it", h("p", summary), h("pre", JSON.stringify(inputs, null, 2)));
     return [
       summary,
-      link(by, "activity", { by }),
+      h("span", link(by, "activity", { by }), who && h("small.muted", ` ${who}`)),
       h("time", { title: format.moment(time_ms) }, format.ago(time_ms)),
       inputs && button("Why", why, { kind: "quiet" }),
     ];

@@ -7,11 +7,12 @@ export const proof = () => ({ [PROOF]: localStorage.getItem(PROOF) ?? "" });
 export const ticket = () => localStorage.getItem(TICKET) ?? "";
 
 /** `key` has the access key, account and places of a key's login, and is null for the administrator. */
-export const visitor = { key: null };
+export const visitor = { key: null, who: null };
 
 export async function isLoggedIn() {
   const login = await callConsole("GET", ["session"]);
   visitor.key = login?.key ?? null;
+  visitor.who = login?.who ?? null;
   return login != null;
 }
 
@@ -36,7 +37,7 @@ async function request(root, method, path, body) {
   }
   const answer = await response.json().catch(() => null);
   if (response.ok) return answer;
-  if (response.status === 401 && path[0] !== "session") dispatchEvent(new Event("logged-out"));
+  if (response.status === 401 && !["session", "sign-on"].includes(path[0])) dispatchEvent(new Event("logged-out"));
   const message = answer?.message ?? `the gateway answered ${response.status}`;
   throw new Error(`${message[0].toUpperCase()}${message.slice(1).replace(/\.$/, "")}.`);
 }

@@ -1,15 +1,17 @@
-// The form that logs in with the admin token or with an access key.
+// The form that logs in with the admin token, with an access key, or through a provider.
 
-import { post } from "./api.js";
+import { callConsole, post } from "./api.js";
 import { button, field, h } from "./dom.js";
+import { leaveFor } from "./providers.js";
 
 const LAST_WAY = "Anabranch-Login";
 const SECRET = { type: "password", required: true, autocomplete: "current-password" };
 
-/** `show` draws the page anew. */
-export function login(show) {
+/** `show` draws the page anew. `refusal` says why the last login failed. */
+export async function login(show, refusal) {
+  const offered = await callConsole("GET", ["providers"]);
   const withKey = localStorage.getItem(LAST_WAY) === "key";
-  const failure = h("p.failure", { role: "alert" });
+  const failure = h("p.failure", { role: "alert" }, refusal);
   function onsubmit(event) {
     event.preventDefault();
     const given = Object.fromEntries(
@@ -28,6 +30,7 @@ export function login(show) {
     withKey ? keyFields() : tokenFields(),
     failure,
     h("button.primary", "Log in"),
+    offered.map((name) => button(`Log in with ${name}`, () => leaveFor(name))),
     button(withKey ? "Use the admin token" : "Use an access key", changeWay, { kind: "quiet" }),
   );
 }

@@ -12,6 +12,7 @@ import { login } from "./login.js";
 import { nodes } from "./nodes.js";
 import { object } from "./object.js";
 import { overview } from "./overview.js";
+import { arrive } from "./providers.js";
 import { settings } from "./settings.js";
 
 const PAGES = new Map(
@@ -23,6 +24,7 @@ const [main, nav, who, logOut] = ["main", "nav", "#who", "#log-out"].map((name) 
   document.querySelector(name),
 );
 let latest = 0;
+let refusal = null;
 
 async function show() {
   const turn = ++latest;
@@ -34,7 +36,8 @@ async function show() {
   try {
     isIn = await isLoggedIn();
     if (visitor.key && !BUCKET_PAGES.includes(name)) name = "buckets";
-    content = isIn ? await PAGES.get(name)(parameters) : login(show);
+    content = isIn ? await PAGES.get(name)(parameters) : await login(show, refusal);
+    refusal = null;
   } catch (error) {
     content = h("p.failure.card", error.message);
   }
@@ -45,7 +48,7 @@ async function show() {
     link.ariaCurrent = link.hash === `#${section}` ? "page" : null;
     link.hidden = Boolean(visitor.key) && link.hash !== "#buckets";
   }
-  who.textContent = visitor.key?.account ?? "";
+  who.textContent = visitor.who ?? visitor.key?.account ?? "";
   who.title = visitor.key?.access_key ?? "";
   for (const dialog of document.querySelectorAll("dialog")) dialog.close();
   main.replaceChildren(h("div.stack", content));
@@ -61,4 +64,5 @@ addEventListener("hashchange", show);
 addEventListener("logged-out", show);
 // A file that misses the drop zone must not replace the console.
 for (const event of ["dragover", "drop"]) addEventListener(event, (dropped) => dropped.preventDefault());
+await arrive().catch((error) => (refusal = error.message));
 show();

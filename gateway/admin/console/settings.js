@@ -6,6 +6,7 @@ import * as format from "./format.js";
 import { isPublic, publicBadge, trail } from "./places.js";
 import { cors, lifecycle } from "./rules.js";
 import * as s3 from "./s3.js";
+import { website } from "./website.js";
 import { leaf, parent, text } from "./xml.js";
 
 const MODES = { "": "None", GOVERNANCE: "Governance", COMPLIANCE: "Compliance" };
@@ -30,6 +31,7 @@ export async function settings({ bucket }) {
         Limits: !visitor.key && editable(limits),
         "Object Lock": editable(lock),
         Encryption: editable(encryption),
+        Website: editable(website),
       }),
       sections({ Policy: editable(policy, "Edit"), Lifecycle: lifecycle, CORS: cors }),
     ]);

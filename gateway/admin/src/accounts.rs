@@ -2,6 +2,7 @@
 
 use anabranch_catalog::Timestamp;
 use anabranch_config::{Access, AccountSpec, KeySpec, LimitFields, Secret, SecretName};
+use anabranch_identity::{Provider, ProviderReport};
 use axum::Json;
 use axum::extract::Path;
 use axum::response::NoContent;
@@ -109,6 +110,13 @@ pub(crate) fn routes() -> Routes {
         .routes(routes!(set_account_sla))
         .routes(routes!(create_key))
         .routes(routes!(revoke_key))
+        .routes(routes!(list_providers))
+}
+
+/// The OpenID Connect providers in this gateway's settings, with their roles, and whether it has their keys.
+#[utoipa::path(get, path = "/providers", responses((status = OK, body = [ProviderReport])))]
+async fn list_providers(admin: State) -> Json<Vec<ProviderReport>> {
+    Json(admin.front.providers().all().iter().map(Provider::report).collect())
 }
 
 /// The accounts and their keys.
@@ -161,6 +169,7 @@ async fn create_account(admin: State, Json(new): Json<NewAccount>) -> Answer<Iss
     let spec = AccountSpec { name, id, email, sla, access_key, secret_key, generated: true };
     spec.validate()?;
     admin.engine.create_account(spec).await?;
+    admin.record(format!("Created account {}", issued.account));
     Ok(Json(issued))
 }
 
@@ -171,7 +180,8 @@ async fn delete_account(admin: State, Path(name): Path<String>) -> Done {
         return Err(Code::Refused
             .because(format!("account {name} is in the settings, and would come back at the next start")));
     }
-    admin.engine.catalog().delete_account(name).await?;
+    admin.engine.catalog().delete_account(name.clone()).await?;
+    admin.record(format!("Deleted account {name}"));
     Ok(NoContent)
 }
 
@@ -182,7 +192,8 @@ async fn set_account_sla(admin: State, Path(name): Path<String>, Json(change): J
         return Err(Code::Refused.because(format!("account {name} is in the settings; set its sla there")));
     }
     admin.engine.check_profile(change.sla.as_deref())?;
-    admin.engine.catalog().set_account_sla(name, change.sla).await?;
+    admin.engine.catalog().set_account_sla(name.clone(), change.sla).await?;
+    admin.record(format!("Set the profile of account {name}"));
     Ok(NoContent)
 }
 
@@ -229,13 +240,15 @@ async fn create_key(admin: State, Json(new): Json<NewKey>) -> Answer<IssuedKey> 
     let issued =
         IssuedKey { account: key.account.clone(), access_key: key.access_key.clone(), secret_key, notes };
     admin.engine.create_key(key).await?;
+    admin.record(format!("Created key {} of account {}", issued.access_key, issued.account));
     Ok(Json(issued))
 }
 
 /// Revokes a key for good.
 #[utoipa::path(delete, path = "/keys/{access_key}", params(("access_key" = String, Path)), responses((status = NO_CONTENT)))]
 async fn revoke_key(admin: State, Path(access_key): Path<String>) -> Done {
-    admin.engine.catalog().revoke_key(access_key).await?;
+    admin.engine.catalog().revoke_key(access_key.clone()).await?;
+    admin.record(format!("Revoked key {access_key}"));
     Ok(NoContent)
 }
 

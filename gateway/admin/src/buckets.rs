@@ -84,6 +84,7 @@ async fn change_bucket(admin: State, name: Path<String>, Json(change): Json<Buck
         Ok::<_, Infallible>(())
     };
     let Ok(()) = admin.engine.catalog().update_bucket(bucket.id, update).await?;
+    admin.record(format!("Changed the limits of bucket {}", *name));
     Ok(NoContent)
 }
 

@@ -8,6 +8,7 @@ use anabranch_catalog::{BucketSettings, Error as CatalogError};
 use anabranch_config::{BucketSpec, KeySpec, ROOT_ACCOUNT, Settings};
 use anabranch_engine::{Engine, Problem, Severity, Status};
 use anabranch_remote::{NewSite, NewWebhook};
+use anabranch_s3::policy_of;
 use anyhow::{Context, anyhow};
 use axum::Json;
 use axum::extract::Path;
@@ -18,7 +19,7 @@ use utoipa_axum::routes;
 
 use crate::error::{Answer, Code, Done, Failure};
 use crate::state::{Admin, Routes, State};
-use crate::{declared_bucket, declared_key, keys};
+use crate::{declared_bucket, declared_key};
 
 #[derive(Serialize, Deserialize, ToSchema)]
 pub struct DeclarationReport {
@@ -51,8 +52,21 @@ pub fn check(settings: &Settings) -> anyhow::Result<Vec<String>> {
         NewSite::from(spec).check(&spec.name).with_context(|| format!("the declared site {}", spec.name))?;
     }
     let mut notes = Vec::new();
+    for provider in &settings.providers {
+        let name = &provider.name;
+        let ca = provider.ca.as_deref().map(|ca| anabranch_tls::client_tls_for(Some(ca)));
+        ca.transpose().with_context(|| format!("the ca of provider {name}"))?;
+        for role in &provider.roles {
+            let policy = role.limit.as_ref().map(policy_of).transpose();
+            let own = policy
+                .with_context(|| format!("the role {} of provider {name}", role.name))?
+                .unwrap_or_default()
+                .1;
+            notes.extend(own.iter().map(|note| format!("role {}: {note}", role.name)));
+        }
+    }
     for KeySpec { access_key, limit, .. } in &settings.keys {
-        let policy = limit.as_ref().map(keys::policy_of).transpose();
+        let policy = limit.as_ref().map(policy_of).transpose();
         let own = policy.with_context(|| format!("the declared key {access_key}"))?.unwrap_or_default().1;
         notes.extend(own.iter().map(|note| format!("key {access_key}: {note}")));
     }
@@ -122,6 +136,7 @@ async fn apply_declaration(admin: State, Path(name): Path<String>) -> Done {
     let bucket = catalog.bucket(&name).await?.ok_or(CatalogError::NoSuchBucket)?;
     let outcome = catalog.update_bucket(bucket.id, move |own| declared_bucket::apply(&spec, own)).await?;
     outcome.map_err(|reason| Code::Refused.because(format!("bucket {name} was not changed: {reason}")))?;
+    admin.record(format!("Applied the declaration of bucket {name}"));
     Ok(NoContent)
 }
 

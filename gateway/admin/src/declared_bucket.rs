@@ -8,7 +8,7 @@ use anabranch_config::{BucketSpec, CorsSpec, Invalid, LifecycleSpec, RetentionSp
 use anabranch_s3::{check_cors_rule, public_read_policy};
 
 use crate::exposure::Exposure;
-use crate::keys::check_bucket_name;
+use anabranch_s3::check_bucket_name;
 
 /// Refuses what the S3 port would.
 pub(crate) fn check(spec: &BucketSpec) -> Result<(), Invalid> {

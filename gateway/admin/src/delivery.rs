@@ -160,7 +160,7 @@ fn refuse_declared(Admin { settings, .. }: &Admin, name: &str) -> Result<(), Fai
 }
 
 fn decided(admin: &Admin, summary: String) -> Done {
-    admin.engine.decided("operator", summary, ());
+    admin.record(summary);
     admin.engine.wake_jobs();
     Ok(NoContent)
 }

@@ -62,7 +62,7 @@ async fn cancel_import(admin: State) -> Done {
 #[utoipa::path(delete, path = "/import", responses((status = NO_CONTENT)))]
 async fn forget_imports(admin: State) -> Done {
     admin.engine.catalog().forget_imports().await?;
-    admin.engine.decided("operator", "Dropped the record of what was imported".into(), ());
+    admin.record("Dropped the record of what was imported".into());
     admin.engine.wake_jobs();
     Ok(NoContent)
 }

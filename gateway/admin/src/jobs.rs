@@ -56,6 +56,7 @@ async fn resume_job(admin: State, name: Path<String>) -> Done {
 #[utoipa::path(post, path = "/jobs/{name}/run", params(("name" = String, Path)), responses((status = NO_CONTENT)))]
 async fn run_job(admin: State, name: Path<String>) -> Done {
     admin.engine.run_now(&name).await?;
+    admin.record(format!("Started {}", *name));
     Ok(NoContent)
 }
 

@@ -1,9 +1,9 @@
 //! Turns the description of a key into its policy and its account, for the API and for declarations alike.
 
 use anabranch_catalog::{Account, Bucket, KeyLabel};
-use anabranch_config::{Invalid, KeyLimit, KeyScope, KeySpec, MinioPolicy, ROOT_ACCOUNT};
+use anabranch_config::{Invalid, KeyLimit, KeyScope, KeySpec, ROOT_ACCOUNT};
 use anabranch_engine::NewKey;
-use anabranch_s3::{Policy, is_from_minio, key_policy_from_aws, key_policy_from_minio, scope_policy};
+use anabranch_s3::{Policy, policy_of};
 
 /// A key that is ready to be stored.
 pub(crate) struct Plan {
@@ -60,28 +60,4 @@ pub(crate) fn plan(spec: KeySpec, buckets: &[Bucket], accounts: &[Account]) -> R
     }
     let key = NewKey { account, access_key, secret_key, policy, sla, expires: None, label };
     Ok(Plan { key, notes, obstacle })
-}
-
-/// The document that enforces a limit, and notes on it.
-pub(crate) fn policy_of(limit: &KeyLimit) -> Result<(String, Vec<String>), Invalid> {
-    let from_minio = |export| key_policy_from_minio(export).map_err(|error| Invalid::new("policy", error));
-    match limit {
-        KeyLimit::Scope(scope) => {
-            check_bucket_name("bucket", &scope.bucket).map(|()| (scope_policy(scope), Vec::new()))
-        }
-        KeyLimit::Minio(export) => from_minio(export),
-        KeyLimit::Policy(text) if Policy::for_key(text).is_err() && is_from_minio(text) => {
-            from_minio(&MinioPolicy { text: text.clone(), ..MinioPolicy::default() })
-        }
-        KeyLimit::Policy(text) => key_policy_from_aws(text).map_err(|error| Invalid::new("policy", error)),
-    }
-}
-
-pub(crate) fn check_bucket_name(key: &str, name: &str) -> Result<(), Invalid> {
-    let remedy =
-        "use 3 to 63 lower-case letters, digits, dots and hyphens, with a letter or digit at each end";
-    match s3s::path::check_bucket_name(name) {
-        true => Ok(()),
-        false => Err(Invalid::new(key, format!("{name:?} is not the name of a bucket; {remedy}"))),
-    }
 }

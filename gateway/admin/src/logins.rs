@@ -1,9 +1,11 @@
-//! Who has logged in: the bearer of the admin token, or a browser that has shown it or an access key.
+//! Who has logged in: the bearer of the admin token, or a browser that has shown it, an access key or an identity.
 
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
+use anabranch_catalog::Timestamp;
 use anabranch_config::{Secret, SecretName};
+use anabranch_s3::Ticket;
 use axum::response::{IntoResponse, Response};
 use http::header::{AUTHORIZATION, COOKIE, SET_COOKIE};
 use http::{HeaderMap, StatusCode};
@@ -39,15 +41,36 @@ pub(crate) struct Session {
 #[derive(Clone)]
 pub(crate) enum Login {
     Administrator,
-    Key { access_key: String, secret_key: Secret },
+    /// Someone whom a provider has vouched for, in the administrator's role.
+    Deputy {
+        who: String,
+        until: Timestamp,
+    },
+    Key {
+        access_key: String,
+        secret_key: Secret,
+    },
+    /// The same, in another role.
+    Role(Box<Ticket>),
 }
 
 impl Login {
-    pub fn access_key(&self) -> Option<&str> {
+    /// Tells the logins apart that may not see each other's work. `None` for the administrator's role.
+    pub fn holder(&self) -> Option<&str> {
         match self {
-            Self::Administrator => None,
+            Self::Administrator | Self::Deputy { .. } => None,
             Self::Key { access_key, .. } => Some(access_key),
+            Self::Role(ticket) => ticket.who(),
         }
+    }
+
+    /// As the logs name it.
+    pub fn who(&self) -> String {
+        match self {
+            Self::Deputy { who, .. } => who,
+            other => other.holder().unwrap_or("the admin token"),
+        }
+        .into()
     }
 }
 
@@ -62,10 +85,10 @@ impl Sessions {
         let session = Session { cookie, proof, ticket, login, since: Instant::now() };
         let mut open = self.open.lock();
         open.push_front(session.clone());
-        let key = session.login.access_key();
+        let key = session.login.holder();
         let most = if key.is_some() { MOST_OF_ONE_KEY } else { MOST_OF_ADMINISTRATOR };
-        keep_newest(&mut open, most, |login| login.access_key() == key);
-        keep_newest(&mut open, MOST_OF_ALL_KEYS, |login| login.access_key().is_some());
+        keep_newest(&mut open, most, |login| login.holder() == key);
+        keep_newest(&mut open, MOST_OF_ALL_KEYS, |login| login.holder().is_some());
         session
     }
 

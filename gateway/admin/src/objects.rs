@@ -92,22 +92,32 @@ async fn share_object(
     let key = key.ok_or_else(|| {
         Code::Refused.because("the bucket's owner has no unlimited key that lasts so long; create one")
     })?;
-    Ok(Json(link(&admin, &key, &name, &headers, new)?))
+    let link = link(&admin, signer_of(&admin, &key)?, &name, &headers, new)?;
+    admin.record(format!(
+        "Made a link to {}/{} with key {}, for {} s",
+        name.bucket,
+        name.key,
+        key.id,
+        lifetime.as_secs()
+    ));
+    Ok(Json(link))
 }
 
 /// A link that `key` signs. `headers` are those of the request for it.
 pub(crate) fn link(
     admin: &Admin,
-    key: &AccessKey,
+    credentials: Credentials,
     name: &ObjectName,
     headers: &HeaderMap,
     new: NewLink,
 ) -> Result<Link, Failure> {
     let (lifetime, now) = (new.lifetime()?, admin.engine.now());
-    if key.expires.is_some_and(|expires| expires <= now + lifetime) {
-        return Err(Code::Refused.because("the key expires before the link would; choose a shorter time"));
+    if credentials.expiry().is_some_and(|expires| expires <= SystemTime::from(now + lifetime)) {
+        let what = if credentials.session_token().is_some() { "login" } else { "key" };
+        return Err(
+            Code::Refused.because(format!("the {what} expires before the link would; choose a shorter time"))
+        );
     }
-    let credentials = Credentials::new(&key.id, admin.engine.secret_of(key)?.expose(), None, None, "catalog");
 
     let host = headers.get(HOST).and_then(|host| Authority::try_from(host.as_bytes()).ok());
     let host = host.as_ref().map_or("localhost", Authority::host);
@@ -140,6 +150,16 @@ pub(crate) fn link(
         })
     };
     Ok(Link { url: format!("{url}{separator}{query}"), warning })
+}
+
+pub(crate) fn signer_of(admin: &Admin, key: &AccessKey) -> Result<Credentials, Failure> {
+    Ok(Credentials::new(
+        &key.id,
+        admin.engine.secret_of(key)?.expose(),
+        None,
+        key.expires.map(Into::into),
+        "catalog",
+    ))
 }
 
 fn is_loopback(host: &Host<&str>) -> bool {

@@ -3,7 +3,9 @@
 use std::time::Duration;
 
 use anabranch_config::Secret;
+use anabranch_engine::acting;
 use anabranch_nodes::Peer;
+use anabranch_s3::Cause;
 use axum::extract::{DefaultBodyLimit, Request};
 use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
@@ -16,7 +18,7 @@ use utoipa_axum::routes;
 
 use crate::error::{Code, Failure};
 use crate::logins::{CONSOLE_HEADER, LIFETIME, Login, matches};
-use crate::state::{Routes, State};
+use crate::state::{Admin, Routes, State};
 use crate::visitor::Visitor;
 
 /// Stands in for the proof in a download link, which cannot send a header and may be remembered.
@@ -46,7 +48,7 @@ pub(crate) async fn guard(admin: State, request: Request, next: Next) -> Respons
     if let Err(failure) = Visitor::of(&admin, &login).await.and_then(Visitor::require_administrator) {
         return failure.into_response();
     }
-    let mut response = next.run(request).await;
+    let mut response = acting(login.who(), next.run(request)).await;
     response.headers_mut().insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
     response
 }
@@ -62,23 +64,31 @@ async fn log_in(
 ) -> Result<Response, Failure> {
     let login = match (given.token, given.access_key, given.secret_key) {
         (Some(token), None, None) if matches(&admin.sessions.token, token.trim()) => Login::Administrator,
-        (Some(_), None, None) => return Err(Code::Unauthorized.because("that is not the admin token")),
+        (Some(_), None, None) => {
+            admin.front.note_refused_login(Cause::Signature, "The admin token is wrong.", peer, &headers);
+            return Err(Code::Unauthorized.because("that is not the admin token"));
+        }
         (None, Some(access_key), Some(secret_key)) => {
             Login::Key { access_key: access_key.trim().into(), secret_key: Secret::new(secret_key) }
         }
         _ => return Err(Code::Invalid.because("send either token, or access_key and secret_key")),
     };
     if let Err(failure) = Visitor::of(&admin, &login).await {
-        if let Some(access_key) = login.access_key().filter(|_| failure.code == Code::Unauthorized) {
+        if let Some(access_key) = login.holder().filter(|_| failure.code == Code::Unauthorized) {
             admin.front.note_failed_login(access_key, peer, &headers).await;
         }
         return Err(failure);
     }
+    Ok(admit(&admin, login, peer, &headers))
+}
+
+/// Begins a session, and hands the browser its keys.
+pub(crate) fn admit(admin: &Admin, login: Login, peer: Peer, headers: &HeaderMap) -> Response {
     let session = admin.sessions.begin(login);
     // Anyone may claim HTTPS here: it only makes the claimant's own cookie stricter.
     let secure = peer.tls || headers.get("x-forwarded-proto").is_some_and(|scheme| scheme == "https");
     let keys = [(CONSOLE_HEADER, session.proof.expose()), (DOWNLOAD_HEADER, session.ticket.expose())];
-    Ok((keys, admin.sessions.set_cookie(session.cookie.expose(), LIFETIME, secure)).into_response())
+    (keys, admin.sessions.set_cookie(session.cookie.expose(), LIFETIME, secure)).into_response()
 }
 
 /// Ends the session of the cookie that is sent.

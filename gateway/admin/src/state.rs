@@ -20,3 +20,10 @@ pub(crate) struct Admin {
 pub(crate) type State = axum::extract::State<Arc<Admin>>;
 
 pub(crate) type Routes = OpenApiRouter<Arc<Admin>>;
+
+impl Admin {
+    /// Adds an act to the log of decisions, under the name of whoever has asked for it.
+    pub(crate) fn record(&self, summary: String) {
+        self.engine.decided("operator", summary, ());
+    }
+}

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use anabranch_catalog::KeyHolder;
+use anabranch_s3::Credentials;
 use axum::extract::FromRequestParts;
 use http::request::Parts;
 
@@ -12,17 +12,34 @@ use crate::state::Admin;
 
 pub(crate) enum Visitor {
     Administrator,
-    Key(Arc<KeyHolder>),
+    /// With a key, or in a role that stands for one.
+    User(Credentials),
 }
 
 impl Visitor {
     /// Looks a key up anew, so that its login ends with it, and follows each change of its policy.
     pub async fn of(admin: &Admin, login: &Login) -> Result<Self, Failure> {
-        let Login::Key { access_key, secret_key } = login else { return Ok(Self::Administrator) };
+        let (now, ended) = (admin.engine.now(), || Code::Unauthorized.because("the login has ended"));
+        let (access_key, secret_key) = match login {
+            Login::Administrator => return Ok(Self::Administrator),
+            Login::Deputy { until, .. } => {
+                return (now < *until).then_some(Self::Administrator).ok_or_else(ended);
+            }
+            Login::Role(ticket) => {
+                return match admin.front.sessions().resume(*ticket.clone(), now).await {
+                    Ok(session) => Ok(Self::User(Credentials::Session(Arc::new(session)))),
+                    Err(error) if error.status().is_server_error() => {
+                        Err(Code::Unavailable.because(error.message()))
+                    }
+                    Err(_) => Err(ended()),
+                };
+            }
+            Login::Key { access_key, secret_key } => (access_key, secret_key),
+        };
         let holder = admin.front.valid_key(access_key).await.map_err(|why| Code::Unavailable.because(why))?;
         match holder {
             Some(holder) if matches(&admin.engine.secret_of(&holder.key)?, secret_key.expose()) => {
-                Ok(Self::Key(holder))
+                Ok(Self::User(Credentials::Key(holder)))
             }
             _ => Err(Code::Unauthorized.because("the key or its secret is wrong, or the key has ended")),
         }
@@ -31,7 +48,7 @@ impl Visitor {
     pub fn require_administrator(self) -> Result<(), Failure> {
         match self {
             Self::Administrator => Ok(()),
-            Self::Key(_) => Err(Code::Forbidden.because("this needs the admin token, not an access key")),
+            Self::User(_) => Err(Code::Forbidden.because("this needs the admin token, not an access key")),
         }
     }
 }

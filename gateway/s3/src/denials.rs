@@ -67,8 +67,13 @@ impl Denials {
 impl Denied {
     fn repeats(&self, earlier: &Self) -> bool {
         (self.cause, self.client, self.operation) == (earlier.cause, earlier.client, earlier.operation)
-            && (&self.access_key, &self.account, &self.bucket) == (&earlier.access_key, &earlier.account, &earlier.bucket)
-            // Only the reason tells unknown keys apart.
-            && (self.cause != Cause::UnknownKey || self.reason == earlier.reason)
+            && (&self.access_key, &self.account, &self.bucket)
+                == (&earlier.access_key, &earlier.account, &earlier.bucket)
+            && (self.is_named() || self.reason == earlier.reason)
+    }
+
+    /// Only the reason tells unknown keys apart, and the identities that a provider has vouched for.
+    fn is_named(&self) -> bool {
+        self.cause != Cause::UnknownKey && (self.access_key.is_some() || self.bucket.is_some())
     }
 }

@@ -5,7 +5,7 @@ use quick_xml::events::Event;
 use s3s::dto;
 
 pub use crate::perform::buckets::CLUSTER_HEADER;
-pub use crate::perform::draft::CONTENT_HEADERS;
+pub use crate::perform::draft::{CONTENT_HEADERS, REDIRECT_HEADER};
 pub use crate::perform::lock::parse_mode as parse_retention_mode;
 pub use crate::perform::replication::REPLICA_HEADER;
 use crate::perform::{cors, lifecycle, lock};

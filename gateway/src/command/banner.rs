@@ -15,6 +15,9 @@ pub fn print(settings: &Settings, secrets: &Secrets, source: &SecretSource) -> i
     writeln!(out, "  S3 endpoint  {endpoint}{}", reach(settings.listen))?;
     let console = local_url(settings.admin_listen, settings.tls.as_ref());
     writeln!(out, "  Console      {console}{}", reach(settings.admin_listen))?;
+    if let Some(address) = settings.website_listen {
+        writeln!(out, "  Websites     {}{}", local_url(address, settings.tls.as_ref()), reach(address))?;
+    }
     writeln!(out, "  Data         {}", settings.data.display())?;
     let (access_key, secret_key) = (&secrets.root.access_key, secrets.root.secret_key.expose());
     writeln!(out, "  Access key   {access_key}")?;

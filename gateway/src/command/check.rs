@@ -34,6 +34,9 @@ pub fn run(Command::Check { file, data }: Command) -> Result<()> {
     line("data", &settings.data.display())?;
     line("listen", &settings.listen)?;
     line("admin_listen", &settings.admin_listen)?;
+    if let Some(address) = settings.website_listen {
+        line("website_listen", &format_args!("{address}, under {}", settings.website_domains.join(", ")))?;
+    }
     line("catalog", &if settings.catalog.is_some() { "PostgreSQL" } else { "SQLite" })?;
     line("tls", &if settings.tls.is_some() { "on" } else { "off" })?;
     line("region", &settings.region)?;
@@ -64,6 +67,10 @@ pub fn run(Command::Check { file, data }: Command) -> Result<()> {
     }
     for key in &settings.keys {
         line("key", &describe_key(key))?;
+    }
+    for provider in &settings.providers {
+        let roles = counted(provider.roles.len(), "role", "roles");
+        line("provider", &format_args!("{} at {}, with {roles}", provider.name, provider.issuer))?;
     }
     for note in anabranch_admin::declarations::check(&settings)? {
         line("note", &note)?;

@@ -29,6 +29,13 @@ pub fn load(overrides: Overrides) -> Result<Settings> {
 pub fn check(settings: &Settings, source: &SecretSource) -> Result<()> {
     log::level()?;
     addresses(settings.listen, settings.admin_listen)?;
+    // On one port, even of two addresses, a name could lead from a website to the console's origin.
+    let taken = [settings.listen.port(), settings.admin_listen.port()];
+    if let Some(address) = settings.website_listen.filter(|it| it.port() != 0 && taken.contains(&it.port())) {
+        bail!(
+            "cannot serve websites on {address}: they need a port of their own; choose another with --website-listen"
+        );
+    }
     process::check_directory(&settings.data, "--data")?;
     if let Some(TlsFiles { certificate, key }) = &settings.tls {
         Certificate::load(certificate, key).context("cannot serve HTTPS")?;

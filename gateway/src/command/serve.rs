@@ -11,9 +11,11 @@ use anabranch_config::{
     parse_address,
 };
 use anabranch_engine::{Engine, Recovered, Setup, recover, refuse_used_nodes};
+use anabranch_identity::KeyKeeper;
 use anabranch_nodes::{ConnectionLimits, Listener};
 use anabranch_remote::{Deliverer, Importer};
 use anyhow::Result;
+use futures::future::OptionFuture;
 use tokio_util::sync::CancellationToken;
 
 use super::parts::{self, CATALOG_FILE};
@@ -33,6 +35,7 @@ const S3_LIMITS: ConnectionLimits = ConnectionLimits {
         "<Error><Code>SlowDown</Code><Message>The gateway has too many connections.</Message></Error>",
     ),
 };
+const WEBSITE_BUSY: (&str, &str) = ("text/plain", "The server has too many connections.\n");
 const ADMIN_LIMITS: ConnectionLimits = ConnectionLimits {
     connections: 256,
     busy: (
@@ -52,6 +55,9 @@ pub struct Arguments {
     /// The port of the console, admin API and metrics [default: 127.0.0.1:9001]
     #[arg(long, env = "ANABRANCH_ADMIN_LISTEN", value_name = "ADDRESS", value_parser = parse_address)]
     admin_listen: Option<SocketAddr>,
+    /// The port that serves buckets as websites [default: none]
+    #[arg(long, env = "ANABRANCH_WEBSITE_LISTEN", value_name = "ADDRESS", value_parser = parse_address)]
+    website_listen: Option<SocketAddr>,
     /// A PostgreSQL catalog, which several gateways may share [default: SQLite, under --data]
     #[arg(long, env = "ANABRANCH_CATALOG", value_name = "URL", hide_env_values = true)]
     catalog: Option<String>,
@@ -82,14 +88,21 @@ pub struct Gateway {
     pub engine: Engine,
     listener: Listener,
     admin_listener: Listener,
+    website_listener: Option<Listener>,
     _data_lock: File,
 }
 
 pub async fn run(arguments: Arguments) -> Result<()> {
-    let Arguments { storage, listen, admin_listen, catalog, log_format } = arguments;
+    let Arguments { storage, listen, admin_listen, website_listen, catalog, log_format } = arguments;
     let catalog = catalog.map(Secret::new);
-    let settings =
-        preflight::load(Overrides { listen, admin_listen, catalog, log_format, ..storage.into() })?;
+    let settings = preflight::load(Overrides {
+        listen,
+        admin_listen,
+        website_listen,
+        catalog,
+        log_format,
+        ..storage.into()
+    })?;
     log::start(settings.log_format, settings.access_log)?;
     process::raise_descriptor_limit();
     let stop = process::stop_signal()?;
@@ -112,6 +125,9 @@ impl Gateway {
         let listener = process::listen(settings.listen, "--listen", settings.tls.as_ref())?;
         let admin_listener = process::listen(settings.admin_listen, "--admin-listen", settings.tls.as_ref())?;
         (settings.listen, settings.admin_listen) = (listener.address()?, admin_listener.address()?);
+        let for_websites = |address| process::listen(address, "--website-listen", settings.tls.as_ref());
+        let website_listener = settings.website_listen.map(for_websites).transpose()?;
+        settings.website_listen = website_listener.as_ref().map(Listener::address).transpose()?;
         let admin_url = process::local_url(settings.admin_listen, settings.tls.as_ref());
         // A full disk must not keep the gateway from serving reads and deletes.
         let _ = tokio::fs::write(settings.data.join(ADMIN_URL_FILE), admin_url + "\n").await;
@@ -130,7 +146,15 @@ impl Gateway {
         declare(&engine, &settings).await;
         engine.add_job(Box::new(Importer::new(&settings.buckets)));
         engine.add_job(Box::new(Deliverer::new(&settings.region)));
-        Ok(Self { settings, secrets, engine, listener, admin_listener, _data_lock: data_lock })
+        Ok(Self {
+            settings,
+            secrets,
+            engine,
+            listener,
+            admin_listener,
+            website_listener,
+            _data_lock: data_lock,
+        })
     }
 
     /// Answers until `stop`, then finishes the requests in flight and shuts the engine down.
@@ -139,6 +163,20 @@ impl Gateway {
         let admin = AdminPort::new(self.engine.clone(), front.clone(), &self.settings, &self.secrets);
         let limits = ConnectionLimits { connections: self.settings.max_connections, ..S3_LIMITS };
         tracing::info!(s3 = %self.settings.listen, admin = %self.settings.admin_listen, "the gateway is listening");
+        if !self.settings.providers.is_empty() {
+            self.engine.add_job(Box::new(KeyKeeper(front.providers().clone())));
+        }
+        let websites = OptionFuture::from(self.website_listener.map(|listener| {
+            let front = front.clone();
+            listener.serve(
+                ConnectionLimits { busy: WEBSITE_BUSY, ..limits },
+                stop.clone(),
+                move |request, peer| {
+                    let front = front.clone();
+                    async move { front.handle_website(request, peer).await }
+                },
+            )
+        }));
         let s3 = self.listener.serve(limits, stop.clone(), move |request, peer| {
             let front = front.clone();
             async move { front.handle(request, peer).await }
@@ -146,7 +184,7 @@ impl Gateway {
         let admin = self
             .admin_listener
             .serve(ADMIN_LIMITS, stop, move |request, peer| admin.clone().handle(request, peer));
-        tokio::join!(s3, admin);
+        tokio::join!(s3, admin, websites);
         self.engine.shutdown().await?;
         tracing::info!("the gateway has stopped");
         Ok(())

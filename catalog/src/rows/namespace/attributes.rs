@@ -10,6 +10,7 @@ use super::notifications::NotificationRule;
 use super::replication::{Replicated, Replication};
 use super::rules::LifecycleRule;
 use super::tags::Tags;
+use super::website::Website;
 use crate::Timestamp;
 
 /// The storage classes that may be named whether or not a tier has their name.
@@ -58,6 +59,8 @@ pub struct BucketSettings {
     pub notifications: Vec<NotificationRule>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub replication: Option<Replication>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub website: Option<Website>,
 }
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]

@@ -11,3 +11,4 @@ pub mod tags;
 pub mod uploads;
 pub mod version;
 pub mod versions;
+pub mod website;

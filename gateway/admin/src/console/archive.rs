@@ -69,7 +69,7 @@ async fn order(
     client.visitor().await?;
     let order = Order {
         id: SecretName::AdminToken.generate().expose().to_owned(),
-        access_key: client.login.access_key().map(str::to_owned),
+        access_key: client.login.holder().map(str::to_owned),
         selection: selection.checked()?,
         progress: Mutex::new(Progress::Waiting),
     };
@@ -117,7 +117,7 @@ impl Archives {
     async fn find(&self, client: &Client, id: &str) -> Result<Arc<Order>, Failure> {
         client.visitor().await?;
         let is_meant =
-            |order: &&Arc<Order>| order.id == id && order.access_key.as_deref() == client.login.access_key();
+            |order: &&Arc<Order>| order.id == id && order.access_key.as_deref() == client.login.holder();
         let order = self.orders.lock().iter().find(is_meant).cloned();
         order.ok_or_else(|| Code::NotFound.because("this download is no longer known; start it again"))
     }

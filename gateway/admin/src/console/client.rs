@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use anabranch_catalog::{Account, Error};
+use anabranch_engine::acting;
 use anabranch_nodes::Peer;
 use anabranch_s3::QUERY_ESCAPES;
 use axum::body::Body;
@@ -64,14 +65,14 @@ impl Client {
         request.headers_mut().insert(HOST, HeaderValue::from_static("127.0.0.1"));
         let (front, request) = (&self.admin.front, request.map(s3s::Body::http_body_unsync));
         let response = match self.visitor().await? {
-            Visitor::Key(_) if account.is_some() => {
+            Visitor::User(_) if account.is_some() => {
                 return Err(Code::Forbidden.because("a key acts only for its own account"));
             }
-            Visitor::Key(holder) => front.handle_with_key(holder, request, self.peer).await,
+            Visitor::User(credentials) => front.handle_with(credentials, request, self.peer).await,
             Visitor::Administrator => {
                 let path = percent_decode_str(request.uri().path()).decode_utf8_lossy().into_owned();
                 let account = self.account(account, path.split('/').nth(1).unwrap_or_default()).await?;
-                front.handle_as(account, request, self.peer).await
+                acting(self.login.who(), front.handle_as(account, request, self.peer)).await
             }
         };
         let joined = |frame: Frame<SegmentedBuf<Bytes>>| {

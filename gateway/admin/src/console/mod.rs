@@ -8,6 +8,7 @@ mod packing;
 mod places;
 mod relay;
 mod share;
+mod sign_on;
 mod zip;
 
 use std::sync::Arc;
@@ -42,7 +43,7 @@ const FILES: &[(&str, &str, &str)] = files! {
     "text/javascript; charset=utf-8": "main.js" "api.js" "s3.js" "dom.js" "format.js" "charts.js" "overview.js"
         "nodes.js" "buckets.js" "browse.js" "object.js" "accounts.js" "activity.js"
         "login.js" "places.js" "listing.js" "uploads.js" "actions.js" "details.js" "blocks.js" "settings.js"
-        "rules.js" "xml.js" "keys.js" "denials.js" "imports.js" "progress.js" "delivery.js";
+        "rules.js" "xml.js" "keys.js" "denials.js" "imports.js" "progress.js" "delivery.js" "providers.js" "website.js";
 };
 
 pub(crate) fn routes(engine: Engine) -> Router<Arc<Admin>> {
@@ -51,6 +52,7 @@ pub(crate) fn routes(engine: Engine) -> Router<Arc<Admin>> {
         .route("/console/share", post(share::with_own_key))
         .route(RELAY, any(relay::relay))
         .merge(archive::routes())
+        .merge(sign_on::routes())
         .merge(history::routes(engine))
         .route_layer(middleware::map_response(forbid_caching));
     let index = ("/", "text/html; charset=utf-8", INDEX);

@@ -4,18 +4,24 @@
 
 use std::collections::BTreeSet;
 
-use anabranch_catalog::KeyHolder;
+use anabranch_catalog::Account;
+use anabranch_s3::Credentials;
 use axum::Json;
+use http::HeaderMap;
 use serde::Serialize;
 use serde_json::Value;
 
 use crate::error::{Answer, Code, Failure};
+use crate::logins::Login;
+use crate::state::State;
 use crate::visitor::Visitor;
 
 #[derive(Serialize)]
 pub(super) struct Description {
     /// `None` for the administrator.
     key: Option<Key>,
+    /// Whom a provider has vouched for.
+    who: Option<String>,
 }
 
 #[derive(Serialize)]
@@ -35,34 +41,43 @@ struct Place {
 }
 
 /// Answers `null` to a stranger, so that the page can ask without provoking a 401.
-pub(super) async fn describe_login(visitor: Result<Visitor, Failure>) -> Answer<Option<Description>> {
+pub(super) async fn describe_login(
+    admin: State,
+    headers: HeaderMap,
+    visitor: Result<Visitor, Failure>,
+) -> Answer<Option<Description>> {
     let key = match visitor {
         Err(failure) if failure.code == Code::Unauthorized => return Ok(Json(None)),
         Err(failure) => return Err(failure),
         Ok(Visitor::Administrator) => None,
-        Ok(Visitor::Key(holder)) => Some(Key {
-            access_key: holder.key.id.clone(),
-            account: holder.account.name.clone(),
-            places: places(&holder),
+        Ok(Visitor::User(credentials)) => Some(Key {
+            access_key: credentials.key().map(|key| key.id.clone()).unwrap_or_default(),
+            account: credentials.account().name.clone(),
+            places: places(&credentials),
         }),
     };
-    Ok(Json(Some(Description { key })))
+    let login =
+        admin.sessions.login(&headers).filter(|login| matches!(login, Login::Deputy { .. } | Login::Role(_)));
+    Ok(Json(Some(Description { key, who: login.map(|login| login.who()) })))
 }
 
-fn places(holder: &KeyHolder) -> BTreeSet<Place> {
-    let policy = holder.key.policy.as_deref().and_then(|text| serde_json::from_str(text).ok());
+fn places(credentials: &Credentials) -> BTreeSet<Place> {
+    let (account, policy) = (
+        credentials.account(),
+        credentials.policies().next().and_then(|text| serde_json::from_str(text).ok()),
+    );
     let policy: Value = policy.unwrap_or_default();
     let mut places = BTreeSet::new();
     for statement in items(&policy["Statement"]).filter(|statement| statement["Effect"] == "Allow") {
         for resource in items(&statement["Resource"]).filter_map(Value::as_str) {
-            let path = fill_in(resource.strip_prefix("arn:aws:s3:::").unwrap_or(resource), holder);
+            let path = fill_in(resource.strip_prefix("arn:aws:s3:::").unwrap_or(resource), account);
             let (bucket, key) = path.split_once('/').unwrap_or((&path, ""));
             let mut add = |prefix: &str, is_object| {
                 places.insert(Place { bucket: bucket.into(), prefix: prefix.into(), is_object });
             };
             add(fixed_start(key), fixed_start(key) == key && !key.is_empty() && !key.ends_with('/'));
             for prefix in listable_prefixes(statement).filter(|_| key.is_empty()) {
-                add(fixed_start(&fill_in(prefix, holder)), false);
+                add(fixed_start(&fill_in(prefix, account)), false);
             }
         }
     }
@@ -78,15 +93,15 @@ fn listable_prefixes(statement: &Value) -> impl Iterator<Item = &str> {
 }
 
 /// Puts in the variables that name the caller. Any other becomes a wildcard.
-fn fill_in(mut pattern: &str, holder: &KeyHolder) -> String {
+fn fill_in(mut pattern: &str, account: &Account) -> String {
     let mut filled = String::new();
     while let Some((before, rest)) = pattern.split_once("${")
         && let Some((name, after)) = rest.split_once('}')
     {
         filled += before;
         filled += match name.to_ascii_lowercase().as_str() {
-            "aws:username" => &holder.account.name,
-            "aws:userid" | "aws:principalaccount" => &holder.account.id,
+            "aws:username" => &account.name,
+            "aws:userid" | "aws:principalaccount" => &account.id,
             "$" => "$",
             _ => "*",
         };

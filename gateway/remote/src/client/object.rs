@@ -4,8 +4,8 @@ use std::str::FromStr;
 
 use anabranch_catalog::{Attributes, Checksum, Retention, Tags, Timestamp};
 use anabranch_s3::foreign::{
-    Algorithm, CONTENT_HEADERS, PARTS, parse_http_date, parse_iso_date, parse_retention_mode, parse_xml,
-    root_of,
+    Algorithm, CONTENT_HEADERS, PARTS, REDIRECT_HEADER, parse_http_date, parse_iso_date,
+    parse_retention_mode, parse_xml, root_of,
 };
 use futures::{StreamExt, TryStreamExt, stream};
 use http::HeaderMap;
@@ -66,7 +66,9 @@ impl Described {
         for name in headers.keys().map(|name| name.as_str()) {
             let (map, own) = match name.strip_prefix("x-amz-meta-") {
                 Some(own) => (&mut attributes.metadata, own),
-                None if CONTENT_HEADERS.contains(&name) => (&mut attributes.headers, name),
+                None if CONTENT_HEADERS.contains(&name) || name == REDIRECT_HEADER => {
+                    (&mut attributes.headers, name)
+                }
                 None => continue,
             };
             let values = headers.get_all(name).into_iter().map(|value| str::from_utf8(value.as_bytes()));
@@ -78,9 +80,6 @@ impl Described {
         let header = |name: &str| text(headers, name);
         if header("x-amz-missing-meta").is_some() {
             left_behind.push("it has metadata that the source cannot send as headers".into());
-        }
-        if let Some(target) = header("x-amz-website-redirect-location") {
-            left_behind.push(format!("it redirects a website's visitors to {target}"));
         }
         attributes.retention =
             retention(header("x-amz-object-lock-mode"), header("x-amz-object-lock-retain-until-date"))?;

@@ -1,6 +1,7 @@
 //! Finds out who is calling.
 
 pub mod claim;
+pub mod session;
 pub mod v2;
 pub mod v4;
 
@@ -8,11 +9,14 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use crate::wire::error::Code;
-use anabranch_catalog::{Account, KeyHolder, Timestamp};
+use anabranch_catalog::{AccessKey, Account, KeyHolder, Timestamp};
+use anabranch_config::{Secret, Settings};
 use anabranch_engine::Engine;
+use http::StatusCode;
 use ring::digest::{SHA256, digest};
 
 use self::claim::{Claim, V4Claim, Validity, is_signature_parameter, mismatch};
+use self::session::{Session, Sessions, foreign_token};
 use self::v4::SigningKeys;
 use crate::route;
 use crate::wire::body::form::Fields;
@@ -20,16 +24,21 @@ use crate::wire::body::payload::Payload;
 use crate::wire::denial::{Cause, Denial};
 use crate::wire::error::{Error, Result, refusal};
 use crate::wire::head::Head;
-use crate::wire::signing::{Chain, EMPTY_SHA256, Scope, SigningKey, UNSIGNED_PAYLOAD, V4_ALGORITHM};
+use crate::wire::signing::{Chain, EMPTY_SHA256, S3, STS, Scope, SigningKey, UNSIGNED_PAYLOAD, V4_ALGORITHM};
 use crate::wire::{dates, limits};
 
 pub enum Caller {
     Anonymous,
-    Key(Arc<KeyHolder>, Signature),
+    /// Without a signature, it is someone who has logged in at the admin port.
+    Known(Credentials, Option<Signature>),
     /// An operator who acts for an account, vouched for by the admin port.
     Operator(Account),
-    /// Someone who has shown the admin port a key's secret, and so signs nothing.
-    LoggedIn(Arc<KeyHolder>),
+}
+
+#[derive(Clone)]
+pub enum Credentials {
+    Key(Arc<KeyHolder>),
+    Session(Arc<Session>),
 }
 
 /// How a request was signed, in the words of policy conditions.
@@ -42,31 +51,67 @@ pub struct Signature {
 
 pub struct Authenticator {
     engine: Engine,
+    pub sessions: Sessions,
     signing_keys: SigningKeys,
     signature_v2: bool,
+}
+
+impl Credentials {
+    pub fn account(&self) -> &Account {
+        match self {
+            Self::Key(holder) => &holder.account,
+            Self::Session(session) => &session.account,
+        }
+    }
+
+    /// The stored key, or the one that the session came from.
+    pub fn key(&self) -> Option<&AccessKey> {
+        match self {
+            Self::Key(holder) => Some(&holder.key),
+            Self::Session(session) => session.key.as_ref(),
+        }
+    }
+
+    /// Each of them must allow what is asked. That of the key or role comes first.
+    pub fn policies(&self) -> impl Iterator<Item = &str> {
+        let (first, more) = match self {
+            Self::Key(holder) => (holder.key.policy.as_deref(), &[][..]),
+            Self::Session(session) => (session.policy.as_deref(), &session.ticket.policies[..]),
+        };
+        first.into_iter().chain(more.iter().map(String::as_str))
+    }
+
+    pub fn who(&self) -> Option<&str> {
+        if let Self::Session(session) = self { session.ticket.who() } else { None }
+    }
 }
 
 impl Caller {
     pub fn account(&self) -> Option<&Account> {
         match self {
             Self::Anonymous => None,
-            Self::Key(holder, _) | Self::LoggedIn(holder) => Some(&holder.account),
+            Self::Known(credentials, _) => Some(credentials.account()),
             Self::Operator(account) => Some(account),
         }
     }
 
-    pub fn key(&self) -> Option<&anabranch_catalog::AccessKey> {
-        if let Self::Key(holder, _) | Self::LoggedIn(holder) = self { Some(&holder.key) } else { None }
+    pub fn credentials(&self) -> Option<&Credentials> {
+        if let Self::Known(credentials, _) = self { Some(credentials) } else { None }
+    }
+
+    pub fn key(&self) -> Option<&AccessKey> {
+        self.credentials()?.key()
     }
 
     pub fn signature(&self) -> Option<Signature> {
-        if let Self::Key(_, signature) = self { Some(*signature) } else { None }
+        if let Self::Known(_, signature) = self { *signature } else { None }
     }
 }
 
 impl Authenticator {
-    pub fn new(engine: Engine, signature_v2: bool) -> Self {
-        Self { engine, signing_keys: SigningKeys::default(), signature_v2 }
+    pub fn new(engine: Engine, settings: &Settings) -> Self {
+        let sessions = Sessions::new(engine.clone(), &settings.providers);
+        Self { engine, sessions, signing_keys: SigningKeys::default(), signature_v2: settings.signature_v2 }
     }
 
     /// Verifies the request's signature, if it has one, and leaves `head` as if it had never been presigned.
@@ -78,17 +123,17 @@ impl Authenticator {
         now: Timestamp,
     ) -> Result<(Caller, Option<Chain>)> {
         let (caller, chain) = match Claim::parse(head)? {
+            Claim::Anonymous if token_of(head).is_some() => return Err(foreign_token()),
             Claim::Anonymous => (Caller::Anonymous, None),
             Claim::V2(_) => (self.check_v2(head, now).await?, None),
             Claim::V4(claim) => {
-                claim.validity.check(now.into())?;
-                let holder = self.holder(claim.scope.access_key, now).await?;
-                let key = self.signing_key(&holder, &claim.scope, claim.validity.start())?;
+                claim.scope.require(S3, Code::AuthorizationHeaderMalformed)?;
+                let (credentials, key) = self.signer(head, &claim, now).await?;
                 let chain = match v4::payload_hash(head, &claim) {
                     Some(hash) => v4::verify(head, &claim, key, hash)?,
                     None => Box::pin(verify_undeclared(head, &claim, key, payload)).await?,
                 };
-                (Caller::Key(holder, Signature::of(V4_ALGORITHM, claim.validity)), Some(chain))
+                (Caller::Known(credentials, Some(Signature::of(V4_ALGORITHM, claim.validity))), Some(chain))
             }
         };
         caller.key().inspect(|key| self.engine.note_key_use(key, now));
@@ -101,13 +146,21 @@ impl Authenticator {
                 name.starts_with("x-amz-") || is_write && matches!(name, "if-match" | "if-none-match")
             })?;
         }
-        if head.header("x-amz-security-token").is_some_and(|token| !token.is_empty()) {
-            return Err(refusal!(
-                InvalidToken,
-                "This server issues no session tokens; unset AWS_SESSION_TOKEN."
-            ));
-        }
         Ok((caller, chain))
+    }
+
+    /// The same for a call of STS, whose signature always covers its whole body.
+    pub async fn authenticate_sts(&self, head: &Head, body: &[u8], now: Timestamp) -> Result<Credentials> {
+        let Claim::V4(claim) = Claim::parse(head)? else {
+            let message = "The request must be signed with Signature V4.";
+            return Err(Error::custom("MissingAuthenticationToken", StatusCode::FORBIDDEN, message));
+        };
+        // Else whoever holds a link to the S3 service could trade it for credentials.
+        claim.scope.require(STS, Code::SignatureDoesNotMatch)?;
+        let (credentials, key) = self.signer(head, &claim, now).await?;
+        v4::verify(head, &claim, key, &hex::encode(digest(&SHA256, body)))?;
+        credentials.key().inspect(|key| self.engine.note_key_use(key, now));
+        Ok(credentials)
     }
 
     /// Verifies the signature over a browser upload's policy.
@@ -116,7 +169,8 @@ impl Authenticator {
             fields.get(name).ok_or_else(|| refusal!(InvalidArgument, "The form needs a field named {name}."))
         };
         let policy = field("policy")?;
-        let (holder, version, made, is_genuine) = if fields.contains_key("x-amz-algorithm") {
+        let token = fields.get(TOKEN).map(String::as_str).filter(|token| !token.is_empty());
+        let (credentials, access_key, version, made, is_genuine) = if fields.contains_key("x-amz-algorithm") {
             if field("x-amz-algorithm")? != V4_ALGORITHM {
                 return Err(refusal!(InvalidArgument, "x-amz-algorithm must be {V4_ALGORITHM}."));
             }
@@ -124,22 +178,23 @@ impl Authenticator {
             let made =
                 made.ok_or_else(|| refusal!(InvalidArgument, "x-amz-date must read YYYYMMDDTHHMMSSZ."))?;
             let scope = Scope::parse(field("x-amz-credential")?, made, Code::InvalidArgument)?;
-            let holder = self.holder(scope.access_key, now).await?;
+            scope.require(S3, Code::InvalidArgument)?;
+            let credentials = self.credentials(scope.access_key, token, now).await?;
             let is_genuine =
-                self.signing_key(&holder, &scope, made)?.signed(policy, field("x-amz-signature")?);
-            (holder, V4_ALGORITHM, Some(made), is_genuine)
+                self.signing_key(&credentials, &scope, made)?.signed(policy, field("x-amz-signature")?);
+            (credentials, scope.access_key, V4_ALGORITHM, Some(made), is_genuine)
         } else {
             let (access_key, signature) = (field("awsaccesskeyid")?, field("signature")?);
             self.allow_v2()?;
-            let holder = self.holder(access_key, now).await?;
-            let is_genuine = v2::signed(self.engine.secret_of(&holder.key)?.expose(), policy, signature);
-            (holder, V2_ALGORITHM, None, is_genuine)
+            let credentials = self.credentials(access_key, token, now).await?;
+            let is_genuine = v2::signed(self.secret_of(&credentials)?.expose(), policy, signature);
+            (credentials, access_key.as_str(), V2_ALGORITHM, None, is_genuine)
         };
         if !is_genuine {
-            return Err(mismatch(&holder.key.id, policy.clone()));
+            return Err(mismatch(access_key, policy.clone()));
         }
-        self.engine.note_key_use(&holder.key, now);
-        Ok(Caller::Key(holder, Signature { version, place: "POST", made }))
+        credentials.key().inspect(|key| self.engine.note_key_use(key, now));
+        Ok(Caller::Known(credentials, Some(Signature { version, place: "POST", made })))
     }
 
     /// Signature V2 covers headers but hardly any of the query, so the query's headers are moved out first.
@@ -152,13 +207,13 @@ impl Authenticator {
             return Err(Error::internal("a signature vanished"));
         };
         claim.validity.check(now.into())?;
-        let holder = self.holder(claim.access_key, now).await?;
-        v2::verify(head, &claim, self.engine.secret_of(&holder.key)?.expose())?;
+        let credentials = self.credentials(claim.access_key, token_of(head), now).await?;
+        v2::verify(head, &claim, self.secret_of(&credentials)?.expose())?;
         match route::route(head) {
             Ok(route) if !v2::covers(route.sub_resource()) => {
                 Err(refusal!(AccessDenied, "{} needs Signature V4.", route.name))
             }
-            _ => Ok(Caller::Key(holder, Signature::of(V2_ALGORITHM, claim.validity))),
+            _ => Ok(Caller::Known(credentials, Some(Signature::of(V2_ALGORITHM, claim.validity)))),
         }
     }
 
@@ -166,6 +221,39 @@ impl Authenticator {
         match self.signature_v2 {
             true => Ok(()),
             false => Err(refusal!(InvalidRequest, "Signature V2 is turned off. Please use {V4_ALGORITHM}.")),
+        }
+    }
+
+    async fn signer(
+        &self,
+        head: &Head,
+        claim: &V4Claim<'_>,
+        now: Timestamp,
+    ) -> Result<(Credentials, Arc<SigningKey>)> {
+        claim.validity.check(now.into())?;
+        let credentials = self.credentials(claim.scope.access_key, token_of(head), now).await?;
+        let key = self.signing_key(&credentials, &claim.scope, claim.validity.start())?;
+        Ok((credentials, key))
+    }
+
+    async fn credentials(
+        &self,
+        access_key: &str,
+        token: Option<&str>,
+        now: Timestamp,
+    ) -> Result<Credentials> {
+        Ok(match token {
+            None => Credentials::Key(self.holder(access_key, now).await?),
+            Some(token) => {
+                Credentials::Session(Arc::new(Box::pin(self.sessions.open(token, access_key, now)).await?))
+            }
+        })
+    }
+
+    fn secret_of(&self, credentials: &Credentials) -> Result<Secret> {
+        match credentials {
+            Credentials::Key(holder) => Ok(self.engine.secret_of(&holder.key)?),
+            Credentials::Session(session) => Ok(session.ticket.secret_key.clone()),
         }
     }
 
@@ -199,12 +287,28 @@ impl Authenticator {
         Denial::new(Cause::UnknownKey, reason)
     }
 
-    fn signing_key(&self, holder: &KeyHolder, scope: &Scope, time: SystemTime) -> Result<Arc<SigningKey>> {
-        let derive = || Ok(SigningKey::derive(self.engine.secret_of(&holder.key)?.expose(), scope, time));
-        self.signing_keys.get(scope, &holder.key.wrapped_secret, derive)
+    fn signing_key(
+        &self,
+        credentials: &Credentials,
+        scope: &Scope,
+        time: SystemTime,
+    ) -> Result<Arc<SigningKey>> {
+        let derive = || Ok(SigningKey::derive(self.secret_of(credentials)?.expose(), scope, time));
+        let mark = match credentials {
+            Credentials::Key(holder) => &holder.key.wrapped_secret,
+            Credentials::Session(session) => session.ticket.secret_key.expose().as_bytes(),
+        };
+        self.signing_keys.get(scope, mark, derive)
     }
 }
 
+fn token_of(head: &Head) -> Option<&str> {
+    let in_query =
+        || head.query.iter().find(|(name, _)| name.eq_ignore_ascii_case(TOKEN)).map(|(_, it)| it.as_str());
+    head.header(TOKEN).or_else(in_query).filter(|token| !token.is_empty())
+}
+
+const TOKEN: &str = "x-amz-security-token";
 const V2_ALGORITHM: &str = "AWS";
 
 impl Signature {

@@ -143,7 +143,17 @@ fn without_secrets(canonical: &str) -> String {
     // The method, the path and the query come first.
     let lines = canonical.split('\n').enumerate().map(|(index, line)| match line.split_once(':') {
         Some((name, _)) if index > 2 && !is_shown(&name.to_ascii_lowercase()) => format!("{name}:(withheld)"),
+        _ if index == 2 => line.split('&').map(without_token).collect::<Vec<_>>().join("&"),
         _ => line.to_owned(),
     });
     lines.collect::<Vec<_>>().join("\n")
+}
+
+fn without_token(parameter: &str) -> String {
+    match parameter.split_once('=') {
+        Some((name, _)) if name.to_ascii_lowercase().ends_with("token") && name != "continuation-token" => {
+            format!("{name}=(withheld)")
+        }
+        _ => parameter.to_owned(),
+    }
 }

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use anabranch_catalog::{Bucket, Error as CatalogError, Timestamp};
+use anabranch_catalog::{Bucket, Error as CatalogError, Timestamp, Website};
 use anabranch_engine::Engine;
 use parking_lot::Mutex;
 
@@ -33,9 +33,15 @@ impl Authoriser {
         bucket.ok_or_else(|| Error::from(CatalogError::NoSuchBucket).detail("BucketName", name))
     }
 
-    pub(super) fn key_policy(&self, caller: &Caller) -> Result<Option<Arc<Policy>>> {
-        let text = caller.key().and_then(|key| key.policy.as_deref());
-        text.map(|text| self.key_policies.get(text, || Policy::for_key(text))).transpose()
+    /// A website's rules are no secret, since they take effect for anyone.
+    pub async fn website(&self, bucket: &str) -> Result<Option<Website>> {
+        Ok(self.bucket(bucket).await?.settings.website.clone())
+    }
+
+    /// Those of the caller's key or role, and of its session.
+    pub(super) fn key_policies(&self, caller: &Caller) -> Result<Vec<Arc<Policy>>> {
+        let texts = caller.credentials().into_iter().flat_map(|credentials| credentials.policies());
+        texts.map(|text| self.key_policies.get(text, || Policy::for_key(text))).collect()
     }
 }
 

@@ -17,13 +17,15 @@ use crate::route::operation::Operation;
 /// What a key's policy says of an action that needs no existing bucket. `bucket` is a name, or `*`.
 pub fn key_allows(
     request: &Request,
-    policy: Option<&Policy>,
+    policies: &[Arc<Policy>],
     bucket: &str,
     question: Question,
 ) -> Result<(), Ground> {
     let (resource, facts) =
         (format!("{ARN_PREFIX}{bucket}"), RequestFacts { request, bucket: None, question });
-    policy.map_or(Ok(()), |policy| of_key(policy.judge(question.action, &resource, &facts, request.budget)))
+    policies
+        .iter()
+        .try_for_each(|policy| of_key(policy.judge(question.action, &resource, &facts, request.budget)))
 }
 
 /// A key's policy only narrows what its account may do.
@@ -52,10 +54,10 @@ impl Gate<'_> {
             let judge = |action| policy.judge(action, &resource, &facts, self.request.budget);
             narrower.map_or((Verdict::Silent, None), judge).max(judge(action))
         };
-        self.key_policy.as_deref().map_or(Ok(()), |policy| of_key(ask(policy)))?;
+        self.key_policies.iter().try_for_each(|policy| of_key(ask(policy)))?;
         let owns_bucket = self.is_caller(&bucket.owner);
         // No policy can lock its owner out of changing it.
-        if action.edits_policy() && owns_bucket && self.key_policy.is_none() {
+        if action.edits_policy() && owns_bucket && self.key_policies.is_empty() {
             return Ok(());
         }
         let (verdict, statement) = self.bucket_policy.as_deref().map_or((Verdict::Silent, None), ask);
@@ -157,5 +159,5 @@ pub struct Gate<'a> {
     pub(super) request: &'a Request<'a>,
     pub(super) bucket: Arc<Bucket>,
     pub(super) bucket_policy: Option<Arc<Policy>>,
-    pub(super) key_policy: Option<Arc<Policy>>,
+    pub(super) key_policies: Vec<Arc<Policy>>,
 }

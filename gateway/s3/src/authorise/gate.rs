@@ -28,7 +28,7 @@ impl<'a> Request<'a> {
         }
         let parsed = |text| authoriser.bucket_policies.get(text, || Policy::for_bucket(text, name));
         let bucket_policy = bucket.settings.policy.as_deref().map(parsed).transpose()?;
-        Ok(Gate { request: self, bucket, bucket_policy, key_policy: authoriser.key_policy(self.caller)? })
+        Ok(Gate { request: self, bucket, bucket_policy, key_policies: authoriser.key_policies(self.caller)? })
     }
 
     /// For the action of the request, on the bucket that it addresses.
@@ -52,7 +52,7 @@ impl<'a> Request<'a> {
         let name = if self.head.bucket.is_empty() { "*" } else { &self.head.bucket };
         let denied = |ground: Ground| ground.refusal(self, name, question);
         let account = self.caller.account().ok_or_else(|| denied(Ground::Unsigned))?;
-        key_allows(self, authoriser.key_policy(self.caller)?.as_deref(), name, question).map_err(denied)?;
+        key_allows(self, &authoriser.key_policies(self.caller)?, name, question).map_err(denied)?;
         Ok(AccountPermit { catalog: authoriser.engine.catalog(), account })
     }
 
@@ -60,18 +60,24 @@ impl<'a> Request<'a> {
     /// `s3:HeadBucket`, since it could ask for each of them.
     pub async fn visible_buckets(&'a self) -> Result<(&'a Account, Vec<Bucket>)> {
         let authoriser = &self.front.authoriser;
-        let (policy, all) =
-            (authoriser.key_policy(self.caller)?, Question::new(Action::ListAllMyBuckets, ""));
-        let policy = policy.as_deref();
-        let sees_some = policy.is_some_and(|policy| policy.may_allow(Action::HeadBucket))
-            && key_allows(self, policy, "*", all) == Err(Ground::KeySilent);
+        let (policies, all) =
+            (&authoriser.key_policies(self.caller)?, Question::new(Action::ListAllMyBuckets, ""));
+        let verdicts = || policies.chunks(1).map(|policy| key_allows(self, policy, "*", all));
+        let sees_some = policies.iter().any(|policy| policy.may_allow(Action::HeadBucket))
+            && verdicts().any(|verdict| verdict.is_err())
+            && verdicts().all(|verdict| matches!(verdict, Ok(()) | Err(Ground::KeySilent)));
         let account = match self.caller.account() {
             Some(account) if sees_some => account,
             _ => self.account_permit(all)?.account,
         };
         let mut buckets = authoriser.engine.catalog().buckets(Some(account.id.clone())).await?;
         let one = Question::new(Action::HeadBucket, "");
-        buckets.retain(|bucket| !sees_some || key_allows(self, policy, &bucket.name, one).is_ok());
+        buckets.retain(|bucket| {
+            let shows = |policy| {
+                key_allows(self, policy, "*", all).or_else(|_| key_allows(self, policy, &bucket.name, one))
+            };
+            !sees_some || policies.chunks(1).all(|policy| shows(policy).is_ok())
+        });
         Ok((account, buckets))
     }
 }
@@ -133,7 +139,8 @@ impl<'a> Gate<'a> {
             };
         self.tolerate(question)?;
         let listing = Question { prefix: Some(key), ..Question::new(Action::ListBucket, "") };
-        if self.standing(listing).is_ok() {
+        // A website needs its 404s, though its bucket is rarely one that anyone may list.
+        if self.standing(listing).is_ok() || (self.request.is_website && self.standing(question).is_ok()) {
             return Err(absence);
         }
         Err(self.denied(self.standing(question).err().unwrap_or(Ground::HiddenAbsence), question))

@@ -2,6 +2,7 @@
 
 use super::question::Question;
 use super::request::Request;
+use crate::authenticate::Credentials;
 use crate::policy::action::Action;
 use crate::wire::denial::{Cause, Denial};
 use crate::wire::error::{Error, refusal};
@@ -32,7 +33,7 @@ impl Ground {
     /// bucket, or whether an object exists.
     pub fn refusal(self, request: &Request, bucket: &str, question: Question) -> Error {
         let action = question.action.name();
-        let error = match request.caller.key() {
+        let error = match request.caller.credentials() {
             Some(_) => refusal!(
                 AccessDenied,
                 "Access Denied: this key may not use {action} here. The gateway's operator sees why with \
@@ -48,9 +49,11 @@ impl Ground {
             Some(number) => format!("Statement {number} of the {whose} policy denies {deed}."),
             None => format!("The {whose} policy takes too much work to decide {deed}."),
         };
+        let is_session = matches!(request.caller.credentials(), Some(Credentials::Session(_)));
+        let whose = if is_session { "session's, or its key's or role's," } else { "key's" };
         let (cause, reason) = match (self, request.caller.account()) {
-            (Self::KeySilent, _) => (Cause::KeyPolicy, format!("The key's policy does not allow {deed}.")),
-            (Self::KeyDenies(statement), _) => (Cause::KeyPolicy, denies("key's", statement)),
+            (Self::KeySilent, _) => (Cause::KeyPolicy, format!("The {whose} policy does not allow {deed}.")),
+            (Self::KeyDenies(statement), _) => (Cause::KeyPolicy, denies(whose, statement)),
             (Self::BucketDenies(statement), _) => (Cause::BucketPolicy, denies("bucket's", statement)),
             (Self::NoGrant, Some(account)) => (
                 Cause::NoGrant,

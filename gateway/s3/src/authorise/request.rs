@@ -41,6 +41,8 @@ pub struct Request<'a> {
     pub partial_denial: &'a OnceLock<Denial>,
     pub budget: &'a Budget,
     pub early: &'a Early,
+    /// Whether it has come to the port of websites.
+    pub is_website: bool,
 }
 
 impl<'a> Request<'a> {

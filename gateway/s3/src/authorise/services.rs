@@ -1,6 +1,9 @@
 //! What the front offers to every request.
 
+use std::sync::Arc;
+
 use anabranch_catalog::Timestamp;
+use anabranch_identity::Providers;
 use http::Method;
 use http::header::ORIGIN;
 
@@ -15,6 +18,7 @@ const REQUEST_ID: &str = "x-amz-request-id";
 pub struct Services {
     pub authenticator: Authenticator,
     pub authoriser: Authoriser,
+    pub providers: Arc<Providers>,
     pub region: String,
     pub console_port: u16,
 }

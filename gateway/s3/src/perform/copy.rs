@@ -49,7 +49,9 @@ pub async fn object(request: &Request<'_>) -> Result<Reply> {
     let is_itself =
         source.permit.id() == draft.permit.id() && source.object.key == head.key && source.version.is_none();
     let changes = new_metadata || algorithm.is_some() || draft.key.is_some() || source.key.is_some();
-    if is_itself && !changes && !head.headers.contains_key("x-amz-storage-class") {
+    let names_more =
+        ["x-amz-storage-class", draft::REDIRECT_HEADER].iter().any(|name| head.headers.contains_key(*name));
+    if is_itself && !changes && !names_more {
         return Err(refusal!(
             InvalidRequest,
             "A copy onto itself must change the metadata, storage class or encryption."

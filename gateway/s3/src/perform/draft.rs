@@ -7,6 +7,7 @@ use anabranch_catalog::{
 };
 use anabranch_config::STANDARD_TIER;
 use anabranch_engine::{Key, WriteOptions};
+use http::StatusCode;
 
 use super::grants::BUCKET_OWNER_FULL_CONTROL;
 use super::{encryption, grants, lock, replication, tagging};
@@ -14,7 +15,7 @@ use crate::authorise::permit::Permit;
 use crate::authorise::question::Question;
 use crate::authorise::request::Request;
 use crate::policy::action::Action;
-use crate::wire::error::{Result, refusal};
+use crate::wire::error::{Error, Result, refusal};
 use crate::wire::head::Head;
 use crate::wire::{conditions, limits};
 
@@ -27,6 +28,9 @@ pub const CONTENT_HEADERS: [&str; 6] = [
     "content-language",
     "expires",
 ];
+
+/// Stored with the content headers. A website sends its visitors there, and a copy does not take it over.
+pub const REDIRECT_HEADER: &str = "x-amz-website-redirect-location";
 
 pub struct Draft<'a> {
     pub permit: Permit<'a>,
@@ -48,6 +52,8 @@ impl<'a> Draft<'a> {
     /// `attributes` holds the content headers, metadata and tags.
     pub async fn with(request: &'a Request<'a>, mut attributes: Attributes) -> Result<Self> {
         let (head, gate) = (request.head, request.gate().await?);
+        attributes.headers.remove(REDIRECT_HEADER);
+        attributes.headers.extend(redirect(head)?.map(|location| (REDIRECT_HEADER.into(), location.into())));
         (attributes.retention, attributes.legal_hold) = lock::from_headers(request)?;
         let question = |action| Question { written: Some(&attributes), ..Question::new(action, &head.key) };
         let permit = gate.permit(question(request.action))?;
@@ -163,6 +169,22 @@ pub fn tier_of<'a>(permit: &Permit, class: &'a str) -> Result<&'a str> {
         Ok(STANDARD_TIER)
     } else {
         Err(refusal!(InvalidStorageClass, "No node has the tier {class:?}."))
+    }
+}
+
+fn redirect(head: &Head) -> Result<Option<&str>> {
+    let location = head.header(REDIRECT_HEADER).filter(|location| !location.is_empty());
+    let is_fit = |it: &str| {
+        it.len() <= limits::REDIRECT_BYTES
+            && ["/", "http://", "https://"].iter().any(|start| it.starts_with(start))
+    };
+    match location.is_none_or(is_fit) {
+        true => Ok(location),
+        false => Err(Error::custom(
+            "InvalidRedirectLocation",
+            StatusCode::BAD_REQUEST,
+            "A website redirect must start with /, http:// or https://, and may have 2 KB.",
+        )),
     }
 }
 

@@ -25,6 +25,7 @@ pub mod policies;
 pub mod read;
 pub mod replication;
 pub mod tagging;
+pub mod website;
 pub mod write;
 
 use futures::future::BoxFuture;
@@ -115,6 +116,10 @@ pub fn perform<'a>(request: &'a Request<'a>, payload: &'a mut Payload) -> BoxFut
         GetBucketReplication => Box::pin(replication::get(request)),
         PutBucketReplication => Box::pin(replication::put(request, payload)),
         DeleteBucketReplication => Box::pin(replication::delete(request)),
+
+        GetBucketWebsite => Box::pin(website::get(request)),
+        PutBucketWebsite => Box::pin(website::put(request, payload)),
+        DeleteBucketWebsite => Box::pin(website::delete(request)),
 
         GetObjectAnnotation | ListObjectAnnotations => Box::pin(off::annotations(request)),
         _ => Box::pin(off::setting(request, payload)),

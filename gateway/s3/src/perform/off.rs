@@ -43,7 +43,6 @@ pub async fn setting(request: &Request<'_>, payload: &mut Payload) -> Result<Rep
         | GetBucketIntelligentTieringConfiguration
         | GetBucketInventoryConfiguration
         | GetBucketMetricsConfiguration => unset("NoSuchConfiguration"),
-        GetBucketWebsite => unset("NoSuchWebsiteConfiguration"),
         GetBucketMetadataConfiguration => unset("MetadataConfigurationNotFound"),
         GetBucketMetadataTableConfiguration => unset("MetadataTableConfigurationNotFound"),
 
@@ -63,7 +62,6 @@ pub async fn setting(request: &Request<'_>, payload: &mut Payload) -> Result<Rep
         | DeleteBucketIntelligentTieringConfiguration
         | DeleteBucketInventoryConfiguration
         | DeleteBucketMetricsConfiguration
-        | DeleteBucketWebsite
         | DeleteBucketMetadataConfiguration
         | DeleteBucketMetadataTableConfiguration => Ok(Reply::no_content()),
         other => Err(Error::internal(format!("{other:?} has an action but no handler"))),

@@ -6,7 +6,7 @@ use anabranch_engine::ReadOptions;
 use http::header::{ACCEPT_RANGES, CONTENT_LENGTH, CONTENT_RANGE, CONTENT_TYPE, LAST_MODIFIED, RANGE};
 use http::{HeaderName, HeaderValue, Method, StatusCode};
 
-use super::draft::CONTENT_HEADERS;
+use super::draft::{CONTENT_HEADERS, REDIRECT_HEADER};
 use super::encryption::Side;
 use super::{encryption, lock, write};
 use crate::authorise::decision::Gate;
@@ -89,7 +89,9 @@ fn unsatisfiable(selection: Selection, object: &Object) -> Error {
 }
 
 fn content_headers(mut reply: Reply, request: &Request, object: &Object) -> Result<Reply> {
-    reply = reply.header(CONTENT_TYPE, "binary/octet-stream");
+    reply = reply
+        .header(CONTENT_TYPE, "binary/octet-stream")
+        .optional(REDIRECT_HEADER, object.attributes.headers.get(REDIRECT_HEADER));
     for name in CONTENT_HEADERS {
         let asked = request
             .head

@@ -43,7 +43,8 @@ actions! {
     GetAnalyticsConfiguration PutAnalyticsConfiguration GetInventoryConfiguration PutInventoryConfiguration
     GetMetricsConfiguration PutMetricsConfiguration
     GetIntelligentTieringConfiguration PutIntelligentTieringConfiguration
-    GetBucketWebsite DeleteBucketWebsite GetReplicationConfiguration PutReplicationConfiguration
+    GetBucketWebsite PutBucketWebsite DeleteBucketWebsite
+    GetReplicationConfiguration PutReplicationConfiguration
     GetBucketMetadataTableConfiguration DeleteBucketMetadataTableConfiguration
     AbortMultipartUpload ListMultipartUploadParts GetObjectRetention GetObjectLegalHold
     ReplicateObject: [];

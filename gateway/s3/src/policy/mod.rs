@@ -8,6 +8,7 @@ pub mod condition;
 pub mod document;
 pub mod fact;
 pub mod inquiry;
+pub mod limit;
 pub mod minio;
 mod minio_version;
 pub mod pattern;

@@ -80,6 +80,7 @@ operations! {
     GetBucketReplication: GET Bucket "replication" as GetReplicationConfiguration, [];
     GetBucketTagging: GET Bucket "tagging" as GetBucketTagging, [];
     GetBucketVersioning: GET Bucket "versioning" as GetBucketVersioning, [];
+    GetBucketWebsite: GET Bucket "website" as GetBucketWebsite, [];
     GetObjectLockConfiguration: GET Bucket "object-lock" as GetBucketObjectLockConfiguration, [];
     GetPublicAccessBlock: GET Bucket "publicAccessBlock" as GetBucketPublicAccessBlock, [];
     ListMultipartUploads: GET Bucket "uploads" as ListBucketMultipartUploads,
@@ -100,6 +101,7 @@ operations! {
     PutBucketReplication: PUT Bucket "replication" as PutReplicationConfiguration, [];
     PutBucketTagging: PUT Bucket "tagging" as PutBucketTagging, [];
     PutBucketVersioning: PUT Bucket "versioning" as PutBucketVersioning, [];
+    PutBucketWebsite: PUT Bucket "website" as PutBucketWebsite, [];
     PutObjectLockConfiguration: PUT Bucket "object-lock" as PutBucketObjectLockConfiguration, [];
     PutPublicAccessBlock: PUT Bucket "publicAccessBlock" as PutBucketPublicAccessBlock, [];
     CreateBucket: PUT Bucket "" as CreateBucket, [];
@@ -112,6 +114,7 @@ operations! {
     DeleteBucketPolicy: DELETE Bucket "policy" as DeleteBucketPolicy, [];
     DeleteBucketReplication: DELETE Bucket "replication" as PutReplicationConfiguration, [];
     DeleteBucketTagging: DELETE Bucket "tagging" as PutBucketTagging, [];
+    DeleteBucketWebsite: DELETE Bucket "website" as DeleteBucketWebsite, [];
     DeletePublicAccessBlock: DELETE Bucket "publicAccessBlock" as PutBucketPublicAccessBlock, [];
     DeleteBucket: DELETE Bucket "" as DeleteBucket, [];
 
@@ -143,8 +146,6 @@ operations! {
         [];
     DeleteBucketIntelligentTieringConfiguration: DELETE Bucket "intelligent-tiering" as PutIntelligentTieringConfiguration,
         [];
-    GetBucketWebsite: GET Bucket "website" as GetBucketWebsite, [];
-    DeleteBucketWebsite: DELETE Bucket "website" as DeleteBucketWebsite, [];
     GetBucketMetadataConfiguration: GET Bucket "metadataConfiguration" as GetBucketMetadataTableConfiguration,
         [];
     DeleteBucketMetadataConfiguration: DELETE Bucket "metadataConfiguration" as DeleteBucketMetadataTableConfiguration,
@@ -161,7 +162,6 @@ operations! {
     PutBucketInventoryConfiguration: PUT Bucket "inventory", [];
     PutBucketMetricsConfiguration: PUT Bucket "metrics", [];
     PutBucketIntelligentTieringConfiguration: PUT Bucket "intelligent-tiering", [];
-    PutBucketWebsite: PUT Bucket "website", [];
     CreateBucketMetadataConfiguration: POST Bucket "metadataConfiguration", [];
     CreateBucketMetadataTableConfiguration: POST Bucket "metadataTable", [];
     UpdateBucketMetadataAnnotationTableConfiguration: PUT Bucket "metadataAnnotationTable", [];

@@ -105,7 +105,6 @@ const LACKING: &[&str] = &[
     "confirm-remove-self-bucket-access",
     "mfa",
     "rename-source",
-    "website-redirect-location",
     "write-offset-bytes",
 ];
 
@@ -161,6 +160,7 @@ const HONOURED: &[&str] = &[
     "server-side-encryption-bucket-key-enabled",
     "object-annotation-directive",
     "bucket-namespace",
+    "website-redirect-location",
     "skip-destination-validation",
     "anabranch-replica",
 ];

@@ -113,6 +113,21 @@ impl Error {
         self.0.code.as_str()
     }
 
+    pub fn status(&self) -> StatusCode {
+        self.0.status
+    }
+
+    /// Tells the operator what the client is not told of a failure.
+    pub fn log(&self, request_id: &str) {
+        if let Some(cause) = &self.0.cause {
+            tracing::error!(%request_id, code = self.code(), "{cause}");
+        }
+    }
+
+    pub fn headers(&self) -> &[(&'static str, String)] {
+        &self.0.headers
+    }
+
     pub fn message(&self) -> &str {
         &self.0.message
     }

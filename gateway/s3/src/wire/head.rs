@@ -3,6 +3,7 @@
 use std::str::FromStr;
 
 use http::header::{AsHeaderName, HOST};
+use http::uri::Authority;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Uri};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str};
 
@@ -54,6 +55,19 @@ impl Head {
         }
         let query = parse_query(uri.query().unwrap_or(""))?;
         Ok(Self { virtual_host: hosted.is_some(), method, uri, headers, query, bucket, key })
+    }
+
+    /// For a website, the host is the bucket's name, or that before one of `domains`. The query means nothing.
+    pub fn parse_for_website(parts: http::request::Parts, domains: &[String]) -> Result<Self> {
+        let http::request::Parts { method, uri, headers, .. } = parts;
+        let host = headers.get(HOST).and_then(|host| Authority::try_from(host.as_bytes()).ok());
+        let host = host.filter(|host| !host.as_str().contains('@'));
+        let host = host.ok_or_else(|| refusal!(InvalidRequest, "The request names no host."))?;
+        let host = host.host().trim_end_matches('.');
+        let bucket = hosted_bucket(host, domains).unwrap_or(host).to_ascii_lowercase();
+        let key =
+            decode(uri.path().strip_prefix('/').ok_or(refusal!(InvalidURI, "The path must start with /."))?)?;
+        Ok(Self { method, uri, headers, query: Vec::new(), bucket, key, virtual_host: true })
     }
 
     /// The first value of a header. [`vet`](super::vetting::vet) has refused those that are ambiguous or not text.

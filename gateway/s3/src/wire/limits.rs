@@ -55,3 +55,5 @@ pub const BODY_DISCARD: Duration = Duration::from_secs(5);
 pub const COPY_SILENCE: Duration = Duration::from_secs(2);
 pub const NOTIFICATION_RULES: usize = 100;
 pub const REPLICATION_RULES: usize = 1000;
+pub const ROUTING_RULES: usize = 50;
+pub const REDIRECT_BYTES: usize = 2 * KIB;

@@ -16,10 +16,8 @@ use super::{checksum, xml};
 
 impl Error {
     pub fn into_reply(self, request_id: &str) -> Reply {
-        let Inner { code, status, message, details, headers, cause, denial: _ } = *self.0;
-        if let Some(cause) = cause {
-            tracing::error!(%request_id, code = code.as_str(), "{cause}");
-        }
+        self.log(request_id);
+        let Inner { code, status, message, details, headers, .. } = *self.0;
         let details = details.iter().map(|(element, text)| (*element, text.as_str()));
         let mut body = format!("{DECLARATION}<Error>");
         for (element, text) in [("Code", code.as_str()), ("Message", &message)].into_iter().chain(details) {

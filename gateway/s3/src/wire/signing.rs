@@ -22,7 +22,7 @@ pub struct SigningKey {
 
 impl SigningKey {
     pub fn derive(secret: &str, scope: &Scope, time: SystemTime) -> Self {
-        let key = aws_sigv4::sign::v4::generate_signing_key(secret, time, scope.region, "s3");
+        let key = aws_sigv4::sign::v4::generate_signing_key(secret, time, scope.region, scope.service);
         Self { key: hmac::Key::new(hmac::HMAC_SHA256, key.as_ref()), scope: scope.text().to_owned() }
     }
 
@@ -76,6 +76,8 @@ impl Chain {
     }
 }
 
+pub const S3: &str = "s3";
+pub const STS: &str = "sts";
 pub const V4_ALGORITHM: &str = "AWS4-HMAC-SHA256";
 
 /// A V4 credential: `KEY/20130524/us-east-1/s3/aws4_request`.
@@ -85,13 +87,14 @@ pub struct Scope<'a> {
     pub access_key: &'a str,
     pub day: &'a str,
     pub region: &'a str,
+    pub service: &'a str,
 }
 
 impl<'a> Scope<'a> {
     /// `code` is the error for a malformed credential, which depends on where it was found.
     pub fn parse(credential: &'a str, signed_at: SystemTime, code: Code) -> Result<Self> {
         let mut fields = credential.rsplitn(5, '/');
-        let [Some("aws4_request"), Some("s3"), Some(region), Some(day), Some(access_key)] =
+        let [Some("aws4_request"), Some(service @ (S3 | STS)), Some(region), Some(day), Some(access_key)] =
             std::array::from_fn(|_| fields.next())
         else {
             return Err(Error::new(code, "The credential must read KEY/YYYYMMDD/REGION/s3/aws4_request."));
@@ -102,7 +105,17 @@ impl<'a> Scope<'a> {
         if !dates::format_compact(signed_at).split('T').take(1).eq([day]) {
             return Err(Error::new(code, "The credential's date is not the date of the request."));
         }
-        Ok(Self { credential, access_key, day, region })
+        Ok(Self { credential, access_key, day, region, service })
+    }
+
+    pub fn require(&self, service: &str, code: Code) -> Result<()> {
+        match self.service == service {
+            true => Ok(()),
+            false => Err(Error::new(
+                code,
+                format!("The credential must read KEY/YYYYMMDD/REGION/{service}/aws4_request."),
+            )),
+        }
     }
 
     /// The credential without its access key.

@@ -1,5 +1,7 @@
 //! Commands about accounts.
 
+use anabranch_config::counted;
+use anabranch_identity::ProviderReport;
 use anyhow::Result;
 use http::Method;
 
@@ -13,6 +15,8 @@ pub enum Command {
     /// List, create and delete accounts
     #[command(subcommand, alias = "accounts")]
     Account(Account),
+    /// Show the OpenID Connect providers and their roles
+    Providers,
 }
 
 #[derive(clap::Subcommand)]
@@ -38,6 +42,13 @@ pub enum Account {
 
 pub async fn run(command: Command, api: &Api, terminal: Terminal) -> Result<()> {
     match command {
+        Command::Providers => {
+            let providers: Vec<ProviderReport> = api.get(&["providers"]).await?;
+            terminal.show(&providers, |all| match all.is_empty() {
+                true => "The settings name no provider.".into(),
+                false => all.iter().map(describe).collect(),
+            })
+        }
         Command::Account(Account::List) => {
             let accounts: Vec<AccountReport> = api.get(&["accounts"]).await?;
             let rows = accounts.iter().map(|account| {
@@ -60,4 +71,19 @@ pub async fn run(command: Command, api: &Api, terminal: Terminal) -> Result<()> 
             terminal.done(format!("Deleted account {name}."))
         }
     }
+}
+
+fn describe(ProviderReport { name, issuer, keys, error, roles, .. }: &ProviderReport) -> String {
+    let rows = roles.iter().map(|role| {
+        let part = if role.is_limited { "part" } else { "all" };
+        let gets = role
+            .account
+            .as_ref()
+            .map_or("the administrator's rights".into(), |it| format!("{part} of account {it}"));
+        [role.name.clone(), role.subjects.join(", "), role.groups.join(", "), gets]
+    });
+    let trouble =
+        error.as_ref().map(|error| format!(" They cannot be fetched: {error}.")).unwrap_or_default();
+    let roles = table(["ROLE", "SUBJECTS", "GROUPS", "GETS"], rows);
+    format!("{name}, at {issuer}, has {}.{trouble}\n{roles}\n\n", counted(*keys, "known key", "known keys"))
 }

@@ -4,7 +4,7 @@ use anabranch_engine::{Decision, JobReport, ProfileReport};
 use anyhow::Result;
 use http::Method;
 
-use super::terminal::{headway, known, millis, moment, rate, table};
+use super::terminal::{headway, known, millis, moment, rate, table, text};
 use super::{Api, Terminal};
 
 #[derive(clap::Subcommand)]
@@ -56,9 +56,10 @@ pub async fn run(command: Command, api: &Api, terminal: Terminal) -> Result<()> 
             let limit = limit.to_string();
             let query = [("by", by.as_deref()), ("limit", Some(&*limit))];
             let decisions: Vec<Decision> = api.call(Method::GET, &["decisions"], &query, ()).await?;
-            let rows =
-                decisions.iter().map(|made| [moment(made.time_ms), made.by.clone(), made.summary.clone()]);
-            terminal.show(&decisions, |_| table(["TIME", "BY", "DECISION"], rows))
+            let rows = decisions
+                .iter()
+                .map(|made| [moment(made.time_ms), made.by.clone(), made.summary.clone(), text(&made.who)]);
+            terminal.show(&decisions, |_| table(["TIME", "BY", "DECISION", "WHO"], rows))
         }
         Command::Profiles => {
             let profiles: Vec<ProfileReport> = api.get(&["profiles"]).await?;
