@@ -38,7 +38,8 @@ pub async fn run(Options { postgres }: Options) -> Result<()> {
     let added = figure(round_trip_ms(&distant).await? - round_trip_ms(&database).await?);
     head(
         &format!(
-            "{PARTS} parts, with {added} ms added to each round trip to PostgreSQL; the others' times are in ms"
+            "{PARTS} parts, with {added} ms added to each round trip to PostgreSQL; the others' \
+             times are in ms"
         ),
         &["Four other writers", "Completion, s", "Their median", "Alone", "Their slowest", "Alone"],
     );
@@ -97,7 +98,8 @@ async fn repeat_first_part(database: &Database) -> Result<()> {
              {upload} AND p.number > 1 AND e.content = {first}"
         ),
         format!(
-            "UPDATE blocks SET refs = refs + {PARTS} - 1 WHERE id IN (SELECT block FROM extents WHERE content = {first})"
+            "UPDATE blocks SET refs = refs + {PARTS} - 1 WHERE id IN (SELECT block FROM extents \
+             WHERE content = {first})"
         ),
     ];
     database.run_for(2..PARTS + 1, &statements).await?;

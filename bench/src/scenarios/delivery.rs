@@ -91,7 +91,8 @@ async fn measure(case: Case, options: &Options) -> Result<(f64, Option<f64>)> {
     let site = if case == Case::Replicated { Some(pool(String::new(), None).await?) } else { None };
     let config = match &site {
         Some(site) => format!(
-            "[[sites]]\nname = 'site'\nurl = 'http://127.0.0.1:{}'\naccess_key = '{ACCESS_KEY}'\nsecret_key = '{SECRET_KEY}'",
+            "[[sites]]\nname = 'site'\nurl = 'http://127.0.0.1:{}'\n\
+             access_key = '{ACCESS_KEY}'\nsecret_key = '{SECRET_KEY}'",
             site.rig.endpoint.port()
         ),
         None if matches!(case, Case::Plain | Case::OtherBuild) => String::new(),

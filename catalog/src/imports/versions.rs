@@ -177,7 +177,8 @@ impl Catalog {
     /// Whether some of a version's bytes are known to be sound on no node.
     pub async fn has_lost_bytes(&self, object: &Object) -> Result<bool> {
         let (lost, content) = (
-            "SELECT 1 FROM extents e JOIN repairs q ON q.block = e.block WHERE e.content = ?1 AND q.copies = 0 LIMIT 1",
+            "SELECT 1 FROM extents e JOIN repairs q ON q.block = e.block WHERE e.content = ?1 AND \
+             q.copies = 0 LIMIT 1",
             object.content,
         );
         self.read(move |tx| tx.exists(lost, values![content])).await

@@ -173,7 +173,8 @@ mod tests {
     #[test]
     fn sqlite_does_not_pass_over_delete_markers() {
         let database = Connection::open_in_memory().unwrap();
-        let schema = [include_str!("../../migrations/001.sql"), include_str!("../../migrations/005.sql")];
+        let index = include_str!("../../migrations/005.sql").split_inclusive(';').next().unwrap();
+        let schema = [include_str!("../../migrations/001.sql"), index];
         let rows = "WITH RECURSIVE numbers (n) AS (SELECT 1000 UNION ALL SELECT n + 1 FROM numbers WHERE n < 9000)
             INSERT INTO versions SELECT 1, CAST(n AS BLOB), -1, 0, 0, n < 9000, 0, '', 0, '', '', n, 0, '' FROM numbers";
         database.execute_batch(&[&schema.concat(), rows].concat()).unwrap();

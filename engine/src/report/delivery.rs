@@ -227,7 +227,8 @@ impl WebhookReport {
         let dropped = (self.dropped > 0).then(|| {
             let count = counted(self.dropped, "event", "events");
             let remedy = format!(
-                "List its buckets to find what it has missed, then run `anabranch admin webhook acknowledge {name}`."
+                "List its buckets to find what it has missed, then run `anabranch admin webhook \
+                 acknowledge {name}`."
             );
             warning(format!("Webhook {name} has lost {count}, since its backlog was full."), remedy)
         });

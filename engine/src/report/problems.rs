@@ -216,8 +216,9 @@ impl Problems {
     fn of_copies(&mut self, &Facts { backlog, short, .. }: &Facts<'_>) {
         let none = backlog.by_copies[0];
         if none > 0 {
-            let remedy = "Bring back any node that is away. If the catalog is an old copy, add again the nodes that joined later, \
-                 without emptying them. Then run `anabranch admin verify` to name the objects.";
+            let remedy = "Bring back any node that is away. If the catalog is an old copy, add again the \
+                 nodes that joined later, without emptying them. Then run `anabranch admin verify` to name \
+                 the objects.";
             self.add(
                 Critical,
                 format!("{} no whole copy on a working node.", counted(none, "block has", "blocks have")),

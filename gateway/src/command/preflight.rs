@@ -33,7 +33,8 @@ pub fn check(settings: &Settings, source: &SecretSource) -> Result<()> {
     let taken = [settings.listen.port(), settings.admin_listen.port()];
     if let Some(address) = settings.website_listen.filter(|it| it.port() != 0 && taken.contains(&it.port())) {
         bail!(
-            "cannot serve websites on {address}: they need a port of their own; choose another with --website-listen"
+            "cannot serve websites on {address}: they need a port of their own; choose another with \
+             --website-listen"
         );
     }
     process::check_directory(&settings.data, "--data")?;

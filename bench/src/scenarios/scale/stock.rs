@@ -101,14 +101,16 @@ async fn write_rows(catalog: &Database, objects: u64, born: u64) -> Result<()> {
         version(-2, "0", 1, 0, "0") + &format!(" WHERE n < {markers}"),
         format!("INSERT INTO extents SELECT {content}, {BYTES}, {BYTES}, {block}, 0 FROM numbers"),
         format!(
-            "INSERT INTO blocks SELECT {block}, 0, {BYTES}, 0, 'STANDARD', 0, 4, 1, 0, 0, {content} FROM numbers"
+            "INSERT INTO blocks SELECT {block}, 0, {BYTES}, 0, 'STANDARD', 0, 4, 1, 0, 0, {content} \
+             FROM numbers"
         ),
     ];
     let mut totals = vec![(0, bucket, objects)];
     for index in 0..NODES {
         let node = catalog.number(&format!("SELECT id FROM nodes WHERE name = 'node{index}'")).await?;
         statements.push(format!(
-            "INSERT INTO replicas SELECT {block}, {node}, 0, 1, 0 FROM numbers WHERE (n + {index}) % {NODES} < {REPLICAS}"
+            "INSERT INTO replicas SELECT {block}, {node}, 0, 1, 0 FROM numbers WHERE (n + {index}) \
+             % {NODES} < {REPLICAS}"
         ));
         totals.push((
             1,

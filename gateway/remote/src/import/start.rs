@@ -109,7 +109,8 @@ async fn refuse_own_copies(engine: &Engine, source: &str, buckets: &[String]) ->
         let is_there = |site: &str| sites.iter().any(|it| it.name == site && it.url == source);
         if rules.is_some_and(|rules| rules.destination == *name && is_there(rules.site())) {
             return Err(Error::Refused(format!(
-                "bucket {name} is replicated to {source}, so importing it would double its versions; import it into a store that lacks it"
+                "bucket {name} is replicated to {source}, so importing it would double its \
+                 versions; import it into a store that lacks it"
             )));
         }
     }

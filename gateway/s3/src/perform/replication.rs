@@ -60,7 +60,8 @@ pub async fn put(request: &Request<'_>, payload: &mut Payload) -> Result<Reply> 
     else {
         return Err(refusal!(
             InvalidArgument,
-            "The operator has defined no such site for this account. Name it as the Role arn:aws:iam:::role/NAME."
+            "The operator has defined no such site for this account. Name it as the Role \
+             arn:aws:iam:::role/NAME."
         ));
     };
     if !site.offers(destination) {

@@ -63,7 +63,8 @@ pub fn failure(error: &Error, request_id: &str) -> Reply {
     error.log(request_id);
     let (status, message) = (error.status(), escape(error.message()));
     let page = format!(
-        "<!doctype html>\n<title>{status}</title>\n<h1>{status}</h1>\n<p>{message}</p>\n<p>{}, request {request_id}</p>\n",
+        "<!doctype html>\n<title>{status}</title>\n<h1>{status}</h1>\n\
+         <p>{message}</p>\n<p>{}, request {request_id}</p>\n",
         error.code()
     );
     let reply = Reply::document("text/html; charset=utf-8", page.into_bytes()).status(status);

@@ -56,7 +56,10 @@ pub async fn run(command: Command, api: &Api, terminal: Terminal) -> Result<Exit
         }
         Command::Compare { bucket, dry_run, overwrite, detach } => {
             if overwrite {
-                terminal.confirm("Tags that were set at the site are lost, and what was written there stops being the latest.")?;
+                terminal.confirm(
+                    "Tags that were set at the site are lost, and what was written there \
+                     stops being the latest.",
+                )?;
             }
             () = api.post(&["replication", &bucket, "compare"], NewComparison { dry_run, overwrite }).await?;
             if detach {
@@ -168,7 +171,8 @@ fn describe(report: &ComparisonReport) -> String {
         0 => "The site has everything.",
         _ if report.dry_run => "Nothing was queued.",
         _ if !report.overwrite && report.changed + report.hidden > 0 => {
-            "What the site lacks has been queued. What differs otherwise may be newer there, and was left; see --overwrite."
+            "What the site lacks has been queued. What differs otherwise may be newer there, and \
+             was left; see --overwrite."
         }
         _ => "What differs has been queued.",
     };

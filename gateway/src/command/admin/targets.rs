@@ -66,9 +66,8 @@ pub enum SiteCommand {
     /// Show the sites
     List,
     /// Define a site, or replace its definition
-    #[command(
-        after_help = "Its credentials come from ANABRANCH_SITE_ACCESS_KEY and ANABRANCH_SITE_SECRET_KEY, or are asked for."
-    )]
+    #[command(after_help = "Its credentials come from ANABRANCH_SITE_ACCESS_KEY and \
+                      ANABRANCH_SITE_SECRET_KEY, or are asked for.")]
     Add {
         name: String,
         /// Its S3 endpoint, as the gateway reaches it
