@@ -7,6 +7,7 @@ import signal
 import socket
 import subprocess
 import sys
+import time
 from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
@@ -104,6 +105,9 @@ class Server:
         return self.start()
 
     def log(self):
+        if self.process and self.process.poll() is None:
+            # A running server writes its lines out a moment later.
+            time.sleep(0.1)
         return self.log_path.read_text(errors="replace") if self.log_path.exists() else ""
 
     def _listens(self):

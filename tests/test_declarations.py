@@ -160,8 +160,8 @@ def test_a_start_that_changes_a_key_says_so(new_cluster):
     assert "changed the key" not in gateway.log()
     gateway.env["ANABRANCH_SECRET_KEY"] = "another-root-secret"
     edit(gateway, (APP.secret_key, "older-secret"), ('"read-write"', '"read"'), (OTHER.access_key, "OLDER"))
-    warnings = "\n".join(line for line in gateway.log().splitlines() if "WARN" in line)
     gateway.restart()
+    warnings = "\n".join(line for line in gateway.log().splitlines() if "WARN" in line)
     decisions = gateway.command("decisions", "--by", "settings")
     for words in [
         "key app in its secret, access (from read-write photos/ to read photos/)",

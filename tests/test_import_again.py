@@ -25,14 +25,18 @@ def test_a_bucket_that_is_deleted_during_a_pause_is_begun_again(move):
     move.theirs.delete_objects(
         Bucket=move.bucket, Delete={"Objects": [{"Key": f"{n:04}"} for n in range(1000)]}
     )
-    move.put(move.theirs, "large", os.urandom(MIB))
+    move.put(move.theirs, "large", os.urandom(2 * MIB))
     move.ours.create_bucket(Bucket=move.bucket)
     move.start("--rate", "100 kB/s")
     wait_until(lambda: len(histories(move.ours, move.bucket)) == 1000, "the first page")
-    move.gateway.command("job", "pause", "import")
-    wait_until(
-        lambda: not next(j for j in move.gateway.api("/jobs") if j["name"] == "import")["doing"], "a rest"
-    )
+
+    def is_working():
+        return next(job for job in move.gateway.api("/jobs") if job["name"] == "import")["doing"]
+
+    wait_until(is_working, "the job to say that it works")
+    move.gateway.api("/jobs/import/pause", "POST")
+    wait_until(lambda: not is_working(), "a rest")
+    assert move.gateway.api("/import")["state"] == "paused"
     markers = [(key, both[1][0]["VersionId"]) for key, both in histories(move.ours, move.bucket).items()]
     move.ours.delete_objects(
         Bucket=move.bucket, Delete={"Objects": [{"Key": k, "VersionId": v} for k, v in markers]}

@@ -234,7 +234,7 @@ def test_an_administrator_logs_in_and_is_named_in_the_decisions(page, gateway):
     expect(page.get_by_role("heading", name="Throughput")).to_be_visible()
     assert "code=" not in page.url
     click(page, "Accounts", "link")
-    expect(page.get_by_role("row").filter(has_text="viewers")).to_contain_text("Part of account root")
+    expect(page.get_by_role("row").filter(has_text="Part of account root")).to_contain_text("viewers")
     click(page, "Create account")
     page.get_by_role("dialog").get_by_label("Name").first.fill("fresh")
     confirm(page, "Create")
