@@ -3,12 +3,11 @@
 import hashlib
 import http.server
 import json
-import threading
 from concurrent.futures import ThreadPoolExecutor
 from urllib.parse import unquote_plus
 
 from importing import HEADERS, LOCK, OUR_KEYS, histories, version
-from processes import free_port, wait_until
+from processes import StandIn, free_port, wait_until
 
 EVERYTHING = ["s3:ObjectCreated:*", "s3:ObjectRemoved:*", "s3:ObjectTagging:*"]
 
@@ -49,21 +48,13 @@ class Receiver:
                 self.send_header("Content-Length", "0")
                 self.end_headers()
 
-        class Server(http.server.ThreadingHTTPServer):
-            request_queue_size, block_on_close = 128, False
-
-            def handle_error(self, *_):
-                """A gateway that was killed is nothing to report."""
-
-        self.server = Server(("127.0.0.1", self.port), Handler)
-        threading.Thread(target=self.server.serve_forever, args=[0.05], daemon=True).start()
+        self.server = StandIn(Handler, self.port)
         return self
 
     def stop(self):
         server, self.server = self.server, None
         if server:
-            server.shutdown()
-            server.server_close()
+            server.stop()
 
     def records(self):
         return [record for _, body in self.calls for record in json.loads(body).get("Records", [])]

@@ -5,13 +5,12 @@ import http.client
 import http.server
 import json
 import random
-import threading
 from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, datetime, timedelta
 
 from botocore.exceptions import ClientError
 from cluster import ROOT
-from processes import free_port, wait_until
+from processes import StandIn, wait_until
 
 OUR_KEYS = (ROOT.access_key, ROOT.secret_key)
 MIB = 1 << 20
@@ -174,7 +173,7 @@ def picture(s3, bucket):
         yield from pool.map(key, histories(s3, bucket).items())
 
 
-class Between:
+class Between(StandIn):
     """A proxy before a source. `meddle(request, status, headers, body)` may return another such answer.
 
     An answer whose body is shorter than its Content-Length ends the connection.
@@ -206,19 +205,4 @@ class Between:
 
             do_GET = do_HEAD = do_PUT = do_POST = do_DELETE = relay
 
-        class Server(http.server.ThreadingHTTPServer):
-            request_queue_size = 128
-
-            def handle_error(self, *_):
-                """A client that hangs up is nothing to report."""
-
-        self.server = Server(("127.0.0.1", free_port()), Handler)
-        self.url = f"http://127.0.0.1:{self.server.server_port}"
-
-    def __enter__(self):
-        threading.Thread(target=self.server.serve_forever, args=[0.05], daemon=True).start()
-        return self
-
-    def __exit__(self, *_):
-        self.server.shutdown()
-        self.server.server_close()
+        super().__init__(Handler)

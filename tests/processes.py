@@ -1,5 +1,6 @@
-"""What starting any server for a test needs: a port, and patience."""
+"""What starting any server for a test needs: a port, a thread, and patience."""
 
+import http.server
 import random
 import socket
 import threading
@@ -42,6 +43,27 @@ def free_port():
                 probe.close()
                 return port
     raise RuntimeError("no free port")
+
+
+class StandIn(http.server.ThreadingHTTPServer):
+    """An HTTP server on loopback, which serves from its making until `stop()` or the end of a `with`."""
+
+    request_queue_size = 128
+
+    def __init__(self, handler, port=None):
+        super().__init__(("127.0.0.1", port or free_port()), handler)
+        self.url = f"http://127.0.0.1:{self.server_port}"
+        threading.Thread(target=self.serve_forever, args=[0.05], daemon=True).start()
+
+    def __exit__(self, *_):
+        self.stop()
+
+    def stop(self):
+        self.shutdown()
+        self.server_close()
+
+    def handle_error(self, *_):
+        """A client that hangs up, or is killed, is nothing to report."""
 
 
 def wait_until(condition, what, timeout=60):

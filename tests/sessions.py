@@ -6,7 +6,6 @@ import json
 import socket
 import subprocess
 import sys
-import threading
 import time
 from contextlib import closing
 from dataclasses import dataclass
@@ -15,7 +14,7 @@ from urllib.parse import parse_qs, urlencode, urlsplit
 from botocore import UNSIGNED
 from cluster import ROOT, environment
 from joserfc import jwk, jwt
-from processes import free_port, wait_until
+from processes import StandIn, free_port, wait_until
 
 ROLE = "arn:aws:iam:::role/"
 NAMED = {"RoleArn": f"{ROLE}any", "RoleSessionName": "test"}
@@ -98,7 +97,7 @@ class RealProvider:
             return probe.connect_ex(("127.0.0.1", self.port)) == 0
 
 
-class OwnProvider:
+class OwnProvider(StandIn):
     """One whose keys the test has. `grant(form)` gives the token for a login."""
 
     def __init__(self):
@@ -124,16 +123,7 @@ class OwnProvider:
                 self.end_headers()
                 self.wfile.write(json.dumps(document).encode())
 
-        self.server = http.server.ThreadingHTTPServer(("127.0.0.1", free_port()), Handler)
-        self.url = f"http://127.0.0.1:{self.server.server_port}"
-
-    def __enter__(self):
-        threading.Thread(target=self.server.serve_forever, args=[0.05], daemon=True).start()
-        return self
-
-    def __exit__(self, *_):
-        self.server.shutdown()
-        self.server.server_close()
+        super().__init__(Handler)
 
     def claims(self, **changes):
         claims = {"iss": self.url, "sub": "robot", "aud": ["s3"], "exp": int(time.time()) + 600} | changes

@@ -6,7 +6,6 @@ import itertools
 import json
 import random
 import shutil
-import threading
 import time
 from contextlib import closing
 
@@ -14,19 +13,19 @@ import pytest
 from cloud import Moto
 from cluster import Gateway
 from mistakes import await_deletes, nodes, problems, restore, snapshot_note
-from processes import wait_until
+from processes import StandIn, wait_until
 
 BODIES = {str(size): random.Random(size).randbytes(size) for size in (5000, 40_000, 300_000, 2_500_000)}
 
 
-class Throttle(http.server.ThreadingHTTPServer):
+class Throttle(StandIn):
     """Stands before moto: throttles every fourth request, and cuts listings to two keys a page."""
 
     def __init__(self, moto):
-        super().__init__(("127.0.0.1", 0), Relay)
         self.moto, self.requests, self.continued, self.down = moto, itertools.count(1), 0, False
         # Each request's method, path and headers; and which of them get 403.
         self.seen, self.forbids = [], lambda method, path: False
+        super().__init__(Relay)
 
 
 class Relay(http.server.BaseHTTPRequestHandler):
@@ -56,9 +55,7 @@ class Relay(http.server.BaseHTTPRequestHandler):
 @pytest.fixture
 def service():
     with Moto() as moto, Throttle(moto) as throttle:
-        threading.Thread(target=throttle.serve_forever, daemon=True).start()
         yield throttle
-        throttle.shutdown()
 
 
 @pytest.fixture
@@ -237,9 +234,8 @@ class Issuer(http.server.BaseHTTPRequestHandler):
 
 
 def test_a_container_gets_its_role_from_the_variables_of_its_platform(service, started, tmp_path):
-    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), Issuer) as issuer:
-        threading.Thread(target=issuer.serve_forever, daemon=True).start()
-        agent = f"http://127.0.0.1:{issuer.server_port}"
+    with StandIn(Issuer) as issuer:
+        agent = issuer.url
         (tmp_path / "token").write_text("pod-token")
         # The endpoint keeps a client that ignores the variables from leaving loopback.
         config = f"""
