@@ -15,9 +15,7 @@ use http::uri::{Authority, Scheme};
 use http::{HeaderMap, Request, Uri};
 use http_body_util::{BodyExt, Full, Limited};
 use hyper::body::Incoming;
-use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder};
 use hyper_util::client::legacy::Client;
-use hyper_util::client::legacy::connect::HttpConnector;
 use hyper_util::rt::{TokioExecutor, TokioTimer};
 use rustls::ClientConfig;
 use serde::de::DeserializeOwned;
@@ -37,7 +35,7 @@ const IDLE_CONNECTIONS: usize = 32;
 const READ_BUFFER: usize = 192 << 10;
 
 pub(crate) struct RemoteStore {
-    client: Client<HttpsConnector<HttpConnector>, Full<Bytes>>,
+    client: Client<anabranch_tls::Connector, Full<Bytes>>,
     scheme: Scheme,
     authority: Authority,
     /// Those that every request carries.
@@ -67,15 +65,7 @@ impl RemoteStore {
         headers.extend(spec.capacity.map(|bytes| (CAPACITY, bytes.into())));
         headers.extend(may_pack.then(|| (PACKS, 1.into())));
 
-        let mut connector = HttpConnector::new();
-        connector.set_nodelay(true);
-        connector.set_keepalive(Some(IDLE));
-        connector.enforce_http(false);
-        let connector = HttpsConnectorBuilder::new()
-            .with_tls_config(tls)
-            .https_or_http()
-            .enable_http1()
-            .wrap_connector(connector);
+        let connector = anabranch_tls::connector(tls, |tcp| tcp.set_keepalive(Some(IDLE)));
         let client = Client::builder(TokioExecutor::new())
             .pool_timer(TokioTimer::new())
             .pool_idle_timeout(IDLE)

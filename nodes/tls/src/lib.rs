@@ -6,12 +6,26 @@ use std::io;
 use std::path::Path;
 use std::sync::Arc;
 
+use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder};
+use hyper_util::client::legacy::connect::HttpConnector;
 use rustls::crypto::CryptoProvider;
 use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
 use rustls::{ClientConfig, ConfigBuilder, RootCertStore, WantsVerifier};
 
 pub use verifier::{Check, Verifier};
+
+/// Opens connections for HTTP/1.1, with TLS if the URL asks for it.
+pub type Connector = HttpsConnector<HttpConnector>;
+
+/// `adjust` sets what else the sockets need.
+pub fn connector(tls: ClientConfig, adjust: impl FnOnce(&mut HttpConnector)) -> Connector {
+    let mut tcp = HttpConnector::new();
+    tcp.set_nodelay(true);
+    tcp.enforce_http(false);
+    adjust(&mut tcp);
+    HttpsConnectorBuilder::new().with_tls_config(tls).https_or_http().enable_http1().wrap_connector(tcp)
+}
 
 /// Trusts the system's roots, and those in the PEM file `ca`. It reads files, so it blocks.
 pub fn client_tls(ca: Option<&Path>) -> io::Result<ClientConfig> {

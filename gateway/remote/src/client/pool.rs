@@ -6,8 +6,6 @@ use anabranch_engine::BoxError;
 use bytes::Bytes;
 use http_body_util::combinators::UnsyncBoxBody;
 use http_body_util::{BodyExt, Full};
-use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder};
-use hyper_util::client::legacy::connect::HttpConnector;
 use hyper_util::rt::{TokioExecutor, TokioTimer};
 
 const CONNECT_PATIENCE: Duration = Duration::from_secs(10);
@@ -18,20 +16,12 @@ const READ_BUFFER: usize = 256 << 10;
 pub type Outgoing = UnsyncBoxBody<Bytes, BoxError>;
 
 /// It follows no redirect, and uses no proxy.
-pub type Pool = hyper_util::client::legacy::Client<HttpsConnector<HttpConnector>, Outgoing>;
+pub type Pool = hyper_util::client::legacy::Client<anabranch_tls::Connector, Outgoing>;
 
 /// `ca` is PEM text that takes the place of the system's roots.
 pub async fn pool(ca: Option<String>) -> std::io::Result<Pool> {
     let tls = tokio::task::spawn_blocking(move || anabranch_tls::client_tls_for(ca.as_deref())).await??;
-    let mut connector = HttpConnector::new();
-    connector.set_nodelay(true);
-    connector.set_connect_timeout(Some(CONNECT_PATIENCE));
-    connector.enforce_http(false);
-    let connector = HttpsConnectorBuilder::new()
-        .with_tls_config(tls)
-        .https_or_http()
-        .enable_http1()
-        .wrap_connector(connector);
+    let connector = anabranch_tls::connector(tls, |tcp| tcp.set_connect_timeout(Some(CONNECT_PATIENCE)));
     Ok(hyper_util::client::legacy::Client::builder(TokioExecutor::new())
         .pool_timer(TokioTimer::new())
         .pool_idle_timeout(IDLE)
