@@ -11,6 +11,7 @@ use crate::cache::Cache;
 use crate::drivers::lane::{Lane, Lanes, Operation, contained};
 use crate::drivers::log::{CommitLog, Need};
 use crate::drivers::sql::{Sql, Tx};
+use crate::drivers::sums::Sums;
 use crate::time::belief::Time;
 use crate::{Bucket, Error, KeyHolder, Lease, Result, Timestamp};
 
@@ -197,10 +198,10 @@ impl Catalog {
 }
 
 impl<T: Send, F: Fn(&mut Tx<'_>) -> Result<T> + Send> Operation for Call<T, F> {
-    fn attempt(&mut self, sql: &mut dyn Sql) -> Result<()> {
+    fn attempt(&mut self, sql: &mut dyn Sql, sums: &mut Sums) -> Result<()> {
         let (time, grace) = (&self.catalog.shared.time, self.catalog.grace());
         let reading = time.read();
-        let mut tx = Tx { sql, now: reading.wall, settled: reading.settled, time, grace };
+        let mut tx = Tx { sql, sums, now: reading.wall, settled: reading.settled, time, grace };
         self.value = Some(contained(|| (self.run)(&mut tx))?);
         Ok(())
     }

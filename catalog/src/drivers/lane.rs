@@ -11,6 +11,7 @@ use tokio::sync::oneshot;
 use super::log::{Need, Shortfall};
 use super::longest::Longest;
 use super::sql::Sql;
+use super::sums::Sums;
 use crate::{Error, Result};
 
 const QUEUE_LIMIT: usize = 8192;
@@ -22,7 +23,7 @@ const LONGEST_GATHERING: Duration = Duration::from_millis(32);
 /// One transaction's worth of work.
 pub(crate) trait Operation: Send {
     /// May be called again after a rollback.
-    fn attempt(&mut self, sql: &mut dyn Sql) -> Result<()>;
+    fn attempt(&mut self, sql: &mut dyn Sql, sums: &mut Sums) -> Result<()>;
     /// Whether it stores more, and so is refused on a full disk.
     fn grows(&self) -> bool;
     fn need(&self) -> Need {

@@ -11,7 +11,7 @@ impl Connection for Willing {
 }
 
 impl Operation for Asked {
-    fn attempt(&mut self, _: &mut dyn Sql) -> Result<()> {
+    fn attempt(&mut self, _: &mut dyn Sql, _: &mut Sums) -> Result<()> {
         Ok(())
     }
 

@@ -7,3 +7,4 @@ mod longest;
 pub mod postgres;
 pub mod sql;
 pub mod sqlite;
+pub mod sums;

@@ -7,6 +7,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::log::LogState;
+use super::sums::Sums;
 use crate::time::belief::Time;
 use crate::{BlockId, Error, Result, Timestamp};
 
@@ -51,6 +52,7 @@ pub(crate) trait Sql {
 /// What an operation works with.
 pub(crate) struct Tx<'a> {
     pub sql: &'a mut dyn Sql,
+    pub sums: &'a mut Sums,
     pub now: Timestamp,
     /// Earlier than `now` while the clock is in doubt. Whatever destroys data by age goes by it.
     pub settled: Timestamp,

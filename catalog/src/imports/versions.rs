@@ -235,7 +235,7 @@ fn store(tx: &mut Tx<'_>, books: Books, arrival: &Arrival, content: Option<&NewC
         None if is_null && copied.is_some() => return Err(Error::PreconditionFailed),
         None => {}
     }
-    if !is_null && settings.versioning == Versioning::Never {
+    if !is_null && !settings.versioning.has_history() {
         return Err(Error::Refused("the bucket here has no versioning".into()));
     }
     buckets::book(tx, bucket, &settings, bytes, items)?;

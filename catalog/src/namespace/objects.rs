@@ -209,7 +209,7 @@ pub(crate) fn delete(
 ) -> Result<Deleted> {
     let Deletion { key, version, condition, bypass_governance, owner, cause } = deletion.clone();
     require_versioning(cause.is_replica, settings)?;
-    if version.is_none() && settings.versioning != Versioning::Never {
+    if version.is_none() && settings.versioning.has_history() {
         let state = match cause.event {
             Some(Event::Expiry) => Some(ReplicationState::Exempt),
             _ => cause.is_replica.then_some(ReplicationState::Replica),
@@ -225,7 +225,7 @@ pub(crate) fn delete(
     let Some(object) = object else { return Ok(Deleted { version, delete_marker: false }) };
     remove(tx, bucket, &object, bypass_governance)?;
     buckets::book(tx, bucket, settings, -(object.size as i64), -i64::from(!object.delete_marker))?;
-    if settings.versioning != Versioning::Never
+    if settings.versioning.has_history()
         && object.superseded.is_none()
         && let Some(next) = find(tx, bucket, &key, None)?
     {

@@ -40,7 +40,7 @@ impl Catalog {
             let before = seen.attributes.replication.as_ref().and_then(|it| it.copy.as_ref());
             let is_kept = seen.last_copy() == Some(&copy.version);
             if !is_kept {
-                Total::Delivered.add(tx, bucket, seen.size as i64, 1)?;
+                Total::Delivered.add(tx, bucket, seen.size as i64, 1);
             }
             if let Some(covered) = covered.as_ref().map(|it| same(tx, bucket, it)).transpose()?.flatten() {
                 requeue(tx, bucket, covered, None)?;
@@ -83,14 +83,9 @@ impl Catalog {
             let Some(rules) = buckets::settings(tx, bucket)?.replication else { return Ok(()) };
             for Entry { id, key, what, .. } in &failures {
                 let found = versions::find(tx, bucket, key, Some(what.version()))?;
-                match found
-                    .filter(|object| object.content == what.content)
-                    .map(|it| (rules.state_of(&it), it))
-                {
-                    Some((Some(ReplicationState::Failed | ReplicationState::Pending), object)) => {
-                        entries::push(tx, bucket, bucket, key, &Errand::of(&object))?;
-                    }
-                    _ => _ = entries::remove(tx, failures_of(bucket), &[*id])?,
+                match found.filter(|object| object.content == what.content && rules.awaits(object)) {
+                    Some(object) => entries::push(tx, bucket, bucket, key, &Errand::of(&object))?,
+                    None => _ = entries::remove(tx, failures_of(bucket), &[*id])?,
                 }
             }
             Ok(())

@@ -120,7 +120,8 @@ impl Catalog {
     pub async fn finish_entries(&self, queue: QueueId, ids: Vec<i64>, are_events: bool) -> Result<()> {
         self.write_items(Effect::Upkeep, ids.len(), move |tx| {
             let removed = entries::remove(tx, queue, &ids)?;
-            Total::Delivered.add(tx, queue, 0, if are_events { removed as i64 } else { 0 })
+            Total::Delivered.add(tx, queue, 0, if are_events { removed as i64 } else { 0 });
+            Ok(())
         })
         .await
     }
@@ -156,7 +157,7 @@ impl Catalog {
                         walks::begin(tx, queue, WalkKind::Backfill, Remedy::Add).map(|()| None)?
                     }
                     Some(Queue { target, .. }) => {
-                        Total::Dropped.add(tx, queue, 0, removed as i64)?;
+                        Total::Dropped.add(tx, queue, 0, removed as i64);
                         target.map(|target| target.name)
                     }
                     None => meta::remove(tx, &format!("{TROUBLE}{queue}")).map(|()| None)?,

@@ -17,21 +17,26 @@ pub(crate) fn announce(
     cause: &Cause,
 ) -> Result<()> {
     let Some(event) = cause.event else { return Ok(()) };
-    for rule in settings.notifications.iter().filter(|rule| rule.asks_for(event, &object.key)) {
-        let names = "SELECT name, owner FROM buckets WHERE id = ?1";
-        let names = tx.steady(names, values![bucket], |row| Ok((row.take()?, row.take::<String>()?)))?.pop();
-        let (name, owner) = names.ok_or(Error::NoSuchBucket)?;
+    let mut rules = settings.notifications.iter().filter(|rule| rule.asks_for(event, &object.key)).peekable();
+    if rules.peek().is_none() {
+        return Ok(());
+    }
+    let names = "SELECT name, owner FROM buckets WHERE id = ?1";
+    let names =
+        tx.steady(names, values![bucket], |row| Ok((row.take::<String>()?, row.take::<String>()?)))?;
+    let (name, owner) = names.first().ok_or(Error::NoSuchBucket)?;
+    for rule in rules {
         // Status names a rule whose webhook has been taken away.
         let target = targets::named(tx, rule.webhook())?;
-        let Some(target) = target.filter(|it| it.kind == TargetKind::Webhook && it.admits(&owner)) else {
+        let Some(target) = target.filter(|it| it.kind == TargetKind::Webhook && it.admits(owner)) else {
             continue;
         };
         let exists = !object.delete_marker && !matches!(event, Event::Delete | Event::Expiry);
         let notice = Notice {
             event,
             rule: rule.id.clone(),
-            bucket: name,
-            owner,
+            bucket: name.clone(),
+            owner: owner.clone(),
             version: settings.versioning.has_history().then(|| object.version.to_string()),
             content: exists.then(|| (object.size, object.etag.clone())),
             class: (event == Event::Transition).then(|| object.class().into()),

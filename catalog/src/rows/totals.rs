@@ -33,32 +33,26 @@ pub(crate) enum Total {
 coded!(Total: Bucket, Node, Coded, Queued, Crowded, Waiting, Delivered, Dropped);
 
 impl Total {
-    pub fn add(self, tx: &mut Tx<'_>, id: i64, bytes: i64, items: i64) -> Result<()> {
-        if (bytes, items) == (0, 0) {
-            return Ok(());
-        }
-        let shard = tx.sql.shard();
-        tx.send(
-            "INSERT INTO totals (kind, id, shard, bytes, items) VALUES (?1, ?2, ?3, ?4, ?5) ON CONFLICT \
-             (kind, id, shard) DO UPDATE SET bytes = totals.bytes + ?4, items = totals.items + ?5",
-            values![self, id, shard, bytes, items],
-        )?;
-        Ok(())
+    pub fn add(self, tx: &mut Tx<'_>, id: i64, bytes: i64, items: i64) {
+        tx.sums.add(self as i64, id, bytes, items);
     }
 
     pub fn clear(self, tx: &mut Tx<'_>, id: i64) -> Result<()> {
+        tx.sums.store(tx.sql)?;
         tx.send("DELETE FROM totals WHERE kind = ?1 AND id = ?2", values![self, id])
     }
 
     pub fn of(self, tx: &mut Tx<'_>, id: i64) -> Result<Usage> {
         let sums = "SELECT CAST(SUM(bytes) AS BIGINT), CAST(SUM(items) AS BIGINT) FROM totals
                     WHERE kind = ?1 AND id = ?2";
+        tx.sums.store(tx.sql)?;
         Ok(tx.first(sums, values![self, id], Usage::read)?.unwrap_or_default())
     }
 
     pub fn all(self, tx: &mut Tx<'_>) -> Result<HashMap<i64, Usage>> {
         let sums = "SELECT id, CAST(SUM(bytes) AS BIGINT), CAST(SUM(items) AS BIGINT) FROM totals
                     WHERE kind = ?1 GROUP BY id";
+        tx.sums.store(tx.sql)?;
         Ok(tx.all(sums, values![self], |row| Ok((row.take()?, Usage::read(row)?)))?.into_iter().collect())
     }
 }

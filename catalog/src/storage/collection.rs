@@ -127,7 +127,7 @@ fn bury(tx: &mut Tx<'_>, mut stripe: Stripe, id: BlockId) -> Result<()> {
     for shard in stripe.shards.iter_mut().filter(|shard| shard.block.id == id) {
         shard.is_live = false;
         tx.send("UPDATE blocks SET refs = -1 WHERE id = ?1", values![id])?;
-        Total::Coded.add(tx, 0, -(shard.block.length as i64), 0)?;
+        Total::Coded.add(tx, 0, -(shard.block.length as i64), 0);
     }
     let living: u64 = stripe.living().map(|block| block.length).sum();
     if living == 0 {

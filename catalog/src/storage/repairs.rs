@@ -9,7 +9,9 @@ use crate::rows::cluster::{nodes, settings};
 use crate::rows::storage::queue::{self, Queued};
 use crate::rows::storage::{blocks, stripes};
 use crate::rows::totals::Total;
-use crate::{Block, BlockId, Catalog, Node, NodeId, ReplicaState, Result, Shard, Stripe, Timestamp, staying};
+use crate::{
+    Block, BlockId, Catalog, Layout, Node, NodeId, ReplicaState, Result, Shard, Stripe, Timestamp, staying,
+};
 
 /// How long whoever is making a copy has to record it, before repair looks into it.
 pub(crate) const COPY_PATIENCE: Duration = Duration::from_secs(30);
@@ -328,6 +330,13 @@ fn standing(tx: &mut Tx<'_>, block: &Block) -> Result<Standing> {
             return Ok(Standing::Crowded);
         }
     }
-    let is_exact = holders.len() == replicas.len() && regular.len() == wanted;
+    let mut further = replicas.len() - holders.len();
+    // A lost node keeps its replicas, and the census looks at them if it returns or is drained.
+    if further > 0 && block.layout == Layout::Replicated {
+        let lost: Vec<NodeId> =
+            tx.steady("SELECT id FROM nodes WHERE lost = 1 AND state = 1", &[], Row::take)?;
+        further -= present.iter().filter(|replica| lost.contains(&replica.node)).count();
+    }
+    let is_exact = further == 0 && regular.len() == wanted;
     Ok(if is_exact { Standing::InOrder } else { Standing::Unsettled })
 }

@@ -202,7 +202,8 @@ pub(super) fn end(tx: &mut Tx<'_>, stripe: &Stripe) -> Result<()> {
         }
     }
     tx.execute("DELETE FROM stripes WHERE id = ?1", values![stripe.id])?;
-    Total::Coded.add(tx, 0, -stripe.living().map(|block| block.length as i64).sum::<i64>(), -1)
+    Total::Coded.add(tx, 0, -stripe.living().map(|block| block.length as i64).sum::<i64>(), -1);
+    Ok(())
 }
 
 fn make(tx: &mut Tx<'_>, change: &Regrouping) -> Result<()> {
@@ -227,7 +228,8 @@ fn make(tx: &mut Tx<'_>, change: &Regrouping) -> Result<()> {
     for block in &change.parity {
         tx.execute("UPDATE blocks SET layout = ?2 WHERE id = ?1", values![block.id, id])?;
     }
-    Total::Coded.add(tx, 0, bytes, 1)
+    Total::Coded.add(tx, 0, bytes, 1);
+    Ok(())
 }
 
 fn is_safe(tx: &mut Tx<'_>, change: &Regrouping, absorbed: &[Stripe]) -> Result<bool> {

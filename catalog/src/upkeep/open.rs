@@ -10,6 +10,7 @@ use crate::drivers::lane::Lanes;
 use crate::drivers::postgres::server;
 use crate::drivers::sql::Tx;
 use crate::drivers::sqlite::session::Session;
+use crate::drivers::sums::Sums;
 use crate::drivers::{format, postgres, sqlite};
 use crate::rows::cluster::{nodes, safeguards, settings};
 use crate::rows::meta;
@@ -51,7 +52,8 @@ impl Catalog {
         }
         let (mut session, time) = (Session::read_only(file)?, Time::new(Clock::system()));
         let (format, now) = (format::format(&mut session)?, time.wall());
-        let mut tx = Tx { sql: &mut session, now, settled: now, time: &time, grace: Duration::ZERO };
+        let (sql, sums) = (&mut session, &mut Sums::default());
+        let mut tx = Tx { sql, sums, now, settled: now, time: &time, grace: Duration::ZERO };
         let nodes = if format == format::FORMAT { nodes::all(&mut tx)? } else { Vec::new() };
         let (safeguards, log) = (safeguards::get(&mut tx)?, tx.sql.log_state()?);
         let snapshot = snapshots::announced(&mut tx)?.map(|(_, note)| note);

@@ -7,7 +7,9 @@ mod database;
 mod huge;
 mod listing;
 mod migrations;
+mod outbox;
 mod storage;
+mod totals;
 mod versions;
 
 use std::sync::Arc;

@@ -94,6 +94,26 @@ async fn a_move_is_on_the_repair_queue_until_its_old_replica_is_dropped() {
 }
 
 #[tokio::test]
+async fn a_rebuilt_block_leaves_the_queue_unless_its_lost_node_is_back_or_leaving() {
+    let cases = [(true, NodeState::Active, 0), (false, NodeState::Active, 1), (true, NodeState::Draining, 1)];
+    for (lost, state, left) in cases {
+        let fixture = with_nodes().await;
+        let (catalog, block) = (&fixture.catalog, fixture.block_id(1));
+        fixture.put_block("key", block, &[1, 2, 3]).await.unwrap();
+        let change = catalog.change_nodes(move |nodes| {
+            (nodes[0].lost, nodes[0].state) = (lost, state);
+            Ok(())
+        });
+        change.await.unwrap();
+        catalog.queue_repairs(vec![block]).await.unwrap();
+        let intended = catalog.intend_replica(block, 4, false).await.unwrap().unwrap();
+        let rebuilt = Replica { state: ReplicaState::Present, ..intended };
+        catalog.settle_replicas(block, vec![rebuilt]).await.unwrap();
+        assert_eq!(catalog.backlog().await.unwrap().by_copies, [0, 0, 0, left], "{lost} {state:?}");
+    }
+}
+
+#[tokio::test]
 async fn repairs_come_fewest_copies_first_and_a_new_call_is_not_lost() {
     let fixture = with_nodes().await;
     let (catalog, blocks) = (&fixture.catalog, [1, 2, 3].map(|number| fixture.block_id(number)));

@@ -15,6 +15,7 @@ use self::link::{Begin, Link};
 use self::server::Server;
 use self::session::Session;
 use super::lane::{Batch, Connection, Lane, Lanes, Operation, Turn};
+use super::sums::Sums;
 use crate::{Error, Result};
 
 /// A write that has conflicted this often keeps all others out for its next try.
@@ -148,22 +149,29 @@ impl Worker {
 }
 
 fn write(session: &mut Session, operations: &mut [Box<dyn Operation>]) -> Vec<Result<()>> {
-    let outcomes: Vec<_> =
-        operations.iter_mut().map(|operation| session.all_or_nothing(|sql| operation.attempt(sql))).collect();
+    let mut sums = Sums::default();
+    let each = operations.iter_mut().map(|operation| {
+        let summed = sums.clone();
+        session.all_or_nothing(|sql| operation.attempt(sql, &mut sums)).inspect_err(|_| sums = summed)
+    });
+    let outcomes: Vec<_> = each.collect();
     // A failure is in the link. Operations that have all declined still commit, which proves that they read no anomaly.
-    let _ = if outcomes.len() == 1 && outcomes[0].is_err() { session.roll_back() } else { session.commit() };
+    let _ = match outcomes[..] {
+        [Err(_)] => session.roll_back(),
+        _ => sums.store(session).and_then(|()| session.commit()),
+    };
     outcomes
 }
 
 /// A read that asks for something new is broken off. The questions of all are then sent at once, and each runs again.
 fn read(session: &mut Session, operations: &mut [Box<dyn Operation>]) -> Vec<Option<Result<()>>> {
     if let [alone] = operations {
-        return vec![Some(alone.attempt(session))];
+        return vec![Some(alone.attempt(session, &mut Sums::default()))];
     }
     let mut outcomes = vec![None; operations.len()];
     for round in 0..=READ_ROUNDS {
         for (operation, outcome) in operations.iter_mut().zip(&mut outcomes).filter(|(_, it)| it.is_none()) {
-            *outcome = session.without_waiting(|sql| operation.attempt(sql));
+            *outcome = session.without_waiting(|sql| operation.attempt(sql, &mut Sums::default()));
         }
         if round == READ_ROUNDS || outcomes.iter().all(Option::is_some) || session.ask_all().is_err() {
             break;

@@ -22,6 +22,7 @@ use super::format;
 use super::lane::{Batch, Connection, Lane, Lanes, Turn};
 use super::log::CommitLog;
 use super::sql::{Sql, values};
+use super::sums::Sums;
 use crate::{Clock, Error, Result};
 
 const READERS: usize = 4;
@@ -96,7 +97,7 @@ impl Connection for Reader {
         let outcomes = batch
             .operations
             .iter_mut()
-            .map(|read| begun.clone().and_then(|_| read.attempt(&mut self.0)))
+            .map(|read| begun.clone().and_then(|_| read.attempt(&mut self.0, &mut Sums::default())))
             .collect();
         self.0.roll_back();
         Turn::Done(outcomes)

@@ -143,7 +143,11 @@ fn read(row: &rusqlite::Row<'_>) -> rusqlite::Result<Row> {
     for column in 0..columns {
         values.push(match row.get_ref(column)? {
             ValueRef::Integer(number) => Value::Int(number),
-            ValueRef::Text(text) => Value::Text(String::from_utf8_lossy(text).into_owned().into()),
+            ValueRef::Text(text) => {
+                // The strict check is several times as fast.
+                let text = str::from_utf8(text).map_or_else(|_| String::from_utf8_lossy(text), Into::into);
+                Value::Text(text.into_owned().into())
+            }
             ValueRef::Blob(bytes) => Value::Blob(bytes.to_vec().into()),
             ValueRef::Null | ValueRef::Real(_) => Value::Null,
         });

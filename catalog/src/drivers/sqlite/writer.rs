@@ -13,6 +13,7 @@ use super::session::{LOCK_PATIENCE, Session};
 use crate::drivers::lane::{Batch, Connection, Turn, Verdict};
 use crate::drivers::log::Shortfall;
 use crate::drivers::sql::{Sql, values};
+use crate::drivers::sums::Sums;
 use crate::{Error, Result};
 
 /// Disk space held back for the day when the disk fills: deleting needs room in the WAL too.
@@ -126,7 +127,7 @@ impl Writer {
         session.execute("BEGIN IMMEDIATE", &[])?;
         session.tally.set(0);
         session.breaks_log = false;
-        let mut outcomes = Vec::with_capacity(batch.operations.len());
+        let (mut outcomes, mut sums) = (Vec::with_capacity(batch.operations.len()), Sums::default());
         while outcomes.len() < batch.operations.len() || (draft.will_wait() && batch.gather()) {
             let operation = &mut batch.operations[outcomes.len()];
             let is_full = operation.grows() && !may_grow;
@@ -137,7 +138,8 @@ impl Writer {
             }
             session.execute("SAVEPOINT operation", &[])?;
             let (tally, noted, broke) = (session.tally.get(), session.capture.length(), session.breaks_log);
-            let outcome = operation.attempt(session);
+            let summed = sums.clone();
+            let outcome = operation.attempt(session, &mut sums);
             if let Err(error) = &outcome {
                 // Some errors make SQLite roll the whole transaction back.
                 if *error == Error::Full || session.connection.is_autocommit() {
@@ -146,14 +148,16 @@ impl Writer {
                 session.execute("ROLLBACK TO operation", &[])?;
                 session.tally.set(tally);
                 session.capture.truncate(noted);
-                session.breaks_log = broke;
+                (session.breaks_log, sums) = (broke, summed);
             } else {
                 // In a gap nothing is captured.
-                draft.ran(operation.need(), session.capture.length() > noted || session.tally.get() != tally);
+                let has_written = session.capture.length() > noted || session.tally.get() != tally;
+                draft.ran(operation.need(), has_written || sums != summed);
             }
             session.execute("RELEASE operation", &[])?;
             outcomes.push(outcome);
         }
+        sums.store(session)?;
         if session.last_id != first_id {
             let last_id = session.last_id;
             session.execute("UPDATE last_id SET id = ?1", values![last_id])?;

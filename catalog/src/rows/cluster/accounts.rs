@@ -33,6 +33,12 @@ pub struct AccessKey {
     pub revoked: bool,
 }
 
+impl AccessKey {
+    pub fn has_expired(&self, at: Timestamp) -> bool {
+        self.expires.is_some_and(|end| end <= at)
+    }
+}
+
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct KeyHolder {
     pub key: AccessKey,

@@ -41,7 +41,8 @@ pub(crate) fn book(
     items: i64,
 ) -> Result<()> {
     foresee(tx, id, settings, bytes, items)?;
-    Total::Bucket.add(tx, id, bytes, items)
+    Total::Bucket.add(tx, id, bytes, items);
+    Ok(())
 }
 
 /// Fails if [`book`] would.

@@ -17,7 +17,6 @@ pub type QueueId = i64;
 pub struct Entry<T> {
     /// Of two changes to one key, the later has the higher id.
     pub id: i64,
-    pub bucket: BucketId,
     pub key: String,
     pub queued: Timestamp,
     pub what: T,
@@ -95,7 +94,8 @@ pub(crate) fn insert(
         "INSERT INTO outbox (queue, id, bucket, key, queued, entry) VALUES (?1, ?2, ?3, ?4, ?5, ?6)",
         values![queue, id, bucket, key.as_bytes(), now, json(what)?],
     )?;
-    Total::Waiting.add(tx, queue, 0, 1)
+    Total::Waiting.add(tx, queue, 0, 1);
+    Ok(())
 }
 
 pub(crate) fn page<T: serde::de::DeserializeOwned>(
@@ -104,16 +104,9 @@ pub(crate) fn page<T: serde::de::DeserializeOwned>(
     after: i64,
     limit: usize,
 ) -> Result<Vec<Entry<T>>> {
-    let next =
-        "SELECT id, bucket, key, queued, entry FROM outbox WHERE queue = ?1 AND id > ?2 ORDER BY id LIMIT ?3";
+    let next = "SELECT id, key, queued, entry FROM outbox WHERE queue = ?1 AND id > ?2 ORDER BY id LIMIT ?3";
     tx.all(next, values![queue, after, limit], |row| {
-        Ok(Entry {
-            id: row.take()?,
-            bucket: row.take()?,
-            key: row.key()?,
-            queued: row.take()?,
-            what: row.json()?,
-        })
+        Ok(Entry { id: row.take()?, key: row.key()?, queued: row.take()?, what: row.json()? })
     })
 }
 
@@ -128,5 +121,6 @@ pub(crate) fn remove(tx: &mut Tx<'_>, queue: QueueId, ids: &[i64]) -> Result<u64
         let parameters = [queue].into_iter().chain(some.iter().copied().cycle().take(count)).map(Value::Int);
         removed += tx.execute(&statement, &parameters.collect::<Vec<_>>())?;
     }
-    Total::Waiting.add(tx, queue, 0, -(removed as i64)).map(|()| removed)
+    Total::Waiting.add(tx, queue, 0, -(removed as i64));
+    Ok(removed)
 }

@@ -19,9 +19,9 @@ impl Queued {
         Ok(Some(Self { copies, owed: row.take()?, crowded: row.take()? }))
     }
 
-    fn book(self, tx: &mut Tx<'_>, sign: i64) -> Result<()> {
-        Total::Queued.add(tx, self.copies as i64, sign * self.owed as i64, sign)?;
-        Total::Crowded.add(tx, 0, 0, sign * i64::from(self.crowded))
+    fn book(self, tx: &mut Tx<'_>, sign: i64) {
+        Total::Queued.add(tx, self.copies as i64, sign * self.owed as i64, sign);
+        Total::Crowded.add(tx, 0, 0, sign * i64::from(self.crowded));
     }
 }
 
@@ -39,11 +39,11 @@ pub(crate) fn store(
          ON CONFLICT (block) DO UPDATE SET copies = ?2, due = ?3, owed = ?4, stamp = ?5, crowded = ?6",
         values![block, copies, due, owed, stamp, crowded],
     )?;
-    if before == Some(queued) {
-        return Ok(());
+    if before != Some(queued) {
+        before.inspect(|before| before.book(tx, -1));
+        queued.book(tx, 1);
     }
-    before.map_or(Ok(()), |before| before.book(tx, -1))?;
-    queued.book(tx, 1)
+    Ok(())
 }
 
 /// With a `stamp`, only if the block has not been queued again since. Returns whether it was removed.
@@ -54,5 +54,6 @@ pub(crate) fn remove(tx: &mut Tx<'_>, block: BlockId, stamp: Option<i64>) -> Res
         return Ok(false);
     };
     tx.send("DELETE FROM repairs WHERE block = ?1", values![block])?;
-    queued.book(tx, -1).map(|()| true)
+    queued.book(tx, -1);
+    Ok(true)
 }

@@ -53,7 +53,8 @@ pub(crate) fn insert(tx: &mut Tx<'_>, block: BlockId, length: u64, replica: &Rep
     }
     let insert = "INSERT INTO replicas (block, node, generation, state, spare) VALUES (?1, ?2, ?3, ?4, ?5)";
     tx.send(insert, values![block, node, generation, state, spare])?;
-    Total::Node.add(tx, *node, length as i64, 1)
+    Total::Node.add(tx, *node, length as i64, 1);
+    Ok(())
 }
 
 /// `verified` is when the block was seen to have enough other copies.
@@ -77,7 +78,8 @@ pub(crate) fn forget(
 ) -> Result<()> {
     let row = "DELETE FROM replicas WHERE block = ?1 AND node = ?2 AND generation = ?3";
     tx.send(row, values![block, node, generation])?;
-    Total::Node.add(tx, node, -(length as i64), -1)
+    Total::Node.add(tx, node, -(length as i64), -1);
+    Ok(())
 }
 
 pub(crate) fn set_spare(tx: &mut Tx<'_>, block: BlockId, replica: &Replica, spare: bool) -> Result<()> {
