@@ -86,7 +86,7 @@ async fn share_object(
     let lifetime = new.lifetime()?;
     name.find(&admin, Selection::Range { first: 0, last: Some(0) }).await?;
     let (owner, now) = (name.bucket(&admin).await?.owner, admin.engine.now());
-    let lasts = |key: &AccessKey| !key.revoked && key.expires.is_none_or(|expires| expires > now + lifetime);
+    let lasts = |key: &AccessKey| !key.revoked && !key.has_expired(now + lifetime);
     let keys = admin.engine.catalog().access_keys().await?;
     let key = keys.into_iter().find(|key| key.account == owner && key.policy.is_none() && lasts(key));
     let key = key.ok_or_else(|| {

@@ -37,7 +37,7 @@ pub fn merge(
     let expires_more = !destination.is_empty
         && wanted.lifecycle.iter().any(|rule| rule.enabled && !here.lifecycle.contains(rule));
     let loses_versioning = here.object_lock && wanted.versioning != Versioning::Enabled
-        || here.versioning != Versioning::Never && wanted.versioning == Versioning::Never;
+        || here.versioning.has_history() && !wanted.versioning.has_history();
 
     let mut merge = Merge { destination, source: source.clone(), notes: Vec::new() };
     if wanted.object_lock {

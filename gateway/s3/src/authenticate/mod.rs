@@ -267,7 +267,7 @@ impl Authenticator {
         match known {
             None => Err(refusal!(InvalidAccessKeyId, "The access key does not exist, or was revoked.")
                 .because(self.absence(access_key).await)),
-            Some(holder) if holder.key.expires.is_some_and(|end| end <= now) => {
+            Some(holder) if holder.key.has_expired(now) => {
                 let denial = Denial::of_key(Cause::ExpiredKey, access_key, "The access key has expired.");
                 Err(refusal!(InvalidAccessKeyId, "The access key has expired.").because(denial))
             }

@@ -168,7 +168,7 @@ impl Sessions {
         let parent = match &ticket.parent {
             Parent::Key(id) => match catalog.key_holder(id).await?.as_deref() {
                 Some(KeyHolder { key, account })
-                    if key.expires.is_none_or(|end| end > now) && self.mark_of_key(key)? == ticket.mark =>
+                    if !key.has_expired(now) && self.mark_of_key(key)? == ticket.mark =>
                 {
                     Some((account.clone(), Some(key.clone()), key.policy.as_deref().map(Arc::from)))
                 }

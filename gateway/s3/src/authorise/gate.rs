@@ -62,10 +62,10 @@ impl<'a> Request<'a> {
         let authoriser = &self.front.authoriser;
         let (policies, all) =
             (&authoriser.key_policies(self.caller)?, Question::new(Action::ListAllMyBuckets, ""));
-        let verdicts = || policies.chunks(1).map(|policy| key_allows(self, policy, "*", all));
+        let verdicts: Vec<_> = policies.chunks(1).map(|policy| key_allows(self, policy, "*", all)).collect();
         let sees_some = policies.iter().any(|policy| policy.may_allow(Action::HeadBucket))
-            && verdicts().any(|verdict| verdict.is_err())
-            && verdicts().all(|verdict| matches!(verdict, Ok(()) | Err(Ground::KeySilent)));
+            && verdicts.iter().any(Result::is_err)
+            && verdicts.iter().all(|verdict| matches!(verdict, Ok(()) | Err(Ground::KeySilent)));
         let account = match self.caller.account() {
             Some(account) if sees_some => account,
             _ => self.account_permit(all)?.account,
@@ -73,10 +73,11 @@ impl<'a> Request<'a> {
         let mut buckets = authoriser.engine.catalog().buckets(Some(account.id.clone())).await?;
         let one = Question::new(Action::HeadBucket, "");
         buckets.retain(|bucket| {
-            let shows = |policy| {
-                key_allows(self, policy, "*", all).or_else(|_| key_allows(self, policy, &bucket.name, one))
-            };
-            !sees_some || policies.chunks(1).all(|policy| shows(policy).is_ok())
+            let mut judged = policies.chunks(1).zip(&verdicts);
+            !sees_some
+                || judged.all(|(policy, of_all)| {
+                    of_all.is_ok() || key_allows(self, policy, &bucket.name, one).is_ok()
+                })
         });
         Ok((account, buckets))
     }

@@ -1,10 +1,9 @@
-//! What the authoriser hands to an operation. Nothing outside `access` can make one.
+//! What the authoriser hands to an operation. Nothing outside `authorise` can make one.
 
 use std::sync::Arc;
 
 use anabranch_catalog::{
     Account, Attributes, Bucket, BucketId, BucketSettings, Catalog, Cause, Object, Ownership, VersionId,
-    Versioning,
 };
 use anabranch_engine::Engine;
 
@@ -45,7 +44,7 @@ impl<'a> Permit<'a> {
 
     /// The id of a version, unless the bucket has never had versions.
     pub fn shown_version(&self, object: &Object) -> Option<VersionId> {
-        (self.settings().versioning != Versioning::Never || object.version != VersionId::Null)
+        (self.settings().versioning.has_history() || object.version != VersionId::Null)
             .then_some(object.version)
     }
 

@@ -14,7 +14,6 @@ use crate::wire::reply::Reply;
 
 const REQUEST_ID: &str = "x-amz-request-id";
 
-/// What the front offers to every request.
 pub struct Services {
     pub authenticator: Authenticator,
     pub authoriser: Authoriser,
