@@ -22,7 +22,7 @@ use crate::client::{Load, Object, Request};
 use crate::report::{figure, head, median, row};
 use crate::rig::{ACCESS_KEY, Anabranch, Cluster, SECRET_KEY, free_address};
 
-const RUNS: usize = 5;
+const RUNS: usize = 9;
 const WINDOW: Duration = Duration::from_secs(4);
 const NOTIFICATION: &str = "<NotificationConfiguration><QueueConfiguration><Queue>arn:aws:sqs:::hook</Queue>\
     <Event>s3:ObjectCreated:*</Event></QueueConfiguration></NotificationConfiguration>";

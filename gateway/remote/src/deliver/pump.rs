@@ -13,6 +13,11 @@ use tokio::time::{Instant, sleep_until};
 use super::shift::{POLL, Shift};
 
 const AT_ONCE: usize = 16;
+/// A receiver that answers this quickly keeps only processors busy, so more calls at once would take them from clients.
+/// It gets so many, unless the queue falls behind by the time below.
+const QUICK: Duration = Duration::from_millis(1);
+const AT_ONCE_IF_QUICK: usize = 2;
+const BEHIND: Duration = Duration::from_secs(1);
 /// Only so many of a queue's oldest entries are looked at.
 const WINDOW: usize = 1000;
 /// What was delivered is taken off the queue at least this often. A crash repeats the rest.
@@ -52,6 +57,9 @@ type Key = (String, String);
 /// One key's entries, oldest first.
 type Line<C> = VecDeque<Entry<<C as Courier>::What>>;
 
+/// One that has ended, with the time that it took.
+type Call<C> = (Key, Line<C>, Result<(), Setback>, Duration);
+
 #[derive(Clone, Copy)]
 struct Rest {
     failures: u32,
@@ -62,11 +70,13 @@ struct Pump<'a, C: Courier> {
     shift: &'a Shift,
     courier: Arc<C>,
     ready: VecDeque<(Key, Line<C>)>,
-    running: JoinSet<(Key, Line<C>, Result<(), Setback>)>,
+    running: JoinSet<Call<C>>,
     busy: HashSet<Key>,
     resting: HashMap<Key, Rest>,
     /// Of the whole queue.
     rest: Option<Rest>,
+    /// Whether an event of the last page was taken within [`QUICK`].
+    is_quick: bool,
     finished: Vec<i64>,
     trouble: Option<String>,
     /// The trouble as the catalog has it.
@@ -84,6 +94,7 @@ pub async fn run<C: Courier>(shift: &Shift, courier: Arc<C>) -> Result<()> {
         busy: HashSet::new(),
         resting: HashMap::new(),
         rest: None,
+        is_quick: false,
         finished: Vec::new(),
         trouble: told.clone(),
         told,
@@ -144,6 +155,7 @@ impl<C: Courier> Pump<'_, C> {
             );
             line.push_back(entry);
         }
+        self.is_quick = false;
         self.resting.retain(|key, _| lines.contains_key(key));
         if lines.is_empty() {
             (self.trouble, self.rest) = (None, None);
@@ -157,7 +169,10 @@ impl<C: Courier> Pump<'_, C> {
     }
 
     fn start(&mut self) {
+        let next = self.ready.front().and_then(|(_, line)| line.front());
+        let is_behind = next.is_some_and(|entry| self.shift.engine.now().since(entry.queued) > BEHIND);
         let places = match self.rest {
+            None if self.is_quick && !is_behind => AT_ONCE_IF_QUICK,
             None => AT_ONCE,
             Some(rest) => usize::from(rest.until <= Instant::now()) + self.running.len().min(AT_ONCE - 1),
         };
@@ -168,22 +183,24 @@ impl<C: Courier> Pump<'_, C> {
                 (self.courier.clone(), self.resting.get(&key).map_or(0, |rest| rest.failures));
             self.busy.insert(key.clone());
             self.running.spawn(async move {
+                let began = Instant::now();
                 let outcome = match line.front() {
                     Some(entry) => courier.deliver(entry, failures).await,
                     None => Ok(()),
                 };
-                (key, line, outcome)
+                (key, line, outcome, began.elapsed())
             });
             // One at a time finds out whether the target is back.
             self.rest = self.rest.map(|rest| Rest::after(Some(rest)));
         }
     }
 
-    fn take_back(&mut self, (key, mut line, outcome): (Key, Line<C>, Result<(), Setback>)) {
+    fn take_back(&mut self, (key, mut line, outcome, took): Call<C>) {
         self.busy.remove(&key);
         let reason = match outcome {
             Ok(()) => {
                 self.finished.extend(line.pop_front().map(|entry| entry.id));
+                self.is_quick |= C::CARRIES_EVENTS && took < QUICK;
                 self.resting.remove(&key);
                 self.rest = None;
                 self.trouble.take_if(|_| self.resting.is_empty());
