@@ -116,7 +116,7 @@ async fn work(engine: &Engine, catalog: &Catalog, role: Role) -> Result<Option<S
         catalog.return_repairs(left).await?;
     }
     // The nodes' gates hold repair back too, so it rests far less than a scrub does.
-    let worked = if is_urgent { Duration::ZERO } else { started.elapsed().min(SOON) / 30 };
+    let worked = if is_urgent { Duration::ZERO } else { started.elapsed().min(SOON) / 60 };
     Ok(Some(Step::paced(engine, worked, "Bringing blocks to their replica count".into())))
 }
 

@@ -14,9 +14,9 @@ use anabranch_placement::sla::Direction;
 use bytes::Bytes;
 use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt, stream};
-use tokio::sync::OwnedSemaphorePermit;
 
 use super::class::Class;
+use super::gate::Admission;
 use super::member::Member;
 
 pub(crate) fn away(error: impl std::fmt::Display) -> StoreError {
@@ -38,7 +38,7 @@ struct Transfer {
     direction: Direction,
     ticket: Option<Ticket>,
     failed: bool,
-    _admission: Option<OwnedSemaphorePermit>,
+    _admission: Admission,
 }
 
 /// Space that is counted as taken for as long as it lives.
