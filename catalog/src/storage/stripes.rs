@@ -93,6 +93,9 @@ impl Catalog {
             let next = "SELECT family, id, refs FROM blocks WHERE layout = 0 AND id > ?1 AND id < ?2 ORDER BY id LIMIT ?3";
             let read = |row: &mut Row| Ok((row.take::<i64>()?, row.take::<BlockId>()?, row.take::<i64>()?));
             let mut rows = tx.all(next, values![after, before, limit], read)?;
+            if rows.is_empty() {
+                return Ok((Vec::new(), None));
+            }
             let next = rows.last().filter(|_| rows.len() == limit).map(|(_, id, _)| *id);
             let of_snapshots = tx.all(SNAPSHOT_BLOCKS, &[], Row::take::<BlockId>)?;
             rows.retain(|(_, id, refs)| *refs > 0 && !of_snapshots.contains(id));

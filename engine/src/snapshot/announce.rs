@@ -1,6 +1,7 @@
 //! Seeing to it that a restore finds the newest snapshot: enough copies of its blocks, and a note on every node.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use anabranch_catalog::{Block, Node, NodeState, ReplicaState};
@@ -20,6 +21,7 @@ const NOTE_PATIENCE: Duration = Duration::from_secs(10);
 const COPIES: usize = 3;
 /// The two snapshots that are kept, and the next. A bucket adds its own, and the commit log as much as one.
 const AT_ONE_TIME: u64 = 3;
+const PAGE: usize = 128;
 
 /// How many nodes have at least been told of an announced snapshot, in a pool of more than two.
 pub(crate) fn witnesses(replicas: usize) -> usize {
@@ -29,7 +31,7 @@ pub(crate) fn witnesses(replicas: usize) -> usize {
 impl Engine {
     pub(crate) async fn announce_snapshot(&self, manifest: Manifest) -> Result<()> {
         let (catalog, view, id) = (&self.0.catalog, self.0.pool.view(), manifest.id);
-        self.spread_snapshot(&manifest).await?;
+        self.spread_snapshot(&manifest, true).await?;
         self.settle_buckets(&manifest).await?;
         let previous = catalog.announced_snapshot::<Manifest>().await?;
         let previous = previous.map(|previous| Box::new(Manifest { previous: None, ..previous }));
@@ -113,11 +115,12 @@ impl Engine {
             setbacks.note(SNAPSHOT, member, told.await);
         });
         join_all(untold).await;
-        self.spread_snapshot(&manifest).await
+        self.spread_snapshot(&manifest, false).await
     }
 
     /// Gives the snapshot's blocks spare copies where the replica count is low, and keeps room for the next ones.
-    async fn spread_snapshot(&self, manifest: &Manifest) -> Result<()> {
+    /// Unless the snapshot `is_new`, it looks at another page of them each time, and at all only if that lacks a copy.
+    async fn spread_snapshot(&self, manifest: &Manifest, is_new: bool) -> Result<()> {
         let (view, size) = (self.0.pool.view(), manifest.size());
         let kept = AT_ONE_TIME + u64::from(self.0.tuning.commit_log) + u64::from(self.has_standard_bucket());
         let share = size * COPIES as u64 / view.members.len().max(COPIES) as u64;
@@ -125,17 +128,28 @@ impl Engine {
         if view.cluster.replicas_in(STANDARD_TIER) >= Some(COPIES) {
             return Ok(());
         }
-        for block in self.0.catalog.blocks(manifest.blocks.iter().map(|(block, _)| *block).collect()).await? {
-            match self.add_spares(manifest, block).await {
-                Err(error @ Error::Catalog(_)) => return Err(error),
-                Err(error) => tracing::debug!(%error, "a block of the snapshot lacks spare copies"),
-                Ok(()) => {}
+        let (pages, mut goes_on) = (manifest.blocks.chunks(PAGE), is_new);
+        let first = self.0.board.spreadings.fetch_add(1, Ordering::Relaxed) % pages.len().max(1);
+        for page in pages.clone().cycle().skip(first).take(pages.len()) {
+            for block in self.0.catalog.blocks(page.iter().map(|(block, _)| *block).collect()).await? {
+                goes_on |= match self.add_spares(manifest, block).await {
+                    Err(error @ Error::Catalog(_)) => return Err(error),
+                    Err(error) => {
+                        tracing::debug!(%error, "a block of the snapshot lacks spare copies");
+                        true
+                    }
+                    Ok(has_tried) => has_tried,
+                };
+            }
+            if !goes_on {
+                break;
             }
         }
         Ok(())
     }
 
-    async fn add_spares(&self, manifest: &Manifest, block: Block) -> Result<()> {
+    /// Returns whether it has tried to make any.
+    async fn add_spares(&self, manifest: &Manifest, block: Block) -> Result<bool> {
         let (view, mut gathered) = (self.0.pool.view(), None);
         let counts = |member: &&Arc<Member>| member.counts_for(&member.record().tier);
         let holds = |member: &&Arc<Member>| {
@@ -165,6 +179,6 @@ impl Engine {
                 Err(error) => return Err(error),
             }
         }
-        Ok(())
+        Ok(gathered.is_some())
     }
 }

@@ -106,6 +106,10 @@ impl Engine {
 
     async fn has_lost_snapshot(&self) -> Result<bool> {
         let catalog = &self.0.catalog;
+        // This is asked every second, and a large snapshot has thousands of blocks. One that is lost waits for repair.
+        if !catalog.has_blocks_without_copy().await? {
+            return Ok(false);
+        }
         let is_lost =
             |block: &Block| block.replicas.iter().all(|replica| replica.state != ReplicaState::Present);
         Ok(catalog.blocks(catalog.snapshot_blocks().await?).await?.iter().any(is_lost))

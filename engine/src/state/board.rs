@@ -1,7 +1,7 @@
 //! What the jobs share with each other and with requests.
 
 use std::collections::{BTreeMap, HashSet};
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 
 use anabranch_catalog::{BlockId, Catalog, NodeId, Replica};
 use parking_lot::Mutex;
@@ -35,7 +35,9 @@ pub(crate) struct Board {
     pub(crate) audit_requested: AtomicBool,
     /// Held while a snapshot is taken or read. It has the catalog's count of changes when the last one began.
     pub snapshot: tokio::sync::Mutex<Option<u64>>,
-    /// Why the last one failed, if it did.
+    /// How often its spare copies have been looked at.
+    pub spreadings: AtomicUsize,
+    /// Why the last snapshot failed, if it did.
     pub snapshot_failure: Mutex<Option<SnapshotFailure>>,
 }
 

@@ -3,7 +3,9 @@
 mod stock;
 
 use std::collections::BTreeSet;
+use std::fs::File;
 use std::hint::black_box;
+use std::io;
 use std::time::{Duration, Instant};
 
 use anabranch_engine::{JobReport, Status};
@@ -12,6 +14,8 @@ use anyhow::{Result, ensure};
 use rand::{RngExt, SeedableRng};
 use rand_pcg::Pcg64;
 use serde_json::json;
+use tempfile::TempDir;
+use tokio::task::block_in_place;
 use tokio::time::sleep;
 
 use self::stock::{NODES, REPLICAS, markers, object, stock};
@@ -21,11 +25,13 @@ use crate::report::{figure, head, median, quantile, row};
 use crate::rig::{Anabranch, Cluster, Database};
 
 const OBJECT_BYTES: u64 = 16 << 10;
+/// On each node. Without a capacity, a node would set so much aside for snapshots that the disk counts as nearly full.
+const ROOM_AN_OBJECT: u64 = 3_600;
 const PAGE_KEYS: u64 = 1_000;
-const IDLE: Duration = Duration::from_secs(10);
+const IDLE: Duration = Duration::from_secs(20);
 const SETTLING: Duration = Duration::from_mins(4);
 /// Each kind of request takes so many turns of this length, so that a passing disturbance hits all alike.
-const TURNS: u64 = 5;
+const TURNS: u64 = 8;
 const TURN: Duration = Duration::from_millis(400);
 const MEASURES: [&str; 8] = [
     "PUT 16 KiB",
@@ -44,10 +50,21 @@ pub struct Options {
     #[arg(long, value_delimiter = ',', num_args = 1, default_value = "500000,5000000")]
     #[arg(value_parser = clap::value_parser!(u64).range(10 * PAGE_KEYS..))]
     objects: Vec<u64>,
-    /// Use this PostgreSQL server on loopback instead of SQLite. It is left with a database `anabranch_scale`
+    /// Use this PostgreSQL server on loopback instead of SQLite. It is left with two databases, `anabranch_scale_*`
     #[arg(long, env = "ANABRANCH_BENCH_POSTGRES", value_name = "URL", hide_env_values = true)]
     postgres: Option<String>,
 }
+
+struct Store {
+    cluster: Cluster,
+    objects: u64,
+    /// Of its catalog, if that is in PostgreSQL.
+    url: Option<String>,
+}
+
+/// For each of the first six [`MEASURES`] its times, and the longest transaction.
+#[derive(Default)]
+struct Times([Vec<f64>; 6], f64);
 
 pub async fn run(Options { objects, postgres }: Options) -> Result<()> {
     ensure!(objects.len() == 2, "--objects takes two sizes");
@@ -55,60 +72,106 @@ pub async fn run(Options { objects, postgres }: Options) -> Result<()> {
         placement_time();
         catalog_bytes().await?;
     }
-    let (small, large) = (at_size(objects[0], &postgres).await?, at_size(objects[1], &postgres).await?);
+    let capacity = (objects[1] * ROOM_AN_OBJECT).max(1 << 30);
+    let large = Store::stocked(objects[1], capacity, "anabranch_scale_large", &postgres).await?;
+    let small = Store::stocked(objects[0], capacity, "anabranch_scale_small", &postgres).await?;
+    large.warm().await?;
+    small.warm().await?;
+    let at_rest = measure([&small, &large], 0).await?;
+    // One after the other, since each keeps the processors busy.
+    let (small, _deleted_later) = small.lose_node().await?;
+    let (large, _) = large.lose_node().await?;
     let [few, many] = [objects[0], objects[1]].map(|count| count.to_string());
     head(
         "Times are in ms, and medians on one connection",
         &["", &format!("At rest, {few}"), &many, "Ratio", &format!("Node lost, {few}"), &many, "Ratio"],
     );
     for (index, name) in MEASURES.iter().enumerate() {
-        let pairs = [0, 1].map(|state| (small[state][index], large[state][index]));
+        let pairs = [(at_rest[0][index], at_rest[1][index]), (small[index], large[index])];
         let cells = pairs.into_iter().flat_map(|(small, large)| [small, large, large / small].map(figure));
         row(&[name.to_string()].into_iter().chain(cells).collect::<Vec<_>>());
     }
     Ok(())
 }
 
-/// The measures at rest, and just after a node is lost while a check and a scrub are under way.
-async fn at_size(objects: u64, postgres: &Option<String>) -> Result<[[f64; 8]; 2]> {
-    let url = match postgres {
-        Some(server) => Some(Database::beside(server, "anabranch_scale").await?),
-        None => None,
-    };
-    let (links, config) =
-        (vec![None; NODES as usize], format!("replace_after = \"5s\"\nreplicas = {REPLICAS}\n"));
-    let mut cluster =
-        Anabranch { links, config, catalog: url.clone(), ..Anabranch::default() }.start().await?;
-    let catalog = match url {
-        Some(url) => Database::postgres(&url).await?,
-        None => Database::sqlite(&cluster.catalog_file())?,
-    };
-    // On a disk that the larger size nearly fills, that size alone would be coded at once.
-    cluster.admin.post("/jobs/erasure/pause", json!({})).await?;
-    stock(&mut cluster, &catalog, objects).await?;
-    drop(catalog);
-    come_to_rest(&cluster, objects).await?;
-    let at_rest = measure(&cluster, objects, 0).await?;
-
-    cluster.rig.nodes[0].process.kill()?;
-    cluster.admin.await_status(|status| status.blocks_short_of_copies >= PAGE_KEYS).await?;
-    for job in ["check", "scrub"] {
-        cluster.admin.post(&format!("/jobs/{job}/run"), json!({})).await?;
+impl Store {
+    async fn stocked(objects: u64, capacity: u64, database: &str, postgres: &Option<String>) -> Result<Self> {
+        let url = match postgres {
+            Some(server) => Some(Database::beside(server, database).await?),
+            None => None,
+        };
+        let (links, config) =
+            (vec![None; NODES as usize], format!("replace_after = \"5s\"\nreplicas = {REPLICAS}\n"));
+        let capacities = vec![capacity; NODES as usize];
+        let mut cluster =
+            Anabranch { links, config, capacities, catalog: url.clone(), ..Anabranch::default() }
+                .start()
+                .await?;
+        let catalog = match &url {
+            Some(url) => Database::postgres(url).await?,
+            None => Database::sqlite(&cluster.catalog_file())?,
+        };
+        stock(&mut cluster, &catalog, objects).await?;
+        drop(catalog);
+        come_to_rest(&cluster, objects).await?;
+        Ok(Self { cluster, objects, url })
     }
-    let after_loss = measure(&cluster, objects, 1).await?;
-    let status: Status = cluster.admin.get("/status").await?;
-    ensure!(
-        status.activity.repaired_bytes > 0 && status.activity.damaged_replicas == 0,
-        "{}",
-        status.summary
-    );
-    Ok([at_rest, after_loss])
+
+    /// Reads the whole catalog. Some machines drop what has not been used for a minute from their cache, and so would
+    /// measure the store that was stocked first from the disk, and the other from memory.
+    async fn warm(&self) -> Result<()> {
+        let Some(url) = &self.url else {
+            let mut file = File::open(self.cluster.catalog_file())?;
+            return Ok(block_in_place(|| io::copy(&mut file, &mut io::sink())).map(drop)?);
+        };
+        let read = "CREATE EXTENSION IF NOT EXISTS pg_prewarm; SELECT pg_prewarm(oid, 'read') FROM pg_class
+                    WHERE relnamespace = 'public'::regnamespace AND relkind IN ('r', 'i')";
+        Database::postgres(url).await?.run(read).await
+    }
+
+    /// The measures just after the loss, while a check and a scrub are under way too. It then stops the store.
+    async fn lose_node(self) -> Result<([f64; 8], TempDir)> {
+        let Cluster { rig, admin, .. } = &self.cluster;
+        self.warm().await?;
+        rig.nodes[0].process.kill()?;
+        admin.await_status(|status| status.blocks_short_of_copies >= PAGE_KEYS).await?;
+        for job in ["check", "scrub"] {
+            admin.post(&format!("/jobs/{job}/run"), json!({})).await?;
+        }
+        let [measures] = measure([&self], 1).await?;
+        let Status { activity, summary, repairs_queued, .. } = admin.get("/status").await?;
+        ensure!(activity.repaired_bytes > 0 && activity.damaged_replicas == 0, "{summary}");
+        println!(
+            "\nWith {} objects, {repairs_queued} blocks were still queued at the end, and {} bytes had been coded",
+            self.objects, activity.coded_bytes
+        );
+        Ok((measures, self.cluster.rig.stop()))
+    }
+
+    async fn take_turn(&self, turn: u64, Times(times, longest): &mut Times) -> Result<()> {
+        let (Cluster { rig, admin, .. }, objects) = (&self.cluster, self.objects);
+        for (kind, times) in times[..4].iter_mut().enumerate() {
+            let seed = (turn * 4 + kind as u64) << 32;
+            let request = move |index| Some(request(kind, objects, seed + index as u64));
+            let samples = Load::start(&rig.endpoint, 1, TURN, request).finish().await.flawless()?;
+            times.extend(samples.0.iter().map(|sample| sample.took.as_secs_f64() * 1e3));
+        }
+        for _ in 0..10 {
+            let started = Instant::now();
+            *longest = longest.max(admin.get::<Status>("/status").await?.longest_transaction_seconds);
+            let between = Instant::now();
+            admin.scrape().await?;
+            times[4].push((between - started).as_secs_f64() * 1e3);
+            times[5].push(between.elapsed().as_secs_f64() * 1e3);
+        }
+        Ok(())
+    }
 }
 
 /// The stocking sets off passes over everything, which take as much longer as the store is larger.
 async fn come_to_rest(cluster: &Cluster, objects: u64) -> Result<()> {
     let (began, mut busy_at, mut seen) = (Instant::now(), Instant::now(), BTreeSet::new());
-    while busy_at.elapsed() < IDLE / 2 && began.elapsed() < SETTLING {
+    while busy_at.elapsed() < IDLE / 4 && began.elapsed() < SETTLING {
         let before = cluster.rig.gateway.cpu_time()?;
         sleep(Duration::from_secs(1)).await;
         let jobs: Vec<JobReport> = cluster.admin.get("/jobs").await?;
@@ -128,30 +191,26 @@ async fn come_to_rest(cluster: &Cluster, objects: u64) -> Result<()> {
     Ok(())
 }
 
-async fn measure(cluster: &Cluster, objects: u64, round: u64) -> Result<[f64; 8]> {
-    let (rig, mut times) = (&cluster.rig, <[Vec<f64>; 6]>::default());
-    let before = rig.gateway.cpu_time()?;
-    sleep(IDLE).await;
-    let cpu = 100.0 * (rig.gateway.cpu_time()? - before).div_duration_f64(IDLE);
-    let mut longest = 0.0f64;
-    for turn in 0..TURNS {
-        for (kind, times) in times[..4].iter_mut().enumerate() {
-            let seed = ((round * TURNS + turn) * 4 + kind as u64) << 32;
-            let request = move |index| Some(request(kind, objects, seed + index as u64));
-            let samples = Load::start(&rig.endpoint, 1, TURN, request).finish().await.flawless()?;
-            times.extend(samples.0.iter().map(|sample| sample.took.as_secs_f64() * 1e3));
-        }
-        for _ in 0..10 {
-            let started = Instant::now();
-            longest = longest.max(cluster.admin.get::<Status>("/status").await?.longest_transaction_seconds);
-            let between = Instant::now();
-            cluster.admin.scrape().await?;
-            times[4].push((between - started).as_secs_f64() * 1e3);
-            times[5].push(between.elapsed().as_secs_f64() * 1e3);
+/// The stores take turns, since the speed of a machine can change within a minute.
+async fn measure<const N: usize>(stores: [&Store; N], round: u64) -> Result<[[f64; 8]; N]> {
+    let mut times = stores.map(|_| Times::default());
+    for turn in round * TURNS..(round + 1) * TURNS {
+        for (store, times) in stores.iter().zip(&mut times) {
+            store.take_turn(turn, times).await?;
         }
     }
-    let [put, get, list, behind, status, scrape] = times.map(median);
-    Ok([put, get, list, behind, status, scrape, longest * 1e3, cpu])
+    // A gateway goes on for some seconds as if it had clients.
+    sleep(IDLE / 2).await;
+    let cpu = || stores.iter().map(|store| store.cluster.rig.gateway.cpu_time()).collect::<Result<Vec<_>>>();
+    let before = cpu()?;
+    sleep(IDLE).await;
+    let after = cpu()?;
+    Ok(std::array::from_fn(|index| {
+        let Times(times, longest) = std::mem::take(&mut times[index]);
+        let [put, get, list, behind, status, scrape] = times.map(median);
+        let cpu = 100.0 * (after[index] - before[index]).div_duration_f64(IDLE);
+        [put, get, list, behind, status, scrape, longest * 1e3, cpu]
+    }))
 }
 
 /// At keys drawn from all over the catalog.

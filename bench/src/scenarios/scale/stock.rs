@@ -1,5 +1,7 @@
 //! Stocks a cluster with millions of tiny objects, each with a block of its own and real replicas.
 
+use std::fs::{self, File};
+use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
@@ -7,6 +9,7 @@ use anabranch_nodes::block::{BlockBuilder, Shape, TAG};
 use anabranch_nodes::{BlockId, BlockStore, DiskStore, LocalFilesystem, ReplicaName};
 use anyhow::{Result, ensure};
 use futures::{StreamExt, TryStreamExt, stream};
+use rustix::fs::{Advice, fadvise};
 use serde_json::json;
 
 use crate::client::Object;
@@ -49,6 +52,7 @@ pub async fn stock(cluster: &mut Cluster, catalog: &Database, objects: u64) -> R
             let store = DiskStore::new(Arc::new(LocalFilesystem::new(dir)));
             write_replicas(&store, (0..objects).filter(|number| (number + index) % NODES < REPLICAS), born)
                 .await?;
+            tokio::task::block_in_place(|| uncache(&dir.join("packs")))?;
         }
         anyhow::Ok(())
     });
@@ -82,6 +86,17 @@ async fn write_replicas(store: &DiskStore, numbers: impl Iterator<Item = u64>, b
         store.put(ReplicaName { block, generation: 0 }, builder.finish(block, &|_, _| [0; TAG]))
     };
     Ok(stream::iter(numbers).map(put).buffer_unordered(AT_ONCE).try_collect().await?)
+}
+
+/// Objects of a usual size would not fit in memory at either size. These would at the smaller, and at the larger their
+/// padding would push the catalog out.
+fn uncache(packs: &Path) -> Result<()> {
+    for pack in fs::read_dir(packs)? {
+        let pack = File::open(pack?.path())?;
+        pack.sync_data()?;
+        fadvise(&pack, 0, None, Advice::DontNeed)?;
+    }
+    Ok(())
 }
 
 /// Their negative content ids cannot meet those of the catalog's own sequence.
