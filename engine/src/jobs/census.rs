@@ -22,6 +22,8 @@ pub(crate) const CENSUS: &str = "census";
 /// The nodes of each zone, as they were at the last census.
 const ZONES: &str = "zones";
 const PAGE: usize = 500;
+/// On PostgreSQL each block takes a few round trips, and a page is one transaction.
+const SHARED_PAGE: usize = 50;
 /// A write that was under way can add to a draining node after it has been gone through.
 const RECOUNT_DRAINING: Duration = Duration::from_secs(30);
 
@@ -150,14 +152,15 @@ async fn count(
     node: Option<NodeId>,
     after: BlockId,
 ) -> Result<Option<BlockId>> {
+    let page = if catalog.is_shared() { SHARED_PAGE } else { PAGE };
     let ids = match node {
         Some(node) => catalog
-            .holdings(node, (after, u64::MAX), PAGE)
+            .holdings(node, (after, u64::MAX), page)
             .await?
             .iter()
             .map(|holding| holding.block)
             .collect(),
-        None => catalog.block_ids(after, PAGE).await?,
+        None => catalog.block_ids(after, page).await?,
     };
     let (last, view) = (ids.last().copied(), engine.refresh().await?);
     let mut blocks = catalog.blocks(ids).await?;

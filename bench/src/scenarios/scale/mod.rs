@@ -29,6 +29,8 @@ const OBJECT_BYTES: u64 = 16 << 10;
 const ROOM_AN_OBJECT: u64 = 3_600;
 const PAGE_KEYS: u64 = 1_000;
 const IDLE: Duration = Duration::from_secs(20);
+/// At rest, much of the work is that of jobs which run once or twice in this time.
+const LONG_IDLE: Duration = Duration::from_mins(1);
 const SETTLING: Duration = Duration::from_mins(4);
 /// Each kind of request takes so many turns of this length, so that a passing disturbance hits all alike.
 const TURNS: u64 = 8;
@@ -77,7 +79,7 @@ pub async fn run(Options { objects, postgres }: Options) -> Result<()> {
     let small = Store::stocked(objects[0], capacity, "anabranch_scale_small", &postgres).await?;
     large.warm().await?;
     small.warm().await?;
-    let at_rest = measure([&small, &large], 0).await?;
+    let at_rest = measure([&small, &large], 0, LONG_IDLE).await?;
     // One after the other, since each keeps the processors busy.
     let (small, _deleted_later) = small.lose_node().await?;
     let (large, _) = large.lose_node().await?;
@@ -138,7 +140,7 @@ impl Store {
         for job in ["check", "scrub"] {
             admin.post(&format!("/jobs/{job}/run"), json!({})).await?;
         }
-        let [measures] = measure([&self], 1).await?;
+        let [measures] = measure([&self], 1, IDLE).await?;
         let Status { activity, summary, repairs_queued, .. } = admin.get("/status").await?;
         ensure!(activity.repaired_bytes > 0 && activity.damaged_replicas == 0, "{summary}");
         println!(
@@ -192,7 +194,7 @@ async fn come_to_rest(cluster: &Cluster, objects: u64) -> Result<()> {
 }
 
 /// The stores take turns, since the speed of a machine can change within a minute.
-async fn measure<const N: usize>(stores: [&Store; N], round: u64) -> Result<[[f64; 8]; N]> {
+async fn measure<const N: usize>(stores: [&Store; N], round: u64, idle: Duration) -> Result<[[f64; 8]; N]> {
     let mut times = stores.map(|_| Times::default());
     for turn in round * TURNS..(round + 1) * TURNS {
         for (store, times) in stores.iter().zip(&mut times) {
@@ -203,12 +205,12 @@ async fn measure<const N: usize>(stores: [&Store; N], round: u64) -> Result<[[f6
     sleep(IDLE / 2).await;
     let cpu = || stores.iter().map(|store| store.cluster.rig.gateway.cpu_time()).collect::<Result<Vec<_>>>();
     let before = cpu()?;
-    sleep(IDLE).await;
+    sleep(idle).await;
     let after = cpu()?;
     Ok(std::array::from_fn(|index| {
         let Times(times, longest) = std::mem::take(&mut times[index]);
         let [put, get, list, behind, status, scrape] = times.map(median);
-        let cpu = 100.0 * (after[index] - before[index]).div_duration_f64(IDLE);
+        let cpu = 100.0 * (after[index] - before[index]).div_duration_f64(idle);
         [put, get, list, behind, status, scrape, longest * 1e3, cpu]
     }))
 }
