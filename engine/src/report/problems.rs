@@ -176,8 +176,9 @@ impl Problems {
             let bytes = amount(facts.quarantined.bytes as f64);
             self.add(
                 Notice,
-                format!("{bytes} on the nodes belongs to writes that the catalog has lost."),
-                "Once no newer catalog can turn up, run `anabranch admin quarantine release`.",
+                format!("{bytes} on the nodes is in quarantine, since the catalog does not know those blocks."),
+                "They may be of deleted objects, or of writes that only another catalog has. Once no newer \
+                 catalog can turn up, run `anabranch admin quarantine release`.",
             );
         }
     }
@@ -300,7 +301,7 @@ impl Problems {
             ),
             (_, "lost") => add(
                 Warning,
-                &format!("has stayed away, and is being replaced: {reason}"),
+                &format!("has stayed away, so its replicas no longer count: {reason}"),
                 &format!("Bring it back, or give it up with `anabranch admin node drain {name}`."),
             ),
             _ => {

@@ -46,7 +46,7 @@ const CLUSTER: &[Row<Status>] = &[
     (Gauge, "import_copied_bytes", "Bytes that the import has copied", |s| count(s.import.as_ref().filter(|it| !it.dry_run)?.copied.bytes)),
     (Gauge, "import_failures", "Things that the import could not copy", |s| count(s.import.as_ref()?.failed)),
     (Gauge, "deletes_held", "Whether deletes wait for an operator", |s| flag(s.deletes_held)),
-    (Gauge, "quarantined_bytes", "Bytes on the nodes that the catalog has lost", |s| count(s.quarantined_bytes)),
+    (Gauge, "quarantined_bytes", "Bytes on the nodes that are in quarantine", |s| count(s.quarantined_bytes)),
     (Gauge, "memory_used_bytes", "Memory that transfers hold", |s| count(s.memory_used_bytes)),
     (Gauge, "memory_budget_bytes", "Memory that transfers may hold", |s| count(s.memory_budget_bytes)),
     (Gauge, "degree_of_concurrency", "Replicas that may be asked for the same bytes", |s| Some(s.degree_of_concurrency as f64)),

@@ -84,12 +84,7 @@ impl Run {
         let invoked = at.history.borrow_mut().invoke(key, value);
         let outcome = change.await;
         let is_unknown = matches!(outcome, Err(Error::Catalog(CatalogError::Unavailable(_))));
-        if is_unknown || outcome.is_ok() {
-            at.given_up.borrow_mut().extend(at.history.borrow_mut().values_before(key, invoked));
-        }
-        if !is_unknown {
-            at.history.borrow_mut().conclude(key, invoked, outcome.is_ok());
-        }
+        at.history.borrow_mut().conclude(key, invoked, (!is_unknown).then_some(outcome.is_ok()));
         at.had.borrow_mut().extend(value);
         outcome.inspect(|()| self.count("writes acknowledged"))
     }

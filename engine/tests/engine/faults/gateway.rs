@@ -15,8 +15,6 @@ pub struct Gateway {
     pub history: RefCell<History>,
     /// The values that its catalog has or may have had.
     pub had: RefCell<BTreeSet<u64>>,
-    /// The values that a client has had it delete or overwrite, or has asked it to with no answer.
-    pub given_up: RefCell<BTreeSet<u64>>,
 }
 
 impl Gateway {
@@ -26,12 +24,7 @@ impl Gateway {
         let had = RefCell::new(objects.values().copied().collect());
         // The history begins after any rebuilding at this start.
         rig.recoveries.store(0, Ordering::Relaxed);
-        Rc::new(Self {
-            rig,
-            history: RefCell::new(History::from(objects)),
-            had,
-            given_up: RefCell::default(),
-        })
+        Rc::new(Self { rig, history: RefCell::new(History::from(objects)), had })
     }
 
     pub fn rebuilds(&self) -> i64 {

@@ -1,6 +1,6 @@
 //! What clients were told about each key, and which values a read may therefore see.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 
 /// A value's number, or `None` for no object.
 pub type Value = Option<u64>;
@@ -12,6 +12,8 @@ pub struct History {
     writes: HashMap<String, Vec<Write>>,
     /// How often the catalog has been rebuilt at a start, and when that was last noticed.
     rebuilt: (i64, u64),
+    /// The values that the writes which have ended may have replaced.
+    replaced: BTreeSet<u64>,
 }
 
 #[derive(Debug)]
@@ -23,6 +25,7 @@ struct Write {
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 enum Outcome {
+    UnderWay,
     /// It may take effect at any time, or never.
     Unknown,
     Acknowledged(u64),
@@ -54,18 +57,31 @@ impl History {
     /// Returns the time, by which the write is known.
     pub fn invoke(&mut self, key: &str, value: Value) -> u64 {
         let invoked = self.now();
-        self.of(key).push(Write { value, invoked, outcome: Outcome::Unknown });
+        self.of(key).push(Write { value, invoked, outcome: Outcome::UnderWay });
         invoked
     }
 
-    pub fn conclude(&mut self, key: &str, invoked: u64, acknowledged: bool) {
-        let outcome = if acknowledged { Outcome::Acknowledged(self.now()) } else { Outcome::Refused };
+    /// `acknowledged` is `None` if the client got no answer.
+    pub fn conclude(&mut self, key: &str, invoked: u64, acknowledged: Option<bool>) {
+        let outcome = match acknowledged {
+            Some(true) => Outcome::Acknowledged(self.now()),
+            Some(false) => Outcome::Refused,
+            None => Outcome::Unknown,
+        };
         self.of(key).iter_mut().find(|write| write.invoked == invoked).unwrap().outcome = outcome;
+        if outcome != Outcome::Refused {
+            self.replaced.extend(values_beside(&self.writes[key], invoked));
+        }
     }
 
-    /// The values that a write which was `invoked` then may have replaced.
-    pub fn values_before(&mut self, key: &str, invoked: u64) -> Vec<u64> {
-        self.of(key).iter().filter(|write| write.invoked != invoked).filter_map(|write| write.value).collect()
+    /// The values that a client has deleted or overwritten, or has asked to with no answer. That includes the writes
+    /// that still wait for theirs, since a node may have their record already.
+    pub fn given_up(&self) -> impl Iterator<Item = u64> {
+        let under_way = self.writes.values().flat_map(|writes| {
+            let under_way = writes.iter().filter(|write| write.outcome == Outcome::UnderWay);
+            under_way.flat_map(|write| values_beside(writes, write.invoked))
+        });
+        self.replaced.iter().copied().chain(under_way)
     }
 
     /// A read that `started` then must see a write that no acknowledged write had replaced by that time.
@@ -79,7 +95,7 @@ impl History {
         };
         let is_possible =
             writes.iter().filter(|write| write.value == seen).any(|write| match write.outcome {
-                Outcome::Unknown => true,
+                Outcome::UnderWay | Outcome::Unknown => true,
                 Outcome::Acknowledged(ended) => !replaced_since(ended),
                 Outcome::Refused => false,
             });
@@ -91,4 +107,9 @@ impl History {
         let absent = || vec![Write { value: None, invoked: 0, outcome: Outcome::Acknowledged(0) }];
         self.writes.entry(key.into()).or_insert_with(absent)
     }
+}
+
+/// The values that the write which was `invoked` then may replace.
+fn values_beside(writes: &[Write], invoked: u64) -> impl Iterator<Item = u64> {
+    writes.iter().filter(move |write| write.invoked != invoked).filter_map(|write| write.value)
 }

@@ -39,6 +39,8 @@ const STORM: Duration = Duration::from_secs(45);
 
 /// In these an old catalog writes while its clock is behind, which takes the commit log to be off.
 const RARE: [u64; 2] = [163, 188];
+/// In this one a restore brings back an overwrite whose client is still waiting at the old gateway.
+const UNANSWERED: u64 = 472;
 
 /// How often each kind of thing has happened.
 type Counts = BTreeMap<&'static str, u64>;
@@ -59,7 +61,7 @@ struct Run {
 
 #[test]
 fn nothing_acknowledged_is_lost() {
-    let (counts, runs) = run_seeds((0..10).chain(RARE), run);
+    let (counts, runs) = run_seeds((0..10).chain(RARE).chain([UNANSWERED]), run);
     let is_enough = counts["writes acknowledged"] > 10 * runs && counts["objects read"] > 5 * runs;
     let is_enough = is_enough && counts["stripes made in the storm"] > runs / 2;
     assert!(is_enough, "the faults left too little to check");

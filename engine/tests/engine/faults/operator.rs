@@ -143,7 +143,7 @@ impl Run {
             // The log brings along what clients did at other gateways, even where their catalogs never got it.
             self.all()
                 .iter()
-                .for_each(|other| gateway.had.borrow_mut().extend(other.given_up.borrow().iter()));
+                .for_each(|other| gateway.had.borrow_mut().extend(other.history.borrow().given_up()));
             self.gateways.borrow_mut().push(gateway);
             desk.snapshotted = None;
             self.tell(what);

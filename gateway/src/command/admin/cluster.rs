@@ -52,7 +52,7 @@ pub enum Command {
     /// Let deletes go on that an outdated catalog has stopped
     #[command(subcommand)]
     Deletes(Deletes),
-    /// Give up the blocks that the catalog has lost
+    /// Give up the blocks that the catalog does not know
     #[command(subcommand)]
     Quarantine(Quarantine),
     /// Free the room that snapshots keep for deleted objects
