@@ -3,6 +3,7 @@
 import http.server
 import random
 import socket
+import sys
 import threading
 import time
 
@@ -62,8 +63,10 @@ class StandIn(http.server.ThreadingHTTPServer):
         self.shutdown()
         self.server_close()
 
-    def handle_error(self, *_):
+    def handle_error(self, *request):
         """A client that hangs up, or is killed, is nothing to report."""
+        if not isinstance(sys.exc_info()[1], OSError):
+            super().handle_error(*request)
 
 
 def wait_until(condition, what, timeout=60):

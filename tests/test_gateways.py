@@ -257,6 +257,36 @@ def test_failures_of_a_gateway_and_of_postgresql_lose_nothing(tmp_path):
         assert all(read(client, "load", str(number)) == body(number) for number in stored)
 
 
+NOTE_TRANSACTIONS = """
+    CREATE TABLE noted (name TEXT, id BIGINT);
+    CREATE FUNCTION note() RETURNS trigger LANGUAGE plpgsql AS
+        'BEGIN INSERT INTO noted VALUES (TG_TABLE_NAME, txid_current()); RETURN NULL; END';
+    CREATE TRIGGER note AFTER INSERT ON versions EXECUTE FUNCTION note();
+    CREATE TRIGGER note AFTER INSERT ON replicas EXECUTE FUNCTION note()"""
+
+
+def test_a_client_shares_no_transaction_with_repair(postgres, new_cluster):
+    cluster = new_cluster(nodes=4, postgres=postgres.url, config='erasure = "off"\nreplace_after = "1s"\n')
+    client = cluster.gateway.client()
+    client.create_bucket(Bucket="bucket")
+    for number in range(60):
+        client.put_object(Bucket="bucket", Key=f"block {number}", Body=bytes(20_000))
+    wait_until(lambda: cluster.gateway.api("/status")["repairs_queued"] == 0, "every copy")
+    sql(cluster.catalog, NOTE_TRANSACTIONS)
+    lost = max(cluster.gateway.api("/nodes")["nodes"], key=lambda node: node["stored_bytes"])["name"]
+    next(node for node in cluster.nodes if node.name == lost).kill()
+
+    def write_until_rebuilt():
+        # These are kept in the catalog, so each new replica is repair's.
+        for number in range(10):
+            client.put_object(Bucket="bucket", Key=f"tiny {number}", Body=b"tiny")
+        return int(sql(cluster.catalog, "SELECT count(*) FROM noted WHERE name = 'replicas'")) >= 40
+
+    with ThreadPoolExecutor(3) as pool:
+        list(pool.map(lambda _: wait_until(write_until_rebuilt, "the rebuild"), range(3)))
+    assert sql(cluster.catalog, "SELECT id FROM noted GROUP BY id HAVING count(DISTINCT name) > 1") == ""
+
+
 def test_one_command_moves_a_sqlite_catalog(postgres, new_cluster):
     cluster, url = new_cluster(postgres=None), new_database(postgres.url)
     gateway, client = cluster.gateway, cluster.gateway.client()

@@ -10,7 +10,7 @@ use tokio::sync::oneshot;
 use crate::cache::Cache;
 use crate::drivers::lane::{Lane, Lanes, Operation, contained};
 use crate::drivers::log::{CommitLog, Need};
-use crate::drivers::sql::{Sql, Tx};
+use crate::drivers::sql::{Question, Sql, Tx};
 use crate::drivers::sums::Sums;
 use crate::time::belief::Time;
 use crate::{Bucket, Error, KeyHolder, Lease, Result, Timestamp};
@@ -23,6 +23,8 @@ pub struct Catalog {
     pub(crate) shared: Arc<Shared>,
     /// If set, writes fail once this lease has passed to another holder.
     pub(crate) fence: Option<Lease>,
+    /// Whether no client waits for its writes.
+    pub(crate) is_background: bool,
 }
 
 pub(crate) struct Shared {
@@ -64,6 +66,7 @@ pub(crate) enum Effect {
 
 struct Call<T, F> {
     run: F,
+    questions: Vec<Question<'static>>,
     effect: Effect,
     catalog: Catalog,
     value: Option<T>,
@@ -109,6 +112,12 @@ impl Catalog {
         self.shared.file.is_none()
     }
 
+    /// A handle for work that makes many small writes at once. Where the database can run two transactions side by side,
+    /// those of clients do not wait for them.
+    pub fn in_background(&self) -> Self {
+        Self { is_background: true, ..self.clone() }
+    }
+
     /// The SQLite file.
     pub fn file(&self) -> Option<&Path> {
         self.shared.file.as_deref()
@@ -144,7 +153,7 @@ impl Catalog {
         &self,
         run: impl Fn(&mut Tx<'_>) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        self.submit(&self.shared.lanes.reads, Effect::Upkeep, run).await
+        self.submit(&self.shared.lanes.reads, Effect::Upkeep, Vec::new(), run).await
     }
 
     /// Runs as if alone, and is durable on return. An error rolls it back. It may be run again.
@@ -164,6 +173,17 @@ impl Catalog {
         items: usize,
         run: impl Fn(&mut Tx<'_>) -> Result<T> + Send + 'static,
     ) -> Result<T> {
+        self.write_asking(effect, items, Vec::new(), run).await
+    }
+
+    /// As [`Self::write_items`], for one that is going to ask these questions. That only saves it the waits.
+    pub(crate) async fn write_asking<T: Send + 'static>(
+        &self,
+        effect: Effect,
+        items: usize,
+        questions: Vec<Question<'static>>,
+        run: impl Fn(&mut Tx<'_>) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
         let (catalog, lanes) = (self.clone(), &self.shared.lanes);
         let fenced = move |tx: &mut Tx<'_>| {
             if let Some(reason) = catalog.halted() {
@@ -172,8 +192,9 @@ impl Catalog {
             catalog.fence.as_ref().map_or(Ok(()), |lease| lease.check(tx))?;
             run(tx)
         };
-        self.submit(if items <= FEW_ITEMS { &lanes.small_writes } else { &lanes.writes }, effect, fenced)
-            .await
+        let small = if self.is_background { &lanes.background_writes } else { &lanes.small_writes };
+        let lane = if items <= FEW_ITEMS { small } else { &lanes.writes };
+        self.submit(lane, effect, questions, fenced).await
     }
 
     /// As [`Self::write`], even after a halt.
@@ -182,17 +203,18 @@ impl Catalog {
         effect: Effect,
         run: impl Fn(&mut Tx<'_>) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        self.submit(&self.shared.lanes.writes, effect, run).await
+        self.submit(&self.shared.lanes.writes, effect, Vec::new(), run).await
     }
 
     async fn submit<T: Send + 'static>(
         &self,
         lane: &Arc<Lane>,
         effect: Effect,
+        questions: Vec<Question<'static>>,
         run: impl Fn(&mut Tx<'_>) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         let (reply, answer) = oneshot::channel();
-        lane.submit(Box::new(Call { run, effect, catalog: self.clone(), value: None, reply }))?;
+        lane.submit(Box::new(Call { run, questions, effect, catalog: self.clone(), value: None, reply }))?;
         answer.await.map_err(|_| vanished())?
     }
 }
@@ -204,6 +226,10 @@ impl<T: Send, F: Fn(&mut Tx<'_>) -> Result<T> + Send> Operation for Call<T, F> {
         let mut tx = Tx { sql, sums, now: reading.wall, settled: reading.settled, time, grace };
         self.value = Some(contained(|| (self.run)(&mut tx))?);
         Ok(())
+    }
+
+    fn questions(&self) -> &[Question<'static>] {
+        &self.questions
     }
 
     fn grows(&self) -> bool {

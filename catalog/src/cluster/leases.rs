@@ -40,6 +40,6 @@ impl Catalog {
 
     /// A handle whose writes fail with [`Error::LeaseLost`] once another holder has the lease.
     pub fn fenced(&self, lease: Lease) -> Self {
-        Self { shared: self.shared.clone(), fence: Some(lease) }
+        Self { fence: Some(lease), ..self.clone() }
     }
 }

@@ -10,7 +10,7 @@ use tokio::sync::oneshot;
 
 use super::log::{Need, Shortfall};
 use super::longest::Longest;
-use super::sql::Sql;
+use super::sql::{Question, Sql};
 use super::sums::Sums;
 use crate::{Error, Result};
 
@@ -24,6 +24,9 @@ const LONGEST_GATHERING: Duration = Duration::from_millis(32);
 pub(crate) trait Operation: Send {
     /// May be called again after a rollback.
     fn attempt(&mut self, sql: &mut dyn Sql, sums: &mut Sums) -> Result<()>;
+    fn questions(&self) -> &[Question<'static>] {
+        &[]
+    }
     /// Whether it stores more, and so is refused on a full disk.
     fn grows(&self) -> bool;
     fn need(&self) -> Need {
@@ -69,6 +72,8 @@ pub(crate) struct Lanes {
     pub long_reads: Arc<Lane>,
     /// For writes of a few rows, which must not wait behind long ones where the database can run both at once.
     pub small_writes: Arc<Lane>,
+    /// For small writes that no client waits for.
+    pub background_writes: Arc<Lane>,
     pub writes: Arc<Lane>,
 }
 
@@ -95,8 +100,8 @@ struct State {
 }
 
 impl Lanes {
-    pub fn all(&self) -> [&Arc<Lane>; 4] {
-        [&self.reads, &self.long_reads, &self.small_writes, &self.writes]
+    pub fn all(&self) -> [&Arc<Lane>; 5] {
+        [&self.reads, &self.long_reads, &self.small_writes, &self.background_writes, &self.writes]
     }
 }
 

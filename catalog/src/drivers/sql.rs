@@ -23,6 +23,10 @@ pub(crate) trait Sql {
     fn send(&mut self, statement: &str, parameters: &[Value<'_>]) -> Result<()> {
         self.execute(statement, parameters).map(drop)
     }
+    /// As `send`, for a change to the rows of one subject alone. The answers to questions about others still hold.
+    fn send_about(&mut self, _: &Subject<'_>, statement: &str, parameters: &[Value<'_>]) -> Result<()> {
+        self.send(statement, parameters)
+    }
     /// As `query`, on [`STEADY_TABLES`] alone. The answer may be kept for the operations that share the transaction.
     fn query_steady(&mut self, statement: &str, parameters: &[Value<'_>]) -> Result<Vec<Row>> {
         self.query(statement, parameters)
@@ -47,6 +51,19 @@ pub(crate) trait Sql {
     fn log_state(&mut self) -> Result<Option<LogState>> {
         Ok(None)
     }
+}
+
+/// The rows of a table that go by one name, such as the versions of a key.
+pub(crate) struct Subject<'a> {
+    pub table: &'static str,
+    pub name: Cow<'a, [u8]>,
+}
+
+/// A query that a write is going to make, and that reads one subject alone. A driver may ask it ahead of time.
+pub(crate) struct Question<'a> {
+    pub subject: Subject<'a>,
+    pub statement: &'static str,
+    pub parameters: Vec<Value<'a>>,
 }
 
 /// What an operation works with.
@@ -145,6 +162,25 @@ impl Tx<'_> {
 
     pub fn next_id(&mut self) -> Result<i64> {
         self.sql.next_id(self.now)
+    }
+}
+
+impl Value<'_> {
+    pub fn owned(&self) -> Value<'static> {
+        match self {
+            Self::Null => Value::Null,
+            Self::Int(number) => Value::Int(*number),
+            Self::Text(text) => Value::Text(text.to_string().into()),
+            Self::Blob(bytes) => Value::Blob(bytes.to_vec().into()),
+        }
+    }
+}
+
+impl Question<'_> {
+    pub fn owned(&self) -> Question<'static> {
+        let subject = Subject { table: self.subject.table, name: self.subject.name.to_vec().into() };
+        let parameters = self.parameters.iter().map(Value::owned).collect();
+        Question { subject, statement: self.statement, parameters }
     }
 }
 

@@ -3,16 +3,17 @@
 use crate::catalog::Effect;
 use crate::drivers::sql::{Tx, values};
 use crate::outbox::record::{announce, replicate, uncover};
-use crate::rows::namespace::versions::{find, replaced_by_next, required, set_superseded};
+use crate::rows::namespace::versions::{find, question, replaced_by_next, required, set_superseded};
 use crate::rows::namespace::{buckets, uploads, versions};
+use crate::rows::storage::inlines;
 use crate::storage::content;
 use crate::{
-    Attributes, BucketId, BucketSettings, Catalog, Cause, Condition, ContentId, Deleted, Deletion, Error,
-    Event, Found, NewContent, NewObject, Object, ReplicationState, Result, Selection, Timestamp, VersionId,
-    Versioning,
+    Attributes, BucketId, BucketSettings, Catalog, Cause, Condition, Content, ContentId, Deleted, Deletion,
+    Error, Event, Found, NewContent, NewObject, Object, ReplicationState, Result, Selection, Timestamp,
+    VersionId, Versioning,
 };
 
-/// A longer transaction would hold up other writers: on PostgreSQL each delete takes a round trip or two.
+/// A longer transaction would hold up other writers: on PostgreSQL each delete takes a few statements.
 const DELETES_AT_ONCE: usize = 100;
 
 impl Catalog {
@@ -26,7 +27,10 @@ impl Catalog {
         with_content: bool,
     ) -> Result<Found> {
         self.read(move |tx| {
-            let object = required(tx, bucket, &key, version)?;
+            let (object, inline) = match version {
+                None if with_content => versions::latest_with_bytes(tx, bucket, &key)?,
+                _ => (required(tx, bucket, &key, version)?, None),
+            };
             let part = match selection {
                 Selection::Part(number) => uploads::part(tx, object.content, number)?,
                 _ => None,
@@ -36,9 +40,11 @@ impl Catalog {
                 None => selection.within(&object),
             };
             let content = range.clone().filter(|_| with_content && !object.delete_marker);
-            let content =
-                content.map(|range| content::load(tx, object.content, object.inline, range)).transpose()?;
-            Ok(Found { object, range, part, content })
+            let content = content.map(|range| match inline {
+                Some(_) => Ok(Content::Inline { stored: inlines::verified(inline)?, range }),
+                None => content::load(tx, object.content, object.inline, range),
+            });
+            Ok(Found { object, range, part, content: content.transpose()? })
         })
         .await
     }
@@ -72,7 +78,8 @@ impl Catalog {
 
     /// Publishes an object, if its condition holds.
     pub async fn put_object(&self, bucket: BucketId, new: NewObject, content: NewContent) -> Result<Object> {
-        self.write_items(Effect::Growth, content.extents() + new.parts.len(), move |tx| {
+        let questions = vec![question(bucket, &new.key, None).owned()];
+        self.write_asking(Effect::Growth, content.extents() + new.parts.len(), questions, move |tx| {
             let settings = buckets::settings(tx, bucket)?;
             let id = tx.next_id()?;
             // The new references come first, since a copy onto itself shares what it replaces.
@@ -93,7 +100,8 @@ impl Catalog {
         cause: Cause,
         update: impl Fn(&mut Object) -> Result<(), E> + Send + 'static,
     ) -> Result<Result<Object, E>> {
-        self.write_items(Effect::Change, 1, move |tx| {
+        let questions = vec![question(bucket, &key, version).owned()];
+        self.write_asking(Effect::Change, 1, questions, move |tx| {
             let (settings, mut object) =
                 (buckets::settings(tx, bucket)?, required(tx, bucket, &key, version)?);
             let before = object.attributes.clone();
@@ -128,7 +136,8 @@ impl Catalog {
         bucket: BucketId,
         deletions: Vec<Deletion>,
     ) -> Result<Vec<Result<Deleted>>> {
-        self.write_items(Effect::Change, deletions.len(), move |tx| {
+        let questions = deletions.iter().map(|it| question(bucket, &it.key, it.version).owned()).collect();
+        self.write_asking(Effect::Change, deletions.len(), questions, move |tx| {
             let settings = buckets::settings(tx, bucket)?;
             let each = deletions.iter().map(|deletion| match delete(tx, bucket, &settings, deletion) {
                 // These are found before anything is changed.
@@ -255,8 +264,7 @@ pub(crate) fn remove(
     if object.attributes.is_locked(tx.settled, bypass_governance) {
         return Err(Error::Locked);
     }
-    let row = "DELETE FROM versions WHERE bucket = ?1 AND key = ?2 AND place = ?3";
-    tx.send(row, values![bucket, object.key.as_bytes(), object.place])?;
+    versions::remove(tx, bucket, object)?;
     if object.attributes.parts.is_some() {
         tx.send("DELETE FROM parts WHERE upload = ?1", values![object.content])?;
     }

@@ -86,7 +86,7 @@ impl Catalog {
         let (changes, halted, met_damage) = Default::default();
         let (time, grace) = (Time::new(options.clock), options.grace);
         let shared = Shared { lanes, grace, time, changes, halted, met_damage, file, log, buckets, keys };
-        let catalog = Self { shared: Arc::new(shared), fence: None };
+        let catalog = Self { shared: Arc::new(shared), fence: None, is_background: false };
         let prepare = async {
             catalog.migrate().await?;
             catalog.resume().await

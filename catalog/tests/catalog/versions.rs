@@ -3,9 +3,11 @@
 use std::time::Duration;
 
 use anabranch_catalog::{
-    BucketSettings, Condition, DefaultRetention, Deletion, Error, EtagMatch, NewContent, NewObject, Part,
-    Period, RetentionMode, Selection, Versioning,
+    BucketSettings, Condition, DefaultRetention, Deletion, Error, EtagMatch, NewContent, NewObject, Object,
+    Part, Period, RetentionMode, Selection, VersionId, Versioning,
 };
+use rand::{RngExt, SeedableRng};
+use rand_pcg::Pcg64Mcg;
 
 use crate::{DAY, Fixture, fixture, new};
 
@@ -28,6 +30,34 @@ async fn one_of_many_conditional_writers_wins() {
         assert_eq!(lost, vec![Err(Error::PreconditionFailed); 15]);
         assert_eq!(fixture.versions().await, [won[0].clone().unwrap()]);
         fixture.put(new("k", 0)).await.unwrap();
+    }
+}
+
+#[tokio::test]
+async fn writes_that_share_a_transaction_see_what_the_others_did_to_their_key() {
+    let all = [Versioning::Never, Versioning::Enabled, Versioning::Suspended];
+    for (seed, versioning) in (0..).zip(all) {
+        let fixture = fixture(BucketSettings { versioning, ..BucketSettings::default() }).await;
+        let (mut rng, mut versions) = (Pcg64Mcg::seed_from_u64(seed), Vec::<Object>::new());
+        for _ in 0..10 {
+            let plan =
+                (0..20).map(|_| (rng.random_range(0..4), rng.random_range(0..3), rng.random_range(0..8)));
+            let writes =
+                plan.map(async |(kind, key, index): (u8, u8, usize)| match (kind, versions.get(index)) {
+                    (0, Some(old)) => drop(fixture.delete(&old.key, Some(old.version)).await.unwrap()),
+                    (1, _) => drop(fixture.delete(&key.to_string(), None).await.unwrap()),
+                    _ => drop(fixture.put(new(&key.to_string(), 1 + index as u64)).await.unwrap()),
+                });
+            futures::future::join_all(writes).await;
+            versions = fixture.versions().await;
+            for history in versions.chunk_by(|one, other| one.key == other.key) {
+                let latest: Vec<_> = history.iter().filter(|it| it.superseded.is_none()).collect();
+                assert_eq!(latest, [&history[0]]);
+                assert!(history.iter().filter(|it| it.version == VersionId::Null).count() <= 1);
+            }
+            let usage = fixture.catalog.bucket_usage().await.unwrap().remove(&fixture.bucket);
+            assert_eq!(usage.unwrap_or_default().bytes, versions.iter().map(|it| it.size).sum::<u64>());
+        }
     }
 }
 

@@ -87,7 +87,7 @@ impl Job for Assist {
 
 /// `None` if nothing is due.
 async fn work(engine: &Engine, catalog: &Catalog, role: Role) -> Result<Option<Step>> {
-    let (started, view) = (Instant::now(), engine.0.pool.view());
+    let (started, view, catalog) = (Instant::now(), engine.0.pool.view(), &catalog.in_background());
     let at_once = (AT_ONCE_A_NODE * view.up().count()).clamp(1, MOST_AT_ONCE);
     let fewest = view.cluster.replicas.values().map(|replicas| replicas.count as u64).min().unwrap_or(0);
     let due = match role {

@@ -176,7 +176,9 @@ impl Problems {
             let bytes = amount(facts.quarantined.bytes as f64);
             self.add(
                 Notice,
-                format!("{bytes} on the nodes is in quarantine, since the catalog does not know those blocks."),
+                format!(
+                    "{bytes} on the nodes is in quarantine, since the catalog does not know those blocks."
+                ),
                 "They may be of deleted objects, or of writes that only another catalog has. Once no newer \
                  catalog can turn up, run `anabranch admin quarantine release`.",
             );

@@ -1,8 +1,9 @@
 //! The PostgreSQL driver: serializable transactions, run again when they conflict.
 //!
-//! Small operations that wait at the same time share one transaction, so those of one gateway never conflict with each
-//! other, and pay for one commit. Where gateways do conflict, they take turns for a while.
+//! Small operations that wait at the same time share one transaction, so the clients of one gateway never conflict with
+//! each other, and pay for one commit. Where gateways do conflict, they take turns for a while.
 
+mod ahead;
 pub mod link;
 pub mod server;
 pub mod session;
@@ -56,6 +57,7 @@ pub(crate) fn open(url: &str) -> Result<Lanes> {
     Ok(Lanes {
         reads: lane(Role::Reads, 3, Some(&long_reads), 32, 3),
         small_writes: lane(Role::SmallWrites, 2, Some(&writes), 48, 100),
+        background_writes: lane(Role::SmallWrites, 1, Some(&writes), 48, 0),
         long_reads,
         writes,
     })
@@ -149,6 +151,7 @@ impl Worker {
 }
 
 fn write(session: &mut Session, operations: &mut [Box<dyn Operation>]) -> Vec<Result<()>> {
+    session.ask_ahead(operations.iter().flat_map(|operation| operation.questions()));
     let mut sums = Sums::default();
     let each = operations.iter_mut().map(|operation| {
         let summed = sums.clone();

@@ -2,15 +2,17 @@
 
 use std::collections::HashMap;
 
+use super::ahead::Ahead;
 use super::link::{Answer, Begin, Link, Request};
 use crate::drivers::format;
-use crate::drivers::sql::{Row, STEADY_TABLES, Sql, Value};
+use crate::drivers::sql::{Question, Row, STEADY_TABLES, Sql, Subject, Value};
 use crate::{Error, Result, Timestamp};
 
 /// The most statements that wait to be sent.
 const MOST_WAITING: usize = 1000;
 /// What an operation usually takes: one for its content, and one for its version.
 const IDS_AN_OPERATION: usize = 2;
+const NEXT_IDS: &str = "SELECT nextval('ids') FROM generate_series(1, ?1)";
 
 pub struct Session {
     pub link: Link,
@@ -18,6 +20,7 @@ pub struct Session {
     waiting: Vec<Request>,
     /// Answers that hold until the transaction ends, or changes their tables.
     known: HashMap<Request, Vec<Row>>,
+    ahead: Ahead,
     ids: std::vec::IntoIter<i64>,
     operations: usize,
     undo: Undo,
@@ -47,12 +50,13 @@ enum Undo {
 
 impl Session {
     pub fn new(link: Link) -> Self {
-        let (waiting, known, ids) = Default::default();
+        let (waiting, known, ahead, ids) = Default::default();
         Self {
             link,
             stage: Stage::Closed,
             waiting,
             known,
+            ahead,
             ids,
             operations: 0,
             undo: Undo::RollBack,
@@ -65,7 +69,17 @@ impl Session {
         // An id from before the snapshot could be lower than one that the snapshot has.
         self.ids = Vec::new().into_iter();
         self.known.clear();
+        self.ahead.clear();
         self.waiting = vec![self.link.begin(begin)];
+    }
+
+    /// Has these questions go with the first query, and a request for ids too. It comes before any operation.
+    pub fn ask_ahead<'a>(&mut self, questions: impl Iterator<Item = &'a Question<'static>>) {
+        let mut requests: Vec<_> = questions.filter_map(|question| self.ahead.expect(question)).collect();
+        if !requests.is_empty() {
+            requests.push(self.request_for_ids());
+        }
+        self.waiting.append(&mut requests);
     }
 
     /// If the operation fails, the others of the transaction go on without its changes.
@@ -162,10 +176,42 @@ impl Session {
             self.link.conflicted = false;
             return Err(self.link.failure.insert(error).clone());
         }
-        outcome.map(|()| requests.into_iter().zip(answers).collect())
+        outcome?;
+        for (request, answer) in requests.iter().zip(&mut answers) {
+            match request {
+                Request::Query(text, _) if text == NEXT_IDS => {
+                    let mut ids = answer.rows.iter_mut().map(Row::take).collect::<Result<Vec<i64>>>()?;
+                    ids.sort_unstable();
+                    self.ids = ids.into_iter();
+                }
+                _ if begins => self.ahead.take_in(request, answer),
+                _ => {}
+            }
+        }
+        Ok(requests.into_iter().zip(answers).collect())
     }
 
-    fn note_change(&mut self, statement: &str) {
+    fn request_for_ids(&self) -> Request {
+        Request::Query(NEXT_IDS.into(), vec![Value::Int((self.operations * IDS_AN_OPERATION) as i64)])
+    }
+
+    fn put_off(
+        &mut self,
+        subject: Option<&Subject<'_>>,
+        statement: &str,
+        parameters: &[Value<'_>],
+    ) -> Result<()> {
+        self.note_change(statement, subject);
+        let request = Request::Execute(statement.into(), owned(parameters));
+        if self.waiting.len() >= MOST_WAITING || self.would_wait.is_some() {
+            return self.ask(request).map(drop);
+        }
+        self.waiting.push(request);
+        Ok(())
+    }
+
+    fn note_change(&mut self, statement: &str, subject: Option<&Subject<'_>>) {
+        self.ahead.note_change(statement, subject);
         if STEADY_TABLES.iter().any(|table| statement.contains(table)) {
             self.known.clear();
         }
@@ -174,25 +220,24 @@ impl Session {
 
 impl Sql for Session {
     fn execute(&mut self, statement: &str, parameters: &[Value<'_>]) -> Result<u64> {
-        self.note_change(statement);
+        self.note_change(statement, None);
         Ok(self.ask(Request::Execute(statement.into(), owned(parameters)))?.changed)
     }
 
     fn send(&mut self, statement: &str, parameters: &[Value<'_>]) -> Result<()> {
-        if self.waiting.len() >= MOST_WAITING || self.would_wait.is_some() {
-            return self.execute(statement, parameters).map(drop);
-        }
-        self.note_change(statement);
-        self.waiting.push(Request::Execute(statement.into(), owned(parameters)));
-        Ok(())
+        self.put_off(None, statement, parameters)
+    }
+
+    fn send_about(&mut self, subject: &Subject<'_>, statement: &str, parameters: &[Value<'_>]) -> Result<()> {
+        self.put_off(Some(subject), statement, parameters)
     }
 
     fn query(&mut self, statement: &str, parameters: &[Value<'_>]) -> Result<Vec<Row>> {
         if !is_select(statement) {
-            self.note_change(statement);
+            self.note_change(statement, None);
         }
         let request = Request::Query(statement.into(), owned(parameters));
-        match self.known.get(&request) {
+        match self.known.get(&request).or_else(|| self.ahead.answer(&request)) {
             Some(rows) => Ok(rows.clone()),
             None => Ok(self.ask(request)?.rows),
         }
@@ -206,17 +251,14 @@ impl Sql for Session {
 
     fn script(&mut self, statements: &str) -> Result<()> {
         self.known.clear();
+        self.ahead.clear();
         self.ask(Request::Script(statements.replace(" BLOB", " BYTEA").replace(" WITHOUT ROWID", "")))
             .map(drop)
     }
 
     fn next_id(&mut self, _: Timestamp) -> Result<i64> {
         if self.ids.len() == 0 {
-            let count = Value::Int((self.operations * IDS_AN_OPERATION) as i64);
-            let mut rows = self.query("SELECT nextval('ids') FROM generate_series(1, ?1)", &[count])?;
-            let mut ids = rows.iter_mut().map(Row::take).collect::<Result<Vec<i64>>>()?;
-            ids.sort_unstable();
-            self.ids = ids.into_iter();
+            self.ask(self.request_for_ids())?;
         }
         self.ids.next().ok_or_else(|| Error::Corrupt("the sequence gave no id".into()))
     }
@@ -235,11 +277,5 @@ fn is_select(statement: &str) -> bool {
 }
 
 fn owned(parameters: &[Value<'_>]) -> Vec<Value<'static>> {
-    let own = |value: &Value<'_>| match value {
-        Value::Null => Value::Null,
-        Value::Int(number) => Value::Int(*number),
-        Value::Text(text) => Value::Text(text.to_string().into()),
-        Value::Blob(bytes) => Value::Blob(bytes.to_vec().into()),
-    };
-    parameters.iter().map(own).collect()
+    parameters.iter().map(Value::owned).collect()
 }

@@ -55,7 +55,8 @@ pub(crate) fn open(path: &Path, log: Arc<OnceLock<Arc<dyn CommitLog>>>, clock: C
     });
     let reads = Lane::new(readers.collect::<Result<_>>()?, 32, Duration::from_millis(2));
     let writes = Lane::new(vec![Box::new(writer)], 256, Duration::MAX);
-    Ok(Lanes { long_reads: reads.clone(), reads, small_writes: writes.clone(), writes })
+    let (small_writes, background_writes) = (writes.clone(), writes.clone());
+    Ok(Lanes { long_reads: reads.clone(), reads, small_writes, background_writes, writes })
 }
 
 /// Writes a compact, consistent copy of the database to a file that is absent or empty.

@@ -144,7 +144,7 @@ fn read(row: &rusqlite::Row<'_>) -> rusqlite::Result<Row> {
         values.push(match row.get_ref(column)? {
             ValueRef::Integer(number) => Value::Int(number),
             ValueRef::Text(text) => {
-                // The strict check is several times as fast.
+                // The strict check comes first, since it takes ASCII a word at a time.
                 let text = str::from_utf8(text).map_or_else(|_| String::from_utf8_lossy(text), Into::into);
                 Value::Text(text.into_owned().into())
             }

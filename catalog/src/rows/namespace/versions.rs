@@ -2,7 +2,8 @@
 
 use super::attributes::{BucketSettings, Versioning};
 use super::version::{Object, VersionId};
-use crate::drivers::sql::{Row, Tx, json, values};
+use crate::drivers::sql::{Question, Row, Subject, Tx, Value, json, values};
+use crate::rows::storage::inlines::Inline;
 use crate::{BucketId, Error, Result, Timestamp};
 
 /// Starts a query whose rows [`read`] takes.
@@ -16,6 +17,12 @@ macro_rules! select_versions {
     };
 }
 pub(crate) use select_versions;
+
+macro_rules! latest_version {
+    () => {
+        select_versions!("WHERE bucket = ?1 AND key = ?2 ORDER BY place LIMIT 1")
+    };
+}
 
 /// The version that the next write of a key removes.
 pub(crate) fn replaced_by_next(
@@ -37,24 +44,38 @@ pub(crate) fn find(
     key: &str,
     version: Option<VersionId>,
 ) -> Result<Option<Object>> {
-    let key = key.as_bytes();
-    match version {
-        None => tx.first(
-            select_versions!("WHERE bucket = ?1 AND key = ?2 ORDER BY place LIMIT 1"),
-            values![bucket, key],
-            read,
-        ),
-        Some(VersionId::Null) => tx.first(
-            select_versions!("WHERE bucket = ?1 AND key = ?2 AND is_null = 1"),
-            values![bucket, key],
-            read,
-        ),
-        Some(VersionId::Id(id)) => tx.first(
-            select_versions!("WHERE bucket = ?1 AND key = ?2 AND place = ?3 AND is_null = 0"),
-            values![bucket, key, id.wrapping_neg()],
-            read,
-        ),
-    }
+    let Question { statement, parameters, .. } = question(bucket, key, version);
+    tx.first(statement, &parameters, read)
+}
+
+/// What [`find`] asks.
+pub(crate) fn question(bucket: BucketId, key: &str, version: Option<VersionId>) -> Question<'_> {
+    let mut parameters = vec![Value::Int(bucket), Value::Blob(key.as_bytes().into())];
+    let statement = match version {
+        None => latest_version!(),
+        Some(VersionId::Null) => select_versions!("WHERE bucket = ?1 AND key = ?2 AND is_null = 1"),
+        Some(VersionId::Id(id)) => {
+            parameters.push(Value::Int(id.wrapping_neg()));
+            select_versions!("WHERE bucket = ?1 AND key = ?2 AND place = ?3 AND is_null = 0")
+        }
+    };
+    Question { subject: subject(key), statement, parameters }
+}
+
+/// The latest version, and in the same query its bytes, if it has them in the catalog.
+pub(crate) fn latest_with_bytes(
+    tx: &mut Tx<'_>,
+    bucket: BucketId,
+    key: &str,
+) -> Result<(Object, Option<Inline>)> {
+    let joined = concat!(
+        "SELECT v.*, i.content, i.data, i.checksum FROM (",
+        latest_version!(),
+        ") v LEFT JOIN inlines i ON v.inline = 1 AND i.content = v.content"
+    );
+    let found =
+        tx.first(joined, values![bucket, key.as_bytes()], |row| Ok((read(row)?, Inline::read_joined(row)?)));
+    found?.ok_or(Error::NoSuchKey)
 }
 
 pub(crate) fn read(row: &mut Row) -> Result<Object> {
@@ -96,17 +117,26 @@ pub(crate) fn set_superseded(
     since: Timestamp,
 ) -> Result<()> {
     let update = "UPDATE versions SET superseded = ?4 WHERE bucket = ?1 AND key = ?2 AND place = ?3";
-    tx.send(update, values![bucket, object.key.as_bytes(), object.place, since])
+    tx.sql.send_about(
+        &subject(&object.key),
+        update,
+        values![bucket, object.key.as_bytes(), object.place, since],
+    )
 }
 
 pub(crate) fn set_attributes(tx: &mut Tx<'_>, bucket: BucketId, object: &Object) -> Result<()> {
     let update = "UPDATE versions SET attributes = ?4 WHERE bucket = ?1 AND key = ?2 AND place = ?3";
-    tx.send(update, values![bucket, object.key.as_bytes(), object.place, json(&object.attributes)?])
+    tx.sql.send_about(
+        &subject(&object.key),
+        update,
+        values![bucket, object.key.as_bytes(), object.place, json(&object.attributes)?],
+    )
 }
 
 pub(crate) fn insert(tx: &mut Tx<'_>, bucket: BucketId, object: &Object) -> Result<()> {
     let (is_null, superseded) = (object.version == VersionId::Null, object.superseded.unwrap_or_default());
-    tx.send(
+    tx.sql.send_about(
+        &subject(&object.key),
         "INSERT INTO versions (bucket, key, place, is_null, superseded, marker, size, etag, modified, \
          owner, tier, content, inline, attributes) VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, \
          ?12, ?13, ?14)",
@@ -127,4 +157,13 @@ pub(crate) fn insert(tx: &mut Tx<'_>, bucket: BucketId, object: &Object) -> Resu
             json(&object.attributes)?
         ],
     )
+}
+
+pub(crate) fn remove(tx: &mut Tx<'_>, bucket: BucketId, object: &Object) -> Result<()> {
+    let row = "DELETE FROM versions WHERE bucket = ?1 AND key = ?2 AND place = ?3";
+    tx.sql.send_about(&subject(&object.key), row, values![bucket, object.key.as_bytes(), object.place])
+}
+
+fn subject(key: &str) -> Subject<'_> {
+    Subject { table: "versions", name: key.as_bytes().into() }
 }

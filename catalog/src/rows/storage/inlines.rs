@@ -20,13 +20,21 @@ impl Inline {
         self.checksum.is_none_or(|stored| stored == checksum(self.id, &self.data))
     }
 
-    /// A column that has lost its type makes a row that is not sound, and no error.
     fn read(row: &mut Row) -> Result<Self> {
-        let id = row.take()?;
-        Ok(match (row.take(), row.take()) {
+        Ok(Self::read_rest(row.take()?, row))
+    }
+
+    /// `None` if an outer join has found no row.
+    pub fn read_joined(row: &mut Row) -> Result<Option<Self>> {
+        Ok(row.take::<Option<_>>()?.map(|id| Self::read_rest(id, row)))
+    }
+
+    /// A column that has lost its type makes a row that is not sound, and no error.
+    fn read_rest(id: ContentId, row: &mut Row) -> Self {
+        match (row.take(), row.take()) {
             (Ok(data), Ok(checksum)) => Self { id, data, checksum },
             _ => Self { id, data: Vec::new(), checksum: Some(!checksum(id, &[])) },
-        })
+        }
     }
 }
 
@@ -36,7 +44,11 @@ pub(crate) fn insert(tx: &mut Tx<'_>, id: ContentId, data: &[u8]) -> Result<()> 
 }
 
 pub(crate) fn load(tx: &mut Tx<'_>, id: ContentId) -> Result<Bytes> {
-    match find(tx.sql, id)? {
+    verified(find(tx.sql, id)?)
+}
+
+pub(crate) fn verified(found: Option<Inline>) -> Result<Bytes> {
+    match found {
         Some(inline) if inline.is_sound() => Ok(inline.data.into()),
         Some(_) => Err(Error::Corrupt("an object's bytes fail their checksum".into())),
         None => Err(Error::Corrupt("an object's bytes are missing".into())),
