@@ -95,6 +95,23 @@ def test_damage_to_the_catalog_is_found_and_reaches_no_snapshot(new_cluster, fie
     assert "critical" in [problem["severity"] for problem in found]
 
 
+def test_nodes_that_may_have_every_copy_are_missed_at_once(new_cluster):
+    cluster = new_cluster(nodes=4, tls=False)
+    gateway = cluster.gateway
+    fill(gateway, 20)
+    *away, last = [node for node in cluster.nodes if nodes(gateway)[node.name]["stored_bytes"]][:3]
+    for node in away:
+        node.kill()
+    await_health(gateway, "away", *away)
+    assert not problems(gateway, "may be unreadable")
+    last.kill()
+    await_health(gateway, "away", last)
+    assert [problem["severity"] for problem in problems(gateway, "may be unreadable")] == ["critical"]
+    assert all(problems(gateway, "only 1 can take it") for _ in range(20))
+    last.start()
+    wait_until(lambda: not problems(gateway, "may be unreadable"), "the end of the alarm")
+
+
 @pytest.mark.parametrize("health, replace_after", [("away", "10min"), ("lost", "1s")])
 def test_the_spread_over_zones_is_repaired(new_cluster, started, tmp_path, health, replace_after):
     zones = {zone: [started(Node(tmp_path, f"{zone}{n}")) for n in (1, 2)] for zone in ["east", "west"]}
@@ -105,6 +122,7 @@ def test_the_spread_over_zones_is_repaired(new_cluster, started, tmp_path, healt
     for node in zones["west"]:
         node.kill()
     await_health(gateway, health, *zones["west"])
+    assert not problems(gateway, "may be unreadable")
     stored |= put(gateway, objects("meanwhile", 5))
     if health == "lost":
         await_whole(gateway)

@@ -1,4 +1,4 @@
-"""Reaching PostgreSQL: through a failover, and with the certificates that its manual has an operator make."""
+"""Reaching PostgreSQL: through a failover, from a backup, and with the certificates of its manual."""
 
 import itertools
 import os
@@ -74,6 +74,22 @@ def test_a_failover_under_load_loses_no_acknowledged_write(tmp_path, fate):
                 n for n in acknowledged if signed(gateway, "GET", f"/bucket/{n}").body != body_of(n)
             ] == []
             assert not gateway.api("/status")["deletes_held"]
+
+
+def test_a_restored_backup_gives_out_no_version_id_again(tmp_path):
+    def write(gateway):
+        return {gateway.client().put_object(Bucket="bucket", Key="key")["VersionId"] for _ in range(20)}
+
+    with Postgres() as server, Cluster(tmp_path, postgres=server.url, tls=False) as cluster:
+        gateway = cluster.gateway
+        gateway.client().create_bucket(Bucket="bucket", ObjectLockEnabledForBucket=True)
+        gateway.kill()
+        name = cluster.catalog.rsplit("/", 1)[1]
+        sql(f"{server.url}/postgres", f"CREATE DATABASE backup TEMPLATE {name}")
+        lost = write(gateway.start())
+        gateway.kill()
+        restored = cluster.add_gateway(args=["--catalog", f"{server.url}/backup"]).start()
+        assert min(write(restored)) > max(lost)
 
 
 def test_a_frozen_server_does_not_keep_the_next_from_being_tried(tmp_path, started):

@@ -1,5 +1,7 @@
 //! Object versions: publishing, finding, changing and deleting them.
 
+use std::time::Duration;
+
 use crate::catalog::Effect;
 use crate::drivers::sql::{Tx, values};
 use crate::outbox::record::{announce, replicate, uncover};
@@ -15,6 +17,8 @@ use crate::{
 
 /// A longer transaction would hold up other writers: on PostgreSQL each delete takes a few statements.
 const DELETES_AT_ONCE: usize = 100;
+/// A version that is dated further ahead than this was written by a wrong clock, and is not followed.
+const CLOCK_SKEW: Duration = Duration::from_secs(60);
 
 impl Catalog {
     /// Finds a version, or the latest, which may be a delete marker.
@@ -170,6 +174,7 @@ pub(crate) fn publish(
         Some(_) => return Err(Error::Overtaken),
         None => tx.next_id()?,
     };
+    let modified = date_after(tx, latest.as_ref());
     let replaced = replaced_by_next(tx, bucket, settings, latest.as_ref())?;
     let (mut bytes, mut items) = (new.size as i64 - booked as i64, i64::from(content.is_some()));
     if let Some(replaced) = &replaced {
@@ -178,10 +183,9 @@ pub(crate) fn publish(
         items -= i64::from(!replaced.delete_marker);
     }
     if let Some(latest) = latest.filter(|latest| Some(latest) != replaced.as_ref()) {
-        set_superseded(tx, bucket, &latest, tx.now)?;
+        set_superseded(tx, bucket, &latest, modified)?;
     }
     buckets::book(tx, bucket, settings, bytes, items)?;
-    let modified = tx.now;
     let delete_marker = content.is_none();
     let (content, inline) = content.unwrap_or((id, false));
     let NewObject { key, size, etag, owner, tier, mut attributes, .. } = new.clone();
@@ -208,6 +212,16 @@ pub(crate) fn publish(
     replicate(tx, bucket, settings, &mut object, true)?;
     announce(tx, bucket, settings, &object, &new.cause)?;
     versions::insert(tx, bucket, &object).map(|()| object)
+}
+
+/// No earlier than the version before, or a cache would take its stale copy for the newer. The clock is read anew, since
+/// another gateway may have written that version while this one waited for the database.
+fn date_after(tx: &Tx<'_>, latest: Option<&Object>) -> Timestamp {
+    let now = tx.time.wall();
+    latest
+        .map(|latest| latest.modified)
+        .filter(|date| *date <= now + CLOCK_SKEW)
+        .map_or(now, |date| date.max(now))
 }
 
 pub(crate) fn delete(

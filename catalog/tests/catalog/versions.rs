@@ -62,6 +62,18 @@ async fn writes_that_share_a_transaction_see_what_the_others_did_to_their_key() 
 }
 
 #[tokio::test]
+async fn a_version_is_not_dated_before_the_last_unless_that_had_a_wrong_clock() {
+    let fixture = fixture(BucketSettings::default()).await;
+    let first = fixture.put(new("key", 1)).await.unwrap().modified;
+    fixture.set_clock_error(-3_000);
+    assert_eq!(fixture.put(new("key", 2)).await.unwrap().modified, first);
+    fixture.set_clock_error(DAY);
+    fixture.put(new("key", 3)).await.unwrap();
+    fixture.set_clock_error(0);
+    assert_eq!(fixture.put(new("key", 4)).await.unwrap().modified, first);
+}
+
+#[tokio::test]
 async fn a_quota_stops_growth_and_nothing_else() {
     let fixture = fixture(BucketSettings {
         quota_bytes: Some(10),

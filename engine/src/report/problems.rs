@@ -1,6 +1,6 @@
 //! What is wrong with the store, each with what an operator should do about it.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use anabranch_catalog::{Backlog, Safeguards, Timestamp, Usage};
@@ -62,6 +62,7 @@ impl Engine {
         }
         problems.of_strangers(view);
         problems.of_copies(facts);
+        problems.of_outage(view);
         for (member, node) in view.members.values().zip(facts.nodes) {
             problems.of_node(member, node, self.now());
         }
@@ -246,6 +247,30 @@ impl Problems {
                 ),
                 remedy,
             );
+        }
+    }
+
+    /// The copies on a node count until it is lost, so the repair queue says nothing of these.
+    fn of_outage(&mut self, view: &View) {
+        for (tier, replicas) in &view.cluster.replicas {
+            let is_missed = |member: &Member| {
+                let node = member.record();
+                !member.is_up() && !node.lost && node.tier == *tier && node.usage.items > 0
+            };
+            let away: Vec<_> = view.members.values().filter(|member| is_missed(member)).collect();
+            let zones: BTreeSet<_> = away.iter().map(|member| member.zone()).collect();
+            let is_spared = replicas.count > 1 && zones.len() == 1 && view.zones(tier).len() > 1;
+            if away.len() >= replicas.count && !is_spared {
+                self.add(
+                    Critical,
+                    format!(
+                        "Objects may be unreadable, since the tier {tier} keeps {} and {} away.",
+                        counted(replicas.count, "copy", "copies"),
+                        counted(away.len(), "of its nodes is", "of its nodes are")
+                    ),
+                    "Bring nodes back.",
+                );
+            }
         }
     }
 

@@ -179,8 +179,9 @@ impl Engine {
             return Err(CatalogError::Halted(reason.into()).into());
         }
         let targets = Targets::new(self, &WriteOptions::default(), Class::DEFAULT, Origin::Client)?;
-        let (nodes, view) = (targets.plan(0, None)?.nodes, self.0.pool.view());
-        let up = view.up().filter(|member| nodes.contains(&member.id)).count();
+        targets.plan(0, None)?;
+        let members = targets.writable(&self.0.pool.view());
+        let up = members.iter().filter(|it| it.is_up() && targets.room(it) >= stored(LEAST_BLOCK)).count();
         if up < targets.quorum() {
             return Err(targets.too_few(up));
         }

@@ -1,6 +1,7 @@
 //! A transaction that waits for the server only when an operation needs an answer.
 
 use std::collections::HashMap;
+use std::time::{Duration, Instant};
 
 use super::ahead::Ahead;
 use super::link::{Answer, Begin, Link, Request};
@@ -13,6 +14,15 @@ const MOST_WAITING: usize = 1000;
 /// What an operation usually takes: one for its content, and one for its version.
 const IDS_AN_OPERATION: usize = 2;
 const NEXT_IDS: &str = "SELECT nextval('ids') FROM generate_series(1, ?1)";
+/// Moves the ids up to the time in microseconds, so that a backup or a lagging standby gives none out a second time.
+///
+/// They must never move back. The lock keeps out others that move them, and is freed by the rollback, which does not undo
+/// `setval`. Those that only take ids cannot use up the margin between the reading and the setting.
+const CATCH_UP: &str = "SAVEPOINT catch_up; SELECT pg_advisory_xact_lock(1634623842, -2);
+    SELECT setval('ids', micros) FROM ids, CAST(extract(epoch FROM clock_timestamp()) * 1e6 AS BIGINT) micros
+    WHERE last_value < micros - 100000; ROLLBACK TO catch_up; RELEASE catch_up";
+/// Behind a pooler, the database may be replaced while the connection stays.
+const CATCH_UP_EVERY: Duration = Duration::from_secs(1);
 
 pub struct Session {
     pub link: Link,
@@ -22,6 +32,7 @@ pub struct Session {
     known: HashMap<Request, Vec<Row>>,
     ahead: Ahead,
     ids: std::vec::IntoIter<i64>,
+    caught_up: Option<Instant>,
     operations: usize,
     undo: Undo,
     /// Set while a read must not wait. It says whether it would have had to.
@@ -58,6 +69,7 @@ impl Session {
             known,
             ahead,
             ids,
+            caught_up: None,
             operations: 0,
             undo: Undo::RollBack,
             would_wait: None,
@@ -71,6 +83,10 @@ impl Session {
         self.known.clear();
         self.ahead.clear();
         self.waiting = vec![self.link.begin(begin)];
+        let is_due = self.caught_up.is_none_or(|then| then.elapsed() >= CATCH_UP_EVERY);
+        if is_due && !matches!(begin, Begin::Read | Begin::Migration) {
+            self.waiting.push(Request::Script(CATCH_UP.into()));
+        }
     }
 
     /// Has these questions go with the first query, and a request for ids too. It comes before any operation.
@@ -184,6 +200,7 @@ impl Session {
                     ids.sort_unstable();
                     self.ids = ids.into_iter();
                 }
+                Request::Script(text) if text == CATCH_UP => self.caught_up = Some(Instant::now()),
                 _ if begins => self.ahead.take_in(request, answer),
                 _ => {}
             }
