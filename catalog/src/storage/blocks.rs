@@ -4,14 +4,14 @@ use super::repairs;
 use crate::catalog::Effect;
 use crate::drivers::sql::{Row, Tx, values};
 use crate::rows::cluster::safeguards;
-use crate::rows::storage::blocks::get;
+use crate::rows::storage::blocks::get_many;
 use crate::rows::storage::{blocks, replicas};
 use crate::{Block, BlockId, Catalog, ContentId, Error, ReplicaState, Result, Timestamp};
 
 impl Catalog {
     /// Those of the blocks that the catalog knows.
     pub async fn blocks(&self, ids: Vec<BlockId>) -> Result<Vec<Block>> {
-        self.read(move |tx| ids.iter().filter_map(|id| get(tx, *id).transpose()).collect()).await
+        self.read(move |tx| get_many(tx, &ids)).await
     }
 
     /// The ids of the next blocks, oldest first.

@@ -58,6 +58,20 @@ impl Fixture {
 }
 
 #[tokio::test]
+async fn many_blocks_are_read_whole_and_in_the_order_asked_for() {
+    let fixture = with_nodes().await;
+    let stored = |number: u128| block(fixture.block_id(number), &[1, 2, 3, 4][number as usize % 5..]);
+    fixture.catalog.register_blocks((0..100).map(stored).collect(), fixture.catalog.now()).await.unwrap();
+    for count in [0, 1, 2, 64, 65, 200] {
+        // Some come twice, and some do not exist.
+        let numbers = (0..count).map(|index| index * 37 % 120);
+        let ids = numbers.clone().map(|number| fixture.block_id(number)).collect();
+        let expected: Vec<_> = numbers.filter(|number| *number < 100).map(stored).collect();
+        assert_eq!(fixture.catalog.blocks(ids).await.unwrap(), expected);
+    }
+}
+
+#[tokio::test]
 async fn a_replica_goes_only_beside_enough_recorded_keepers() {
     let fixture = with_nodes().await;
     let (catalog, block) = (&fixture.catalog, fixture.block_id(1));

@@ -22,7 +22,7 @@ pub(crate) const CENSUS: &str = "census";
 /// The nodes of each zone, as they were at the last census.
 const ZONES: &str = "zones";
 const PAGE: usize = 500;
-/// On PostgreSQL each block takes a few round trips, and a page is one transaction.
+/// On PostgreSQL each block takes a few round trips to queue, and a page is one transaction.
 const SHARED_PAGE: usize = 50;
 /// A write that was under way can add to a draining node after it has been gone through.
 const RECOUNT_DRAINING: Duration = Duration::from_secs(30);

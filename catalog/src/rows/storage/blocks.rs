@@ -1,8 +1,20 @@
 //! The rows of blocks.
 
+use std::collections::HashMap;
+
 use super::replicas::Replica;
-use crate::drivers::sql::{Row, Tx, coded, values};
+use crate::drivers::sql::{Parameter, Row, Tx, coded, values};
 use crate::{BlockId, Result, StripeId, Timestamp};
+
+const IDS_A_QUERY: usize = 64;
+
+/// Starts a query whose rows [`read`] takes. A condition on the id follows.
+macro_rules! select_blocks {
+    () => {
+        "SELECT b.id, b.length, b.encrypted, b.tier, b.formula, b.bound, b.layout, r.node, r.generation,
+         r.state, r.spare FROM blocks b LEFT JOIN replicas r ON r.block = b.id WHERE b.id "
+    };
+}
 
 pub(crate) fn born(block: BlockId) -> Timestamp {
     Timestamp(block.timestamp_ms() as i64)
@@ -74,17 +86,31 @@ pub enum SizeReason {
 coded!(SizeReason: Formula, Floor, ObjectFloor, Ceiling, EndOfData, Memory);
 
 pub(crate) fn get(tx: &mut Tx<'_>, id: BlockId) -> Result<Option<Block>> {
-    let rows = tx.all(
-        "SELECT b.id, b.length, b.encrypted, b.tier, b.formula, b.bound, b.layout, r.node, r.generation,
-         r.state, r.spare FROM blocks b LEFT JOIN replicas r ON r.block = b.id WHERE b.id = ?1
-         ORDER BY r.node, r.generation",
-        values![id],
-        read,
-    )?;
-    Ok(rows.into_iter().reduce(|mut block, row| {
+    let one = concat!(select_blocks!(), "= ?1 ORDER BY r.node, r.generation");
+    Ok(tx.all(one, values![id], read)?.into_iter().reduce(|mut block, row| {
         block.replicas.extend(row.replicas);
         block
     }))
+}
+
+/// Those that exist, in the order asked for.
+pub(crate) fn get_many(tx: &mut Tx<'_>, ids: &[BlockId]) -> Result<Vec<Block>> {
+    if let [id] = ids {
+        return Ok(get(tx, *id)?.into_iter().collect());
+    }
+    let places: Vec<_> = (1..=IDS_A_QUERY).map(|place| format!("?{place}")).collect();
+    let many = format!("{}IN ({}) ORDER BY r.node, r.generation", select_blocks!(), places.join(", "));
+    let mut blocks = Vec::with_capacity(ids.len());
+    for ids in ids.chunks(IDS_A_QUERY) {
+        // Ids are repeated to fill every place, so that there is only one statement to prepare.
+        let parameters: Vec<_> = ids.iter().cycle().take(IDS_A_QUERY).map(Parameter::value).collect();
+        let mut found = HashMap::<BlockId, Block>::new();
+        for mut row in tx.all(&many, &parameters, read)? {
+            found.entry(row.id).and_modify(|block| block.replicas.append(&mut row.replicas)).or_insert(row);
+        }
+        blocks.extend(ids.iter().filter_map(|id| found.get(id).cloned()));
+    }
+    Ok(blocks)
 }
 
 /// Reads a block that is joined with one of its replicas, or with none.
