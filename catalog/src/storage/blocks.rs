@@ -8,10 +8,17 @@ use crate::rows::storage::blocks::get_many;
 use crate::rows::storage::{blocks, replicas};
 use crate::{Block, BlockId, Catalog, ContentId, Error, ReplicaState, Result, Timestamp};
 
+/// So that a job's long list keeps no connection from the clients for long.
+const READ_AT_ONCE: usize = 128;
+
 impl Catalog {
-    /// Those of the blocks that the catalog knows.
+    /// Those of the blocks that the catalog knows, in the order asked for. Many are not all read at the same moment.
     pub async fn blocks(&self, ids: Vec<BlockId>) -> Result<Vec<Block>> {
-        self.read(move |tx| get_many(tx, &ids)).await
+        let mut blocks = Vec::with_capacity(ids.len());
+        for ids in ids.chunks(READ_AT_ONCE).map(<[_]>::to_vec) {
+            blocks.extend(self.read(move |tx| get_many(tx, &ids)).await?);
+        }
+        Ok(blocks)
     }
 
     /// The ids of the next blocks, oldest first.

@@ -100,8 +100,8 @@ impl Catalog {
             let of_snapshots = tx.all(SNAPSHOT_BLOCKS, &[], Row::take::<BlockId>)?;
             rows.retain(|(_, id, refs)| *refs > 0 && !of_snapshots.contains(id));
             rows.sort_unstable();
-            let found = rows.into_iter().filter_map(|(_, id, _)| blocks::get(tx, id).transpose());
-            Ok((found.collect::<Result<_>>()?, next))
+            let ids: Vec<_> = rows.into_iter().map(|(_, id, _)| id).collect();
+            Ok((blocks::get_many(tx, &ids)?, next))
         })
         .await
     }

@@ -1,6 +1,7 @@
 //! The rows of blocks.
 
 use std::collections::HashMap;
+use std::sync::LazyLock;
 
 use super::replicas::Replica;
 use crate::drivers::sql::{Parameter, Row, Tx, coded, values};
@@ -98,14 +99,16 @@ pub(crate) fn get_many(tx: &mut Tx<'_>, ids: &[BlockId]) -> Result<Vec<Block>> {
     if let [id] = ids {
         return Ok(get(tx, *id)?.into_iter().collect());
     }
-    let places: Vec<_> = (1..=IDS_A_QUERY).map(|place| format!("?{place}")).collect();
-    let many = format!("{}IN ({}) ORDER BY r.node, r.generation", select_blocks!(), places.join(", "));
+    static MANY: LazyLock<String> = LazyLock::new(|| {
+        let places: Vec<_> = (1..=IDS_A_QUERY).map(|place| format!("?{place}")).collect();
+        format!("{}IN ({}) ORDER BY r.node, r.generation", select_blocks!(), places.join(", "))
+    });
     let mut blocks = Vec::with_capacity(ids.len());
     for ids in ids.chunks(IDS_A_QUERY) {
         // Ids are repeated to fill every place, so that there is only one statement to prepare.
         let parameters: Vec<_> = ids.iter().cycle().take(IDS_A_QUERY).map(Parameter::value).collect();
         let mut found = HashMap::<BlockId, Block>::new();
-        for mut row in tx.all(&many, &parameters, read)? {
+        for mut row in tx.all(&MANY, &parameters, read)? {
             found.entry(row.id).and_modify(|block| block.replicas.append(&mut row.replicas)).or_insert(row);
         }
         blocks.extend(ids.iter().filter_map(|id| found.get(id).cloned()));
