@@ -21,20 +21,29 @@ const STATEMENT_LIMIT: Duration = Duration::from_secs(30);
 /// Behind a pooler a connection has no session to hold a shard with, so it draws one of so many.
 const POOLED_SHARDS: u64 = 256;
 
-/// Every query has an index that it is written for, and a scan would lock a whole table against other writers.
+/// Every query has an index that it is written for, and a scan would lock a whole table against other writers. Compiling
+/// one, or starting workers for it, takes longer than running it.
 /// The timeouts free the locks of a gateway that is paused in mid-transaction, and end a wait that we have given up.
-const SETTINGS: [&str; 9] = [
+const SETTINGS: [&str; 10] = [
     "enable_seqscan = off",
     "enable_bitmapscan = off",
     "enable_hashjoin = off",
     "enable_mergejoin = off",
     "jit = off",
+    "max_parallel_workers_per_gather = 0",
     "plan_cache_mode = force_generic_plan",
     "idle_in_transaction_session_timeout = '4s'",
     "lock_timeout = '25s'",
     "client_min_messages = warning",
 ];
 
+/// Moves the ids up to the time in microseconds, so that a backup or a lagging standby gives none out a second time.
+///
+/// They must never move back. The lock keeps out others that move them, and is freed by the rollback, which does not undo
+/// `setval`. Those that only take ids cannot use up the margin between the reading and the setting.
+pub const CATCH_UP: &str = "SAVEPOINT catch_up; SELECT pg_advisory_xact_lock(1634623842, -2);
+    SELECT setval('ids', micros) FROM ids, CAST(extract(epoch FROM clock_timestamp()) * 1e6 AS BIGINT) micros
+    WHERE last_value < micros - 100000; ROLLBACK TO catch_up; RELEASE catch_up";
 /// `turn` holds no rows. Its lock is taken before the transaction's snapshot, which an advisory lock would not be.
 const FOUNDATION: &str = "BEGIN; SELECT pg_advisory_xact_lock(1634623842, -1);
     CREATE TABLE IF NOT EXISTS turn (); CREATE SEQUENCE IF NOT EXISTS ids;

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::time::{Duration, Instant};
 
 use super::ahead::Ahead;
-use super::link::{Answer, Begin, Link, Request};
+use super::link::{Answer, Begin, CATCH_UP, Link, Request};
 use crate::drivers::format;
 use crate::drivers::sql::{Question, Row, STEADY_TABLES, Sql, Subject, Value};
 use crate::{Error, Result, Timestamp};
@@ -14,13 +14,6 @@ const MOST_WAITING: usize = 1000;
 /// What an operation usually takes: one for its content, and one for its version.
 const IDS_AN_OPERATION: usize = 2;
 const NEXT_IDS: &str = "SELECT nextval('ids') FROM generate_series(1, ?1)";
-/// Moves the ids up to the time in microseconds, so that a backup or a lagging standby gives none out a second time.
-///
-/// They must never move back. The lock keeps out others that move them, and is freed by the rollback, which does not undo
-/// `setval`. Those that only take ids cannot use up the margin between the reading and the setting.
-const CATCH_UP: &str = "SAVEPOINT catch_up; SELECT pg_advisory_xact_lock(1634623842, -2);
-    SELECT setval('ids', micros) FROM ids, CAST(extract(epoch FROM clock_timestamp()) * 1e6 AS BIGINT) micros
-    WHERE last_value < micros - 100000; ROLLBACK TO catch_up; RELEASE catch_up";
 /// Behind a pooler, the database may be replaced while the connection stays.
 const CATCH_UP_EVERY: Duration = Duration::from_secs(1);
 
