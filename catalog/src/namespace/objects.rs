@@ -1,7 +1,5 @@
 //! Object versions: publishing, finding, changing and deleting them.
 
-use std::time::Duration;
-
 use crate::catalog::Effect;
 use crate::drivers::sql::{Tx, values};
 use crate::outbox::record::{announce, replicate, uncover};
@@ -9,6 +7,7 @@ use crate::rows::namespace::versions::{find, question, replaced_by_next, require
 use crate::rows::namespace::{buckets, uploads, versions};
 use crate::rows::storage::inlines;
 use crate::storage::content;
+use crate::time::belief::SMALL_STEP;
 use crate::{
     Attributes, BucketId, BucketSettings, Catalog, Cause, Condition, Content, ContentId, Deleted, Deletion,
     Error, Event, Found, NewContent, NewObject, Object, ReplicationState, Result, Selection, Timestamp,
@@ -17,8 +16,6 @@ use crate::{
 
 /// A longer transaction would hold up other writers: on PostgreSQL each delete takes a few statements.
 const DELETES_AT_ONCE: usize = 100;
-/// A version that is dated further ahead than this was written by a wrong clock, and is not followed.
-const CLOCK_SKEW: Duration = Duration::from_secs(60);
 
 impl Catalog {
     /// Finds a version, or the latest, which may be a delete marker.
@@ -218,9 +215,10 @@ pub(crate) fn publish(
 /// another gateway may have written that version while this one waited for the database.
 fn date_after(tx: &Tx<'_>, latest: Option<&Object>) -> Timestamp {
     let now = tx.time.wall();
+    // A version that is dated further ahead was written by a wrong clock, and is not followed.
     latest
         .map(|latest| latest.modified)
-        .filter(|date| *date <= now + CLOCK_SKEW)
+        .filter(|date| *date <= now + SMALL_STEP)
         .map_or(now, |date| date.max(now))
 }
 

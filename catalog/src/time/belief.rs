@@ -7,7 +7,7 @@ use parking_lot::Mutex;
 use super::clock::{Clock, Timestamp};
 
 /// A smaller step of the wall clock is believed at once, and a larger one once it has lasted for `SETTLING`.
-const SMALL_STEP: Duration = Duration::from_secs(60);
+pub(crate) const SMALL_STEP: Duration = Duration::from_secs(60);
 const SETTLING: Duration = Duration::from_mins(10);
 /// A start this long after the catalog was last in use cannot be told from one with a wrong clock.
 const LONG_ABSENCE: Duration = Duration::from_hours(12);

@@ -186,6 +186,12 @@ impl Member {
         state.outages.len() == FLAPS && state.outages[0].elapsed() < FLAP_WINDOW
     }
 
+    /// Whether it is away with replicas that still count.
+    pub fn is_missed(&self) -> bool {
+        let State { presence, record, .. } = &*self.state.lock();
+        *presence != Presence::Up && !record.lost && record.usage.items > 0
+    }
+
     pub fn away_for(&self) -> Option<Duration> {
         self.state.lock().away_since.map(|since| since.elapsed())
     }

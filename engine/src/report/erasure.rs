@@ -66,10 +66,7 @@ impl Engine {
         let replicated = object_bytes.saturating_sub(coded.bytes).min(stored / standard as u64);
         let fewest = backlog.by_copies.iter().position(|blocks| *blocks > 0);
         let least = cluster.replicas.values().map(|replicas| replicas.count).chain(fewest).min().unwrap_or(1);
-        let away = view
-            .members
-            .values()
-            .filter(|it| !it.is_up() && !it.record().lost && it.record().usage.items > 0);
+        let away = view.members.values().filter(|member| member.is_missed());
         Ok(ErasureReport {
             mode: if cluster.erasure { Erasure::Auto } else { Erasure::Off }.to_string(),
             code_after_seconds: view.code_after().as_secs_f64(),

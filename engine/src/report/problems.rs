@@ -253,11 +253,8 @@ impl Problems {
     /// The copies on a node count until it is lost, so the repair queue says nothing of these.
     fn of_outage(&mut self, view: &View) {
         for (tier, replicas) in &view.cluster.replicas {
-            let is_missed = |member: &Member| {
-                let node = member.record();
-                !member.is_up() && !node.lost && node.tier == *tier && node.usage.items > 0
-            };
-            let away: Vec<_> = view.members.values().filter(|member| is_missed(member)).collect();
+            let away: Vec<_> =
+                view.members.values().filter(|it| it.is_missed() && it.record().tier == *tier).collect();
             let zones: BTreeSet<_> = away.iter().map(|member| member.zone()).collect();
             let is_spared = replicas.count > 1 && zones.len() == 1 && view.zones(tier).len() > 1;
             if away.len() >= replicas.count && !is_spared {
