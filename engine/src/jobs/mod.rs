@@ -5,6 +5,7 @@ pub mod census;
 pub mod check;
 pub mod collect;
 pub mod copy;
+pub mod due;
 pub mod erasure;
 pub mod inspect;
 pub mod job;

@@ -5,23 +5,25 @@
 //!
 //! Where gateways share a catalog, those that do not run the jobs assist: they make missing copies, and drop none.
 
-use std::collections::HashMap;
+use std::future::pending;
 use std::time::Duration;
 
 use anabranch_catalog::{BlockId, Catalog, Hastening, Repair as Queued};
 use async_trait::async_trait;
-use futures::{StreamExt, TryStreamExt, stream};
-use tokio::time::Instant;
+use futures::{TryStreamExt, stream};
+use tokio::time::{Instant, sleep};
 
+use super::due::{Due, POLL};
 use super::job::{About, Job, Scope, Step};
 use super::replicas::{Filled, REPAIR, fill_up};
-use crate::state::memory::Budget;
 use crate::{Engine, Error, Result};
 
+const ASSIST: &str = "assist";
+const DOING: &str = "Bringing blocks to their replica count";
 /// Blocks that are worked on at once for each node that is up, and at most.
 const AT_ONCE_A_NODE: usize = 6;
 const MOST_AT_ONCE: usize = 128;
-/// A step takes so many times as many, so that little of it is spent waiting for its last block.
+/// A page of the queue has so many times as many.
 const ROUNDS: usize = 12;
 /// Their buffers together take at most this part of the memory budget, unless one alone needs more.
 const MEMORY_SHARE: u64 = 4;
@@ -29,9 +31,8 @@ const MEMORY_SHARE: u64 = 4;
 /// change makes all of them due at once.
 const SOON: Duration = Duration::from_secs(10);
 const LATER: Duration = Duration::from_secs(600);
-const POLL: Duration = Duration::from_millis(500);
-/// A step begins no further block after this long, so that one with fewer copies does not wait for it.
-const STEP_TIME: Duration = Duration::from_secs(10);
+/// A step reads no further page after this long. It is long, since the links fall idle while its last blocks end.
+const STEP_TIME: Duration = Duration::from_secs(60);
 
 #[derive(Default)]
 pub(crate) struct Repair {
@@ -63,7 +64,8 @@ impl Job for Repair {
         if let Some(from) = self.hastening {
             self.hastening = catalog.hasten_repairs(from).await?;
         }
-        let step = work(engine, catalog, Role::Leads).await?;
+        let is_wanted = || self.hastening.is_none() && !*engine.0.board.nodes_changed.lock();
+        let step = work(engine, catalog, Role::Leads, is_wanted).await?;
         Ok(step.unwrap_or(Step::idle(if self.hastening.is_some() { Duration::ZERO } else { POLL })))
     }
 }
@@ -72,70 +74,57 @@ impl Job for Repair {
 impl Job for Assist {
     fn about(&self) -> About {
         About {
-            name: "assist",
+            name: ASSIST,
             description: "Makes missing replicas beside the gateway that runs repair",
             scope: Scope::EveryGateway,
         }
     }
 
     async fn step(&mut self, engine: &Engine, catalog: &Catalog) -> Result<Step> {
-        let is_wanted = engine.0.board.lead.lock().is_none() && !engine.is_paused(REPAIR);
-        let step = if is_wanted { work(engine, catalog, Role::Assists).await? } else { None };
+        let is_wanted = || engine.0.board.lead.lock().is_none() && !engine.is_paused(REPAIR);
+        let step = if is_wanted() { work(engine, catalog, Role::Assists, is_wanted).await? } else { None };
         Ok(step.unwrap_or(Step::idle(4 * POLL)))
     }
 }
 
-/// `None` if nothing is due.
-async fn work(engine: &Engine, catalog: &Catalog, role: Role) -> Result<Option<Step>> {
+/// `None` if nothing is due. It reads further pages of the queue for as long as it `is_wanted`.
+async fn work(
+    engine: &Engine,
+    catalog: &Catalog,
+    role: Role,
+    is_wanted: impl Fn() -> bool + Sync,
+) -> Result<Option<Step>> {
     let (started, view, catalog) = (Instant::now(), engine.0.pool.view(), &catalog.in_background());
     let at_once = (AT_ONCE_A_NODE * view.up().count()).clamp(1, MOST_AT_ONCE);
     let fewest = view.cluster.replicas.values().map(|replicas| replicas.count as u64).min().unwrap_or(0);
-    let due = match role {
-        Role::Leads if !catalog.is_shared() => catalog.due_repairs(at_once * ROUNDS).await?,
-        Role::Leads => catalog.claim_repairs(at_once * ROUNDS, None).await?,
-        Role::Assists => catalog.claim_repairs(at_once * ROUNDS, Some(fewest)).await?,
-    };
-    if due.is_empty() {
-        return Ok(None);
-    }
+    let (short_of, memory) =
+        ((role == Role::Assists).then_some(fewest), engine.0.tuning.memory_budget / MEMORY_SHARE);
+    let Some(due) = Due::open(catalog, at_once * ROUNDS, short_of, memory).await? else { return Ok(None) };
     let _repairing = engine.0.board.repairing.lock().await;
-    let memory = &Budget::new(engine.0.tuning.memory_budget / MEMORY_SHARE);
-    let is_urgent = due.iter().any(|repair| repair.copies <= 1);
-    let groups = stream::iter(grouped(catalog, due).await?).map(|(bytes, repairs)| async move {
-        let _turn = memory.wait_for(bytes).await;
-        if started.elapsed() >= STEP_TIME {
-            return Ok(repairs);
-        }
+    let name = if role == Role::Leads { REPAIR } else { ASSIST };
+    let goes_on = &|| started.elapsed() < STEP_TIME && !engine.is_paused(name) && is_wanted();
+    let groups = stream::try_unfold(due, |mut due| async move {
+        Ok::<_, Error>(due.next(goes_on).await?.map(|group| (group, due)))
+    });
+    let all = groups.try_for_each_concurrent(at_once, |(repairs, memory)| async move {
         for repair in repairs {
             carry_out(engine, catalog, repair, role).await?;
         }
-        Ok::<_, Error>(Vec::new())
+        drop(memory);
+        Ok(())
     });
-    let left: Vec<_> = groups.buffer_unordered(at_once).try_concat().await?;
-    if catalog.is_shared() && !left.is_empty() {
-        catalog.return_repairs(left).await?;
+    let report = async {
+        sleep(POLL).await;
+        engine.job_is_working(name, DOING.into()).await;
+        pending().await
+    };
+    tokio::select! {
+        biased;
+        outcome = all => outcome?,
+        () = report => {}
     }
-    // The nodes' gates hold repair back too, so it rests far less than a scrub does.
-    let worked = if is_urgent { Duration::ZERO } else { started.elapsed().min(SOON) / 60 };
-    Ok(Some(Step::paced(engine, worked, "Bringing blocks to their replica count".into())))
-}
-
-/// Repairs that have to follow each other, since their blocks share a stripe, with the memory that one may need.
-async fn grouped(catalog: &Catalog, due: Vec<Queued>) -> Result<Vec<(u64, Vec<Queued>)>> {
-    let blocks = catalog.blocks(due.iter().map(|repair| repair.block).collect()).await?;
-    let blocks: HashMap<_, _> = blocks.iter().map(|block| (block.id, block)).collect();
-    let (mut groups, mut places) = (Vec::<(u64, Vec<Queued>)>::new(), HashMap::new());
-    for repair in due {
-        let (length, stripe) =
-            blocks.get(&repair.block).map_or((0, None), |block| (block.length, block.stripe()));
-        let place = stripe.map_or(groups.len(), |stripe| *places.entry(stripe).or_insert(groups.len()));
-        match groups.get_mut(place) {
-            Some((_, repairs)) => repairs.push(repair),
-            // A copy is read and put together. A shard is rebuilt from several others.
-            None => groups.push((length * if stripe.is_some() { 8 } else { 2 }, vec![repair])),
-        }
-    }
-    Ok(groups)
+    // It takes no rest, since the nodes' gates hold it back.
+    Ok(Some(Step { wait: Duration::ZERO, doing: Some(DOING.into()) }))
 }
 
 async fn carry_out(engine: &Engine, catalog: &Catalog, repair: Queued, role: Role) -> Result<()> {

@@ -3,12 +3,13 @@
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
+use anabranch_catalog::{Replica, ReplicaState};
 use anabranch_engine::{Engine, Progress, ProgressUnit};
-use futures::future::join_all;
+use futures::future::{join_all, select_all};
 use tokio::time::{Instant, sleep};
 
 use crate::rig::node::Call;
-use crate::rig::{Rig, data, spec};
+use crate::rig::{Rig, blocks_of, data, spec};
 
 const SECOND: Duration = Duration::from_secs(1);
 const SIZE: usize = 100_000;
@@ -72,6 +73,30 @@ async fn a_node_that_is_slow_to_list_does_not_keep_the_others_from_being_adopted
     rig.nodes[0].set(|link| link.parks = None);
     sleep(SECOND).await;
     assert_eq!(adopting().await, [false; 3]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_copy_that_hangs_does_not_keep_repair_from_blocks_that_are_queued_later() {
+    let rig = filled(3, 2).await;
+    let engine = rig.engine();
+    let (catalog, [first, second]) = (engine.catalog(), [rig.content("0").await, rig.content("1").await]);
+    let queued = async || catalog.backlog().await.unwrap().by_copies.iter().sum::<u64>();
+    rig.nodes.iter().for_each(|node| node.set(|link| link.parks = Some(Call::Put)));
+    let block = catalog.blocks(blocks_of(&first)).await.unwrap().remove(0);
+    let damaged = Replica { state: ReplicaState::Damaged, ..block.replicas[0] };
+    catalog.settle_replicas(block.id, vec![damaged]).await.unwrap();
+    select_all(rig.nodes.iter().map(|node| Box::pin(node.until_parked()))).await;
+
+    catalog.queue_repairs(blocks_of(&second)).await.unwrap();
+    sleep(5 * SECOND).await;
+    assert_eq!(queued().await, 1);
+    let repair = engine.jobs().into_iter().find(|job| job.name == "repair").unwrap();
+    assert!(repair.doing.is_some());
+
+    rig.nodes.iter().for_each(|node| node.set(|link| link.parks = None));
+    sleep(5 * SECOND).await;
+    assert_eq!(queued().await, 0);
+    rig.assert_holds("0", &data(0, SIZE)).await;
 }
 
 async fn progress_of(engine: &Engine, job: &str) -> Option<Progress> {
