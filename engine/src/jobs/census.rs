@@ -24,6 +24,8 @@ const ZONES: &str = "zones";
 const PAGE: usize = 500;
 /// On PostgreSQL each block takes a few round trips to queue, and a page is one transaction.
 const SHARED_PAGE: usize = 50;
+/// With so many blocks queued, it leaves repair half the time even without clients.
+const FAR_AHEAD: u64 = 4096;
 /// A write that was under way can add to a draining node after it has been gone through.
 const RECOUNT_DRAINING: Duration = Duration::from_secs(30);
 
@@ -78,7 +80,9 @@ impl Job for Census {
             Some(last) => catalog.remember(&format!("census/{scope}"), last).await?,
             None => catalog.forget(&format!("census/{scope}")).await?,
         }
-        Ok(Step::paced(engine, started.elapsed(), "Counting replicas".into()))
+        let is_far_ahead = catalog.backlog().await?.by_copies.iter().sum::<u64>() >= FAR_AHEAD;
+        let step = Step::paced(engine, started.elapsed(), "Counting replicas".into());
+        Ok(Step { wait: step.wait.max(started.elapsed() * u32::from(is_far_ahead)), ..step })
     }
 }
 
