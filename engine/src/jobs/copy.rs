@@ -225,9 +225,14 @@ async fn read_on(
     class: Class,
     frames: &mut Vec<Vec<Bytes>>,
 ) -> Result<(), StoreError> {
-    let mut rest = member.frames(name, shape, frames.len() as u64..shape.frames(), class);
-    while let Some(frame) = within(SILENCE_LIMIT, rest.try_next()).await? {
-        frames.push(frame);
+    while let first = frames.len() as u64
+        && first < shape.frames()
+    {
+        let end = first.saturating_add(member.frames_at_once(class)).min(shape.frames());
+        let mut run = member.frames(name, shape, first..end, class);
+        while let Some(frame) = within(SILENCE_LIMIT, run.try_next()).await? {
+            frames.push(frame);
+        }
     }
     Ok(())
 }

@@ -24,9 +24,8 @@ const FULL_BUDGET: f64 = (64 << 20) as f64;
 const YIELDING_BUDGET: f64 = 0.005;
 /// How long after its last request a priority is still yielded to.
 const LINGER: Duration = Duration::from_millis(500);
-/// Background work waits for others to end for at most this part of its own time, and not for less than a timer can tell.
-const COURTESY: f64 = 0.5;
-const COURTESY_RANGE: RangeInclusive<f64> = 0.002..=0.1;
+/// Background work waits for others to end for at most its own time, and within these seconds. A timer cannot tell less.
+const COURTESY: RangeInclusive<f64> = 0.002..=0.1;
 
 #[derive(Default)]
 pub(crate) struct Gate(Mutex<BTreeMap<i64, Lane>>);
@@ -58,8 +57,8 @@ impl Gate {
     /// Waits until a request of `bytes` may go to a node of this `rate`.
     pub async fn enter(&self, priority: i64, direction: Direction, bytes: u64, rate: f64) -> Admission {
         let admission = self.admit(priority, direction, bytes, rate).await;
-        let patience = (COURTESY * bytes as f64 / rate).min(*COURTESY_RANGE.end());
-        if priority == Class::BACKGROUND.priority && COURTESY_RANGE.contains(&patience) {
+        let patience = (bytes as f64 / rate).min(*COURTESY.end());
+        if priority == Class::BACKGROUND.priority && COURTESY.contains(&patience) {
             let _ = timeout(Duration::from_secs_f64(patience), self.lull(priority, direction)).await;
         }
         admission
@@ -84,8 +83,7 @@ impl Gate {
             lane.queues[direction as usize].clone()
         };
         let price = || {
-            let yielding = self.0.lock().iter().any(|(other, lane)| *other > priority && lane.is_active());
-            let budget = if yielding { rate * YIELDING_BUDGET } else { FULL_BUDGET };
+            let budget = if self.yields(priority) { rate * YIELDING_BUDGET } else { FULL_BUDGET };
             ((bytes as f64 / budget * f64::from(PERMITS)) as u32).clamp(1, PERMITS)
         };
         if queue.waiting_bytes.load(Ordering::Relaxed) == 0
@@ -100,6 +98,11 @@ impl Gate {
             permit: queue.budget.clone().acquire_many_owned(price()).await.ok(),
             queue: queue.clone(),
         }
+    }
+
+    /// Whether a higher priority is using the node, or has just been.
+    pub fn yields(&self, priority: i64) -> bool {
+        self.0.lock().iter().any(|(other, lane)| *other > priority && lane.is_active())
     }
 
     /// The bytes that a new request would wait behind, beyond those in flight.
@@ -131,10 +134,19 @@ impl Queue {
     }
 }
 
+impl Admission {
+    /// Lets the next request in already.
+    pub fn make_way(&mut self) {
+        if let Some(permit) = self.permit.take() {
+            drop(permit);
+            self.queue.ended.notify_waiters();
+        }
+    }
+}
+
 impl Drop for Admission {
     fn drop(&mut self) {
-        drop(self.permit.take());
-        self.queue.ended.notify_waiters();
+        self.make_way();
     }
 }
 

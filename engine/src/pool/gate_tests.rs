@@ -31,7 +31,7 @@ async fn background_work_lets_a_transfer_end_first_but_does_not_wait_long() {
     let (gate, millisecond) = (Gate::default(), Duration::from_millis(1));
     let waited = async |priority, direction, client_takes: u32| {
         let (client, began) = (gate.enter(1, Direction::Read, 1000, 1e6).await, Instant::now());
-        let other = async { (gate.enter(priority, direction, 160_000, 1e6).await, began.elapsed()).1 };
+        let other = async { (gate.enter(priority, direction, 80_000, 1e6).await, began.elapsed()).1 };
         tokio::join!(other, async { drop((sleep(client_takes * millisecond).await, client)) }).0
     };
     let background = Class::BACKGROUND.priority;

@@ -9,6 +9,7 @@ use anabranch_catalog::Block;
 use anabranch_metrics::{Estimate, Meter, Ticket};
 use anabranch_nodes::block::{FRAME, Shape};
 use anabranch_nodes::{ByteStream, Note, ReplicaName, StoreError, verified_frames};
+use anabranch_placement::least_run;
 use anabranch_placement::schedule::Source;
 use anabranch_placement::sla::Direction;
 use bytes::Bytes;
@@ -31,6 +32,9 @@ pub(crate) fn shape_of(block: &Block) -> Shape {
 pub(crate) const SILENCE_LIMIT: Duration = Duration::from_secs(20);
 /// The longest that one call to a node may take: the largest block at about 250 kB a second.
 const CALL_LIMIT: Duration = Duration::from_secs(120);
+/// How long a job's read keeps a node that clients are using, unless the node is far away.
+const PIECE_TIME: Duration = Duration::from_millis(30);
+const ROUND_TRIPS_A_PIECE: u32 = 8;
 
 /// Dropping it before its last byte counts as abandoning it.
 struct Transfer {
@@ -38,7 +42,9 @@ struct Transfer {
     direction: Direction,
     ticket: Option<Ticket>,
     failed: bool,
-    _admission: Admission,
+    admission: Admission,
+    /// With so many bytes left to come, a job's next request can set out, and will arrive as this one ends.
+    lead: u64,
 }
 
 /// Space that is counted as taken for as long as it lives.
@@ -93,7 +99,11 @@ impl Member {
                     let bytes = transfer.judge(next)?;
                     let length = bytes.len() as u64;
                     transfer.note(|meter, ticket, now| meter.moved(ticket, length, now));
-                    Ok(Some((bytes, (stored, transfer, rest.saturating_sub(length)))))
+                    let rest = rest.saturating_sub(length);
+                    if rest < transfer.lead {
+                        transfer.admission.make_way();
+                    }
+                    Ok(Some((bytes, (stored, transfer, rest))))
                 },
             ))
         };
@@ -110,6 +120,18 @@ impl Member {
     ) -> BoxStream<'static, Result<Vec<Bytes>, StoreError>> {
         let stored = self.fetch(replica, shape.stored_range(frames.clone()), class);
         verified_frames(stored, replica.block, shape, frames)
+    }
+
+    /// The most frames of a block that a job should ask for at once. What has been asked for cannot be held back, so beside
+    /// higher priorities it is only as much as a request is worth. A bucket charges for each.
+    pub fn frames_at_once(&self, class: Class) -> u64 {
+        if self.is_metered() || !self.gate.yields(class.priority) {
+            return u64::MAX;
+        }
+        let Estimate { rate, round_trip, .. } = self.estimate(Direction::Read);
+        let time = PIECE_TIME.max(round_trip * ROUND_TRIPS_A_PIECE);
+        let bytes = ((rate * time.as_secs_f64()) as u64).max(least_run(self.positioning(), rate));
+        bytes.div_ceil(FRAME).max(1)
     }
 
     /// Stores a replica. Its space is booked at once, before the future is polled.
@@ -180,10 +202,11 @@ impl Member {
 
 impl Transfer {
     async fn begin(member: Arc<Member>, direction: Direction, bytes: u64, class: Class) -> Self {
-        let admission =
-            member.gate.enter(class.priority, direction, bytes, member.estimate(direction).rate).await;
+        let Estimate { rate, latency, .. } = member.estimate(direction);
+        let admission = member.gate.enter(class.priority, direction, bytes, rate).await;
+        let lead = if class == Class::BACKGROUND { (rate * latency.as_secs_f64()) as u64 } else { 0 };
         let ticket = member.meter(direction).lock().begin(bytes, member.since.elapsed());
-        Self { member, direction, ticket: Some(ticket), failed: false, _admission: admission }
+        Self { member, direction, ticket: Some(ticket), failed: false, admission, lead }
     }
 
     fn note(&mut self, event: impl FnOnce(&mut Meter, &mut Ticket, Duration)) {

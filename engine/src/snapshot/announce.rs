@@ -7,6 +7,7 @@ use std::time::Duration;
 use anabranch_catalog::{Block, Node, NodeState, ReplicaState};
 use anabranch_config::{STANDARD_TIER, counted};
 use futures::future::join_all;
+use tokio::time::Instant;
 
 use crate::jobs::snapshot::SNAPSHOT;
 use crate::membership::progress::Standing;
@@ -22,6 +23,8 @@ const COPIES: usize = 3;
 /// The two snapshots that are kept, and the next. A bucket adds its own, and the commit log as much as one.
 const AT_ONE_TIME: u64 = 3;
 const PAGE: usize = 128;
+/// While clients are active, one round of upkeep spends this long on third copies. A large snapshot needs gigabytes of them.
+const THIRDS_TIME: Duration = Duration::from_millis(100);
 
 /// How many nodes have at least been told of an announced snapshot, in a pool of more than two.
 pub(crate) fn witnesses(replicas: usize) -> usize {
@@ -128,11 +131,12 @@ impl Engine {
         if view.cluster.replicas_in(STANDARD_TIER) >= Some(COPIES) {
             return Ok(());
         }
-        let (pages, mut goes_on) = (manifest.blocks.chunks(PAGE), is_new);
+        let (pages, started, mut goes_on) = (manifest.blocks.chunks(PAGE), Instant::now(), is_new);
         let first = self.0.board.spreadings.fetch_add(1, Ordering::Relaxed) % pages.len().max(1);
         for page in pages.clone().cycle().skip(first).take(pages.len()) {
             for block in self.0.catalog.blocks(page.iter().map(|(block, _)| *block).collect()).await? {
-                goes_on |= match self.add_spares(manifest, block).await {
+                let yields = !is_new && self.is_busy() && started.elapsed() > THIRDS_TIME;
+                goes_on |= match self.add_spares(manifest, block, COPIES - usize::from(yields)).await {
                     Err(error @ Error::Catalog(_)) => return Err(error),
                     Err(error) => {
                         tracing::debug!(%error, "a block of the snapshot lacks spare copies");
@@ -149,7 +153,7 @@ impl Engine {
     }
 
     /// Returns whether it has tried to make any.
-    async fn add_spares(&self, manifest: &Manifest, block: Block) -> Result<bool> {
+    async fn add_spares(&self, manifest: &Manifest, block: Block, copies: usize) -> Result<bool> {
         let (view, mut gathered) = (self.0.pool.view(), None);
         let counts = |member: &&Arc<Member>| member.counts_for(&member.record().tier);
         let holds = |member: &&Arc<Member>| {
@@ -161,7 +165,7 @@ impl Engine {
         let setbacks = &self.0.board.setbacks;
         others.retain(|member| manifest.reaches(member) && setbacks.allow(SNAPSHOT, member));
         others.retain(|member| member.is_sound() && member.space().free >= block.length);
-        while holders.len() < COPIES {
+        while holders.len() < copies {
             // A bucket charges for each copy, so it gets one only where there would be no second.
             others.retain(|member| holders.len() < 2 || !member.is_metered());
             others.sort_by_cached_key(|member| {

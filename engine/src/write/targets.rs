@@ -17,6 +17,8 @@ use crate::{Engine, Error, Result};
 
 /// A long write deals afresh after this many blocks, since the nodes change.
 const BLOCKS_A_DEAL: usize = 128;
+/// A snapshot gets the blocks of an object so many times its size. Its note lists them all, and status reads that note.
+const SNAPSHOT_SCALE: u64 = 16;
 
 pub(crate) struct Targets {
     engine: Engine,
@@ -106,6 +108,7 @@ impl Targets {
             let rate = member.meter(Direction::Write).lock().steady_rate();
             Target { latency: writes.latency, rate, in_flight: writes.in_flight }
         });
+        let scale = if self.origin.is_snapshot() { scale.saturating_mul(SNAPSHOT_SCALE) } else { scale };
         let size = block_size(&costs.collect::<Vec<_>>(), Some(scale));
         let reason = match size.bound {
             SizeBound::Formula => SizeReason::Formula,

@@ -121,6 +121,57 @@ async fn a_limping_node_holds_up_no_request_and_is_used_again_once_well() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_client_keeps_most_of_its_rate_while_large_blocks_are_copied() {
+    let rig = behind(&[3.0; 3], |_| {}).await;
+    for key in 0..100 {
+        rig.put(&format!("large{key}"), &data(0, MIB)).await.unwrap();
+    }
+    // These are copied last, so the client has only the slow nodes.
+    store(&rig, 8, SMALL).await;
+    rig.settle().await;
+    let engine = rig.engine();
+    engine.set_paused("rebalance", true).await.unwrap();
+    let gets = || drive(1, 4 * SECOND, async |index| drop(rig.get(&(index % 8).to_string()).await.unwrap()));
+    let (alone, before) = (gets().await.0.len() as f64, engine.activity().repaired_bytes);
+    engine.add_node(spec(3)).await.unwrap();
+    engine.set_replicas("STANDARD", 4).await.unwrap();
+    gets().await;
+    let kept = gets().await.0.len() as f64 / alone;
+    let (copied, status) = (engine.activity().repaired_bytes - before, engine.status().await.unwrap());
+    assert!(status.repairs_queued > 0 && copied > 16 * MIB as u64, "{copied} bytes were copied");
+    // Beside whole blocks it keeps 60%.
+    assert!(kept > 0.66, "{kept}");
+    rig.settle().await;
+    rig.assert_holds("large0", &data(0, MIB)).await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_snapshot_gets_its_third_copies_back_a_few_at_a_time_beside_a_client() {
+    let rig = behind(&[5.0; 4], |rig| (rig.postgres, rig.tuning.replicas) = (None, Some(2))).await;
+    store(&rig, 8, SMALL).await;
+    let engine = rig.engine();
+    let catalog = engine.catalog();
+    catalog.remember("ballast", "x".repeat(12 * MIB)).await.unwrap();
+    engine.run_now("snapshot").await.unwrap();
+    engine.set_paused("repair", true).await.unwrap();
+    let gone = rig.record_at(&spec(0).location).await.unwrap().id;
+    let thin = async || {
+        let blocks = catalog.blocks(catalog.snapshot_blocks().await.unwrap()).await.unwrap();
+        blocks.iter().filter(|block| block.replicas.iter().filter(|it| it.node != gone).count() < 3).count()
+    };
+    rig.nodes[0].set(|link| link.down = true);
+    let mut counts = vec![thin().await];
+    for _ in 0..60 {
+        drive(1, 2 * SECOND, async |index| drop(rig.get(&(index % 8).to_string()).await.unwrap())).await;
+        counts.push(thin().await);
+    }
+    assert!(counts[0] > 4 && counts.ends_with(&[0]), "{counts:?}");
+    // At full speed, four would be made between two looks.
+    let under_way = counts.iter().filter(|count| (1..counts[0]).contains(count)).count();
+    assert!(under_way >= counts[0], "{counts:?}");
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_read_follows_links_that_change_under_it() {
     for latency in [0, 40].map(Duration::from_millis) {
         let rig = behind(&[10.0; 3], |rig| {
