@@ -1,5 +1,6 @@
 //! The cost of a request, of idling and of a placement should not grow with the catalog or the pool.
 
+mod steady;
 mod stock;
 
 use std::collections::BTreeSet;
@@ -14,10 +15,10 @@ use anyhow::{Result, ensure};
 use rand::{RngExt, SeedableRng};
 use rand_pcg::Pcg64;
 use serde_json::json;
-use tempfile::TempDir;
 use tokio::task::block_in_place;
 use tokio::time::sleep;
 
+use self::steady::await_steady_disk;
 use self::stock::{NODES, REPLICAS, markers, object, stock};
 use crate::baselines::Stored;
 use crate::client::{Load, Object, Request};
@@ -77,12 +78,12 @@ pub async fn run(Options { objects, postgres }: Options) -> Result<()> {
     let capacity = (objects[1] * ROOM_AN_OBJECT).max(1 << 30);
     let large = Store::stocked(objects[1], capacity, "anabranch_scale_large", &postgres).await?;
     let small = Store::stocked(objects[0], capacity, "anabranch_scale_small", &postgres).await?;
+    await_steady_disk().await?;
     large.warm().await?;
     small.warm().await?;
     let at_rest = measure([&small, &large], 0, LONG_IDLE).await?;
     // One after the other, since each keeps the processors busy.
-    let (small, _deleted_later) = small.lose_node().await?;
-    let (large, _) = large.lose_node().await?;
+    let (small, large) = (small.lose_node().await?, large.lose_node().await?);
     let [few, many] = [objects[0], objects[1]].map(|count| count.to_string());
     head(
         "Times are in ms, and medians on one connection",
@@ -132,8 +133,9 @@ impl Store {
     }
 
     /// The measures just after the loss, while a check and a scrub are under way too. It then stops the store.
-    async fn lose_node(self) -> Result<([f64; 8], TempDir)> {
+    async fn lose_node(self) -> Result<[f64; 8]> {
         let Cluster { rig, admin, .. } = &self.cluster;
+        await_steady_disk().await?;
         self.warm().await?;
         rig.nodes[0].process.kill()?;
         admin.await_status(|status| status.blocks_short_of_copies >= PAGE_KEYS).await?;
@@ -147,7 +149,7 @@ impl Store {
             "\nWith {} objects, {repairs_queued} blocks were still queued at the end, and {} bytes had been coded",
             self.objects, activity.coded_bytes
         );
-        Ok((measures, self.cluster.rig.stop()))
+        Ok(measures)
     }
 
     async fn take_turn(&self, turn: u64, Times(times, longest): &mut Times) -> Result<()> {
