@@ -5,6 +5,8 @@ import os
 import signal
 import subprocess
 import threading
+import time
+import uuid
 from contextlib import contextmanager
 
 import pytest
@@ -90,6 +92,23 @@ def test_a_restored_backup_gives_out_no_version_id_again(tmp_path):
         gateway.kill()
         restored = cluster.add_gateway(args=["--catalog", f"{server.url}/backup"]).start()
         assert min(write(restored)) > max(lost)
+
+
+def test_a_backup_put_back_under_a_running_gateway_gives_out_no_version_id_again(tmp_path):
+    with Postgres() as server, Cluster(tmp_path, postgres=server.url, tls=False) as cluster:
+        client = cluster.gateway.client()
+        client.create_bucket(Bucket="bucket", ObjectLockEnabledForBucket=True)
+
+        def write():
+            return client.put_object(Bucket="bucket", Key=uuid.uuid4().hex)["VersionId"]
+
+        oldest = write()
+        time.sleep(0.3)
+        for _ in range(10):
+            last = write()
+            # This is all that a restore does to the ids, and it ends no connection.
+            sql(cluster.catalog, f"SELECT setval('ids', {int(oldest, 16)})")
+            assert write() > last
 
 
 def test_a_frozen_server_does_not_keep_the_next_from_being_tried(tmp_path, started):

@@ -13,9 +13,12 @@ use crate::{Error, Result, Timestamp};
 const MOST_WAITING: usize = 1000;
 /// What an operation usually takes: one for its content, and one for its version.
 const IDS_AN_OPERATION: usize = 2;
-const NEXT_IDS: &str = "SELECT nextval('ids') FROM generate_series(1, ?1)";
-/// Behind a pooler, the database may be replaced while the connection stays.
-const CATCH_UP_EVERY: Duration = Duration::from_secs(1);
+/// Each comes with the time in microseconds.
+const NEXT_IDS: &str =
+    "SELECT nextval('ids'), (SELECT CAST(extract(epoch FROM clock_timestamp()) * 1e6 AS BIGINT))
+    FROM generate_series(1, ?1)";
+/// How far ids may be behind the time. It is the margin of [`CATCH_UP`].
+const IDS_LAG: Duration = Duration::from_millis(100);
 
 pub struct Session {
     pub link: Link,
@@ -25,6 +28,8 @@ pub struct Session {
     known: HashMap<Request, Vec<Row>>,
     ahead: Ahead,
     ids: std::vec::IntoIter<i64>,
+    /// Whether they are too far behind to be given out, as after a backup was put back under this connection.
+    are_ids_behind: bool,
     caught_up: Option<Instant>,
     operations: usize,
     undo: Undo,
@@ -62,6 +67,7 @@ impl Session {
             known,
             ahead,
             ids,
+            are_ids_behind: false,
             caught_up: None,
             operations: 0,
             undo: Undo::RollBack,
@@ -76,7 +82,8 @@ impl Session {
         self.known.clear();
         self.ahead.clear();
         self.waiting = vec![self.link.begin(begin)];
-        let is_due = self.caught_up.is_none_or(|then| then.elapsed() >= CATCH_UP_EVERY);
+        // This only saves the round trip that ids which are behind would cost.
+        let is_due = self.caught_up.is_none_or(|then| then.elapsed() >= IDS_LAG);
         if is_due && !matches!(begin, Begin::Read | Begin::Migration) {
             self.waiting.push(Request::Script(CATCH_UP.into()));
         }
@@ -189,7 +196,13 @@ impl Session {
         for (request, answer) in requests.iter().zip(&mut answers) {
             match request {
                 Request::Query(text, _) if text == NEXT_IDS => {
-                    let mut ids = answer.rows.iter_mut().map(Row::take).collect::<Result<Vec<i64>>>()?;
+                    let (mut ids, lag) = (Vec::new(), IDS_LAG.as_micros() as i64);
+                    self.are_ids_behind = false;
+                    for row in &mut answer.rows {
+                        let (id, micros) = (row.take::<i64>()?, row.take::<i64>()?);
+                        self.are_ids_behind |= id < micros - lag;
+                        ids.push(id);
+                    }
                     ids.sort_unstable();
                     self.ids = ids.into_iter();
                 }
@@ -269,6 +282,11 @@ impl Sql for Session {
     fn next_id(&mut self, _: Timestamp) -> Result<i64> {
         if self.ids.len() == 0 {
             self.ask(self.request_for_ids())?;
+        }
+        if self.are_ids_behind {
+            self.waiting.push(Request::Script(CATCH_UP.into()));
+            self.ask(self.request_for_ids())?;
+            self.are_ids_behind = false;
         }
         self.ids.next().ok_or_else(|| Error::Corrupt("the sequence gave no id".into()))
     }
