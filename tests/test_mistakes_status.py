@@ -95,6 +95,18 @@ def test_damage_to_the_catalog_is_found_and_reaches_no_snapshot(new_cluster, fie
     assert "critical" in [problem["severity"] for problem in found]
 
 
+def test_a_node_that_goes_away_during_its_drain_is_warned_of(new_cluster):
+    cluster = new_cluster(nodes=4, tls=False)
+    gateway = cluster.gateway
+    fill(gateway, 20)
+    leaving = next(node for node in cluster.nodes if nodes(gateway)[node.name]["stored_bytes"])
+    gateway.command("job", "pause", "repair")
+    gateway.command("node", "drain", leaving.name)
+    leaving.kill()
+    await_health(gateway, "away", leaving)
+    assert [problem["severity"] for problem in problems(gateway, f"{leaving.name} is away")] == ["warning"]
+
+
 def test_nodes_that_may_have_every_copy_are_missed_at_once(new_cluster):
     cluster = new_cluster(nodes=4, tls=False)
     gateway = cluster.gateway

@@ -332,6 +332,14 @@ impl Problems {
                 add(Warning, &format!("is away: {reason}"), &format!("Check the node at {}.", node.location))
             }
         }
+        // One that is lost has been given up by its drain.
+        if node.state == "draining" && node.health == "away" && member.is_missed() {
+            add(
+                Warning,
+                &format!("is away: {reason}"),
+                "Its drain goes on from the other copies of its blocks.",
+            );
+        }
         if record.rolled_back.is_some_and(|at| now.distance(at) < ROLLBACK_SHOWN) {
             let remedy = "What it lacks is rebuilt. Check that it is not an old copy of its disk.";
             add(if record.adopting { Warning } else { Notice }, "was rolled back, or has lost files", remedy);
