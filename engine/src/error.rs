@@ -27,7 +27,7 @@ pub enum Error {
     NoSuchTier(String),
     #[error("the key is not the one that encrypted this")]
     WrongKey,
-    /// An operator's request names something that is not there.
+    /// An operator's request names something that is not there, or what a job was working on has gone.
     #[error("{0}")]
     NotFound(String),
     /// An operator's request or a setting does not fit the present state, for the reason given.

@@ -114,7 +114,7 @@ impl Engine {
                 }
             };
             let made = self.replicate(catalog, &shard.block, &gathered, to, false, class).await;
-            setbacks.note(REPAIR, to, made.as_ref());
+            setbacks.note_copy(REPAIR, to, made.as_ref());
             shard.block.replicas.push(made?);
             self.0.counts.repaired_bytes.add(shard.block.length);
         }

@@ -138,7 +138,7 @@ impl Engine {
         }
         let (to, gathered) = (member(view, node)?, self.gather(block, Class::BACKGROUND).await?);
         let made = self.replicate(catalog, block, &gathered, to, true, Class::BACKGROUND).await;
-        self.0.board.setbacks.note(ERASURE, to, made.as_ref());
+        self.0.board.setbacks.note_copy(ERASURE, to, made.as_ref());
         block.replicas.extend(made.as_ref().ok());
         made
     }

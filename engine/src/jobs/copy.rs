@@ -156,7 +156,8 @@ impl Engine {
         })
     }
 
-    /// Makes one more replica: recorded as intended, then stored, then recorded as present.
+    /// Makes one more replica: recorded as intended, then stored, then recorded as present. It fails with
+    /// [`Error::NotFound`] if the catalog no longer wants it.
     pub(crate) async fn replicate(
         &self,
         catalog: &Catalog,
@@ -166,8 +167,7 @@ impl Engine {
         spare: bool,
         class: Class,
     ) -> Result<Replica> {
-        let gone =
-            || Error::Unavailable(format!("block {} or node {} has gone meanwhile", block.id, to.name()));
+        let gone = || Error::NotFound(format!("block {} or node {} has gone meanwhile", block.id, to.name()));
         let intended = catalog.intend_replica(block.id, to.id, spare).await?.ok_or_else(gone)?;
         let name = ReplicaName { block: block.id, generation: intended.generation };
         if let Err(error) = to.put(name, gathered.stored.clone(), class).await {

@@ -54,13 +54,18 @@ impl<'a> Due<'a> {
     }
 
     /// Repairs to do in turn, which count as under way while the reservation lives. It ends when none is due or under way,
-    /// or when it needs another page and may not go on.
-    pub async fn next(&mut self, goes_on: impl Fn() -> bool) -> Result<Option<(Vec<Repair>, Reservation)>> {
+    /// when the job `is_paused`, or when it needs another page and may not go on.
+    pub async fn next(
+        &mut self,
+        is_paused: impl Fn() -> bool,
+        goes_on: impl Fn() -> bool,
+    ) -> Result<Option<(Vec<Repair>, Reservation)>> {
         loop {
-            if self.waiting.is_empty() || self.read_at.elapsed() >= PAGE_TIME {
+            let is_paused = is_paused();
+            if is_paused || self.waiting.is_empty() || self.read_at.elapsed() >= PAGE_TIME {
                 let left = std::mem::take(&mut self.waiting);
                 self.give_back(left).await?;
-                if !goes_on() {
+                if is_paused || !goes_on() {
                     return Ok(None);
                 }
                 self.read_page().await?;

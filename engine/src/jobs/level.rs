@@ -174,6 +174,6 @@ async fn carry_off(
             moved.await
         }
     };
-    setbacks.note(LEVEL, to, outcome.as_ref());
+    setbacks.note_copy(LEVEL, to, outcome.as_ref());
     outcome
 }

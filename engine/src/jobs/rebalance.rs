@@ -220,7 +220,8 @@ async fn act(engine: &Engine, catalog: &Catalog, action: &Action<BlockId>, deadl
     match shift(engine, catalog, action.block, from, to).await {
         Err(error @ Error::Catalog(_)) => return Err(error),
         outcome => {
-            if setbacks.note(REBALANCE, member, outcome) == Some(true) {
+            setbacks.note_copy(REBALANCE, member, outcome.as_ref());
+            if matches!(outcome, Ok(true)) {
                 engine.decided(REBALANCE, describe(&view, action), action);
             }
         }

@@ -102,9 +102,10 @@ async fn work(
     let Some(due) = Due::open(catalog, at_once * ROUNDS, short_of, memory).await? else { return Ok(None) };
     let _repairing = engine.0.board.repairing.lock().await;
     let name = if role == Role::Leads { REPAIR } else { ASSIST };
-    let goes_on = &|| started.elapsed() < STEP_TIME && !engine.is_paused(name) && is_wanted();
+    let is_paused = &|| engine.is_paused(REPAIR) || engine.is_paused(name);
+    let goes_on = &|| started.elapsed() < STEP_TIME && is_wanted();
     let groups = stream::try_unfold(due, |mut due| async move {
-        Ok::<_, Error>(due.next(goes_on).await?.map(|group| (group, due)))
+        Ok::<_, Error>(due.next(is_paused, goes_on).await?.map(|group| (group, due)))
     });
     let all = groups.try_for_each_concurrent(at_once, |(repairs, memory)| async move {
         for repair in repairs {

@@ -90,7 +90,7 @@ pub(crate) async fn fill_up(
             }
             Err(error @ Error::Catalog(_)) => return Err(error),
             Err(error) => {
-                setbacks.note(REPAIR, to, Err::<(), _>(&error));
+                setbacks.note_copy::<()>(REPAIR, to, Err(&error));
                 nodes.retain(|node| node.node != to.id);
                 failure = Some(error);
             }

@@ -8,6 +8,7 @@ use anabranch_catalog::{NodeId, Timestamp};
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
+use crate::Error;
 use crate::pool::member::Member;
 
 const FIRST_WAIT: Duration = Duration::from_secs(1);
@@ -57,6 +58,13 @@ impl Setbacks {
         };
         all.insert((job, member.id), Setback { wait, until: now + wait, reason, returned });
         None
+    }
+
+    /// As [`Self::note`], for a copy to the node. One that is no longer wanted says nothing of the node.
+    pub fn note_copy<T>(&self, job: &'static str, member: &Member, outcome: Result<T, &Error>) {
+        if !matches!(outcome, Err(Error::NotFound(_))) {
+            self.note(job, member, outcome);
+        }
     }
 
     /// Has every job try again at once.

@@ -3,7 +3,7 @@
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use anabranch_catalog::{Replica, ReplicaState};
+use anabranch_catalog::{BlockId, Replica, ReplicaState};
 use anabranch_engine::{Engine, Progress, ProgressUnit};
 use futures::future::{join_all, select_all};
 use tokio::time::{Instant, sleep};
@@ -75,19 +75,24 @@ async fn a_node_that_is_slow_to_list_does_not_keep_the_others_from_being_adopted
     assert_eq!(adopting().await, [false; 3]);
 }
 
+/// Damages a replica of an object, and waits until its new copy hangs. Returns the block.
+async fn hang_a_repair(rig: &Rig, key: &str) -> BlockId {
+    let engine = rig.engine();
+    rig.nodes.iter().for_each(|node| node.set(|link| link.parks = Some(Call::Put)));
+    let block = engine.catalog().blocks(blocks_of(&rig.content(key).await)).await.unwrap().remove(0);
+    let damaged = Replica { state: ReplicaState::Damaged, ..block.replicas[0] };
+    engine.catalog().settle_replicas(block.id, vec![damaged]).await.unwrap();
+    select_all(rig.nodes.iter().map(|node| Box::pin(node.until_parked()))).await;
+    block.id
+}
+
 #[tokio::test(start_paused = true)]
 async fn a_copy_that_hangs_does_not_keep_repair_from_blocks_that_are_queued_later() {
     let rig = filled(3, 2).await;
     let engine = rig.engine();
-    let (catalog, [first, second]) = (engine.catalog(), [rig.content("0").await, rig.content("1").await]);
-    let queued = async || catalog.backlog().await.unwrap().by_copies.iter().sum::<u64>();
-    rig.nodes.iter().for_each(|node| node.set(|link| link.parks = Some(Call::Put)));
-    let block = catalog.blocks(blocks_of(&first)).await.unwrap().remove(0);
-    let damaged = Replica { state: ReplicaState::Damaged, ..block.replicas[0] };
-    catalog.settle_replicas(block.id, vec![damaged]).await.unwrap();
-    select_all(rig.nodes.iter().map(|node| Box::pin(node.until_parked()))).await;
-
-    catalog.queue_repairs(blocks_of(&second)).await.unwrap();
+    let queued = async || engine.catalog().backlog().await.unwrap().by_copies.iter().sum::<u64>();
+    hang_a_repair(&rig, "0").await;
+    engine.catalog().queue_repairs(blocks_of(&rig.content("1").await)).await.unwrap();
     sleep(5 * SECOND).await;
     assert_eq!(queued().await, 1);
     let repair = engine.jobs().into_iter().find(|job| job.name == "repair").unwrap();
@@ -97,6 +102,39 @@ async fn a_copy_that_hangs_does_not_keep_repair_from_blocks_that_are_queued_late
     sleep(5 * SECOND).await;
     assert_eq!(queued().await, 0);
     rig.assert_holds("0", &data(0, SIZE)).await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_copy_that_is_no_longer_wanted_is_not_held_against_its_node() {
+    let rig = filled(3, 1).await;
+    let (engine, id) = (rig.engine(), hang_a_repair(&rig, "0").await);
+    let replicas = engine.catalog().blocks(vec![id]).await.unwrap().remove(0).replicas;
+    let intended = replicas.into_iter().find(|replica| replica.state == ReplicaState::Intended).unwrap();
+    assert!(engine.catalog().drop_replica(id, intended, Vec::new()).await.unwrap());
+    engine.set_paused("repair", true).await.unwrap();
+    rig.nodes.iter().for_each(|node| node.set(|link| link.parks = None));
+    sleep(SECOND).await;
+    assert_eq!(engine.jobs().into_iter().find(|job| job.name == "repair").unwrap().error, None);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_paused_repair_begins_no_further_block() {
+    let rig = filled(3, 60).await;
+    let engine = rig.engine();
+    engine.add_node(spec(3)).await.unwrap();
+    rig.nodes[3].set(|link| link.parks = Some(Call::Put));
+    engine.set_replicas("STANDARD", 4).await.unwrap();
+    rig.nodes[3].until_parked().await;
+    sleep(SECOND).await;
+    engine.set_paused("repair", true).await.unwrap();
+    let before = engine.activity().repaired_bytes;
+    rig.nodes[3].set(|link| link.parks = None);
+    sleep(20 * SECOND).await;
+    // Six for each node were under way. The catalog's snapshot may be among them.
+    let repaired = (engine.activity().repaired_bytes - before) as usize / SIZE;
+    assert!((1..40).contains(&repaired), "{repaired}");
+    engine.set_paused("repair", false).await.unwrap();
+    rig.settle().await;
 }
 
 async fn progress_of(engine: &Engine, job: &str) -> Option<Progress> {
