@@ -12,13 +12,14 @@ use std::time::{Duration, Instant};
 use anabranch_engine::{JobReport, Status};
 use anabranch_placement::{Candidate, Deal};
 use anyhow::{Result, ensure};
+use memmap2::MmapRaw;
 use rand::{RngExt, SeedableRng};
 use rand_pcg::Pcg64;
 use serde_json::json;
 use tokio::task::block_in_place;
 use tokio::time::sleep;
 
-use self::steady::await_steady_disk;
+use self::steady::{await_steady_machine, hold_in_memory};
 use self::stock::{NODES, REPLICAS, markers, object, stock};
 use crate::baselines::Stored;
 use crate::client::{Load, Object, Request};
@@ -63,6 +64,8 @@ struct Store {
     objects: u64,
     /// Of its catalog, if that is in PostgreSQL.
     url: Option<String>,
+    /// Its catalog, if that is in SQLite.
+    _held: Option<MmapRaw>,
 }
 
 /// For each of the first six [`MEASURES`] its times, and the longest transaction.
@@ -78,7 +81,7 @@ pub async fn run(Options { objects, postgres }: Options) -> Result<()> {
     let capacity = (objects[1] * ROOM_AN_OBJECT).max(1 << 30);
     let large = Store::stocked(objects[1], capacity, "anabranch_scale_large", &postgres).await?;
     let small = Store::stocked(objects[0], capacity, "anabranch_scale_small", &postgres).await?;
-    await_steady_disk().await?;
+    await_steady_machine().await?;
     large.warm().await?;
     small.warm().await?;
     let at_rest = measure([&small, &large], 0, LONG_IDLE).await?;
@@ -117,7 +120,8 @@ impl Store {
         stock(&mut cluster, &catalog, objects).await?;
         drop(catalog);
         come_to_rest(&cluster, objects).await?;
-        Ok(Self { cluster, objects, url })
+        let _held = if url.is_none() { hold_in_memory(&cluster.catalog_file())? } else { None };
+        Ok(Self { cluster, objects, url, _held })
     }
 
     /// Reads the whole catalog. Some machines drop what has not been used for a minute from their cache, and so would
@@ -135,7 +139,7 @@ impl Store {
     /// The measures just after the loss, while a check and a scrub are under way too. It then stops the store.
     async fn lose_node(self) -> Result<[f64; 8]> {
         let Cluster { rig, admin, .. } = &self.cluster;
-        await_steady_disk().await?;
+        await_steady_machine().await?;
         self.warm().await?;
         rig.nodes[0].process.kill()?;
         admin.await_status(|status| status.blocks_short_of_copies >= PAGE_KEYS).await?;
