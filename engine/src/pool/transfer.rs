@@ -34,7 +34,7 @@ pub(crate) const SILENCE_LIMIT: Duration = Duration::from_secs(20);
 const CALL_LIMIT: Duration = Duration::from_secs(120);
 /// How long a job's read keeps a node that clients are using, unless the node is far away.
 const PIECE_TIME: Duration = Duration::from_millis(30);
-const ROUND_TRIPS_A_PIECE: u32 = 8;
+const ROUND_TRIPS_A_PIECE: u32 = 4;
 
 /// Dropping it before its last byte counts as abandoning it.
 struct Transfer {
