@@ -13,7 +13,7 @@ use rand_pcg::Pcg64Mcg;
 use tokio::time::{Instant, sleep};
 
 use crate::rig::node::Link;
-use crate::rig::{MIB, Rig, data, spec};
+use crate::rig::{MIB, Rig, blocks_of, data, spec};
 
 const SECOND: Duration = Duration::from_secs(1);
 const SMALL: usize = 256 << 10;
@@ -143,6 +143,22 @@ async fn a_client_keeps_most_of_its_rate_while_large_blocks_are_copied() {
     assert!(kept > 0.66, "{kept}");
     rig.settle().await;
     rig.assert_holds("large0", &data(0, MIB)).await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_snapshot_has_fewer_blocks_than_an_object_of_its_size() {
+    let rig = behind(&[50.0; 3], |rig| {
+        rig.postgres = None;
+        rig.nodes.iter().for_each(|node| node.set(|link| link.latency = Duration::from_millis(20)));
+    })
+    .await;
+    store(&rig, 3, 24 * MIB).await;
+    let engine = rig.engine();
+    engine.catalog().remember("ballast", "x".repeat(24 * MIB)).await.unwrap();
+    engine.run_now("snapshot").await.unwrap();
+    let of_snapshot = engine.catalog().snapshot_blocks().await.unwrap().len();
+    let of_object = blocks_of(&rig.content("2").await).len();
+    assert!(2 * of_snapshot <= of_object, "{of_snapshot} against {of_object}");
 }
 
 #[tokio::test(start_paused = true)]
