@@ -38,6 +38,13 @@ pub struct Backlog {
     pub crowded: u64,
 }
 
+impl Backlog {
+    /// All blocks in the queue.
+    pub fn queued(&self) -> u64 {
+        self.by_copies.iter().sum()
+    }
+}
+
 /// How far [`Catalog::hasten_repairs`] has come. The default is its start.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Hastening {

@@ -95,7 +95,7 @@ async fn a_replica_goes_only_beside_enough_recorded_keepers() {
 async fn a_move_is_on_the_repair_queue_until_its_old_replica_is_dropped() {
     let fixture = with_nodes().await;
     let (catalog, block) = (&fixture.catalog, fixture.block_id(1));
-    let queued = async || catalog.backlog().await.unwrap().by_copies.iter().sum::<u64>();
+    let queued = async || catalog.backlog().await.unwrap().queued();
     fixture.put_block("key", block, &[1, 2, 3]).await.unwrap();
     let intended = catalog.intend_replica(block, 4, true).await.unwrap().unwrap();
     let moved = Replica { state: ReplicaState::Present, ..intended };

@@ -80,7 +80,7 @@ impl Job for Census {
             Some(last) => catalog.remember(&format!("census/{scope}"), last).await?,
             None => catalog.forget(&format!("census/{scope}")).await?,
         }
-        let is_far_ahead = catalog.backlog().await?.by_copies.iter().sum::<u64>() >= FAR_AHEAD;
+        let is_far_ahead = catalog.backlog().await?.queued() >= FAR_AHEAD;
         let step = Step::paced(engine, started.elapsed(), "Counting replicas".into());
         Ok(Step { wait: step.wait.max(started.elapsed() * u32::from(is_far_ahead)), ..step })
     }

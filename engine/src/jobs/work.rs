@@ -88,8 +88,7 @@ async fn repair(engine: &Engine, catalog: &Catalog, view: &View) -> Result<Optio
     if engine.0.board.repairing.try_lock().is_ok() && catalog.due_repairs(1).await?.is_empty() {
         return Ok(None);
     }
-    let mut work =
-        Work::new(engine, REPAIR, ProgressUnit::Blocks, catalog.backlog().await?.by_copies.iter().sum());
+    let mut work = Work::new(engine, REPAIR, ProgressUnit::Blocks, catalog.backlog().await?.queued());
     // A draining node is counted over and over, which finds little that is new.
     let is_draining = |scope: &str| {
         let member = scope.parse().ok().and_then(|node: NodeId| view.members.get(&node));

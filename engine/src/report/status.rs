@@ -178,7 +178,7 @@ impl Engine {
             erasure,
             capacity_bytes: rooms.iter().map(|(_, space)| space.capacity).sum(),
             free_bytes: rooms.iter().map(|(_, space)| space.free).sum(),
-            repairs_queued: backlog.by_copies.iter().sum(),
+            repairs_queued: backlog.queued(),
             blocks_short_of_copies: short,
             blocks_without_sound_copy: backlog.by_copies[0],
             blocks_in_too_few_zones: backlog.crowded,

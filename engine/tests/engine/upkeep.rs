@@ -90,7 +90,7 @@ async fn hang_a_repair(rig: &Rig, key: &str) -> BlockId {
 async fn a_copy_that_hangs_does_not_keep_repair_from_blocks_that_are_queued_later() {
     let rig = filled(3, 2).await;
     let engine = rig.engine();
-    let queued = async || engine.catalog().backlog().await.unwrap().by_copies.iter().sum::<u64>();
+    let queued = async || engine.catalog().backlog().await.unwrap().queued();
     hang_a_repair(&rig, "0").await;
     engine.catalog().queue_repairs(blocks_of(&rig.content("1").await)).await.unwrap();
     sleep(5 * SECOND).await;

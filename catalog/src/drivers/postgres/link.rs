@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 use std::error::Error as _;
 use std::hash::{BuildHasher, RandomState};
+use std::sync::LazyLock;
 use std::time::Duration;
 
 use futures::FutureExt;
@@ -37,13 +38,20 @@ const SETTINGS: [&str; 10] = [
     "client_min_messages = warning",
 ];
 
+/// How far ids may be behind the time.
+pub const IDS_LAG: Duration = Duration::from_millis(100);
 /// Moves the ids up to the time in microseconds, so that a backup or a lagging standby gives none out a second time.
 ///
 /// They must never move back. The lock keeps out others that move them, and is freed by the rollback, which does not undo
-/// `setval`. Those that only take ids cannot use up the margin between the reading and the setting.
-pub const CATCH_UP: &str = "SAVEPOINT catch_up; SELECT pg_advisory_xact_lock(1634623842, -2);
-    SELECT setval('ids', micros) FROM ids, CAST(extract(epoch FROM clock_timestamp()) * 1e6 AS BIGINT) micros
-    WHERE last_value < micros - 100000; ROLLBACK TO catch_up; RELEASE catch_up";
+/// `setval`. Those that only take ids cannot use up [`IDS_LAG`] between the reading and the setting.
+pub static CATCH_UP: LazyLock<String> = LazyLock::new(|| {
+    format!(
+        "SAVEPOINT catch_up; SELECT pg_advisory_xact_lock(1634623842, -2);
+         SELECT setval('ids', micros) FROM ids, CAST(extract(epoch FROM clock_timestamp()) * 1e6 AS BIGINT) micros
+         WHERE last_value < micros - {}; ROLLBACK TO catch_up; RELEASE catch_up",
+        IDS_LAG.as_micros()
+    )
+});
 /// `turn` holds no rows. Its lock is taken before the transaction's snapshot, which an advisory lock would not be.
 const FOUNDATION: &str = "BEGIN; SELECT pg_advisory_xact_lock(1634623842, -1);
     CREATE TABLE IF NOT EXISTS turn (); CREATE SEQUENCE IF NOT EXISTS ids;

@@ -1,10 +1,10 @@
 //! A transaction that waits for the server only when an operation needs an answer.
 
 use std::collections::HashMap;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use super::ahead::Ahead;
-use super::link::{Answer, Begin, CATCH_UP, Link, Request};
+use super::link::{Answer, Begin, CATCH_UP, IDS_LAG, Link, Request};
 use crate::drivers::format;
 use crate::drivers::sql::{Question, Row, STEADY_TABLES, Sql, Subject, Value};
 use crate::{Error, Result, Timestamp};
@@ -17,8 +17,6 @@ const IDS_AN_OPERATION: usize = 2;
 const NEXT_IDS: &str =
     "SELECT nextval('ids'), (SELECT CAST(extract(epoch FROM clock_timestamp()) * 1e6 AS BIGINT))
     FROM generate_series(1, ?1)";
-/// How far ids may be behind the time. It is the margin of [`CATCH_UP`].
-const IDS_LAG: Duration = Duration::from_millis(100);
 
 pub struct Session {
     pub link: Link,
@@ -85,7 +83,7 @@ impl Session {
         // This only saves the round trip that ids which are behind would cost.
         let is_due = self.caught_up.is_none_or(|then| then.elapsed() >= IDS_LAG);
         if is_due && !matches!(begin, Begin::Read | Begin::Migration) {
-            self.waiting.push(Request::Script(CATCH_UP.into()));
+            self.waiting.push(Request::Script(CATCH_UP.clone()));
         }
     }
 
@@ -206,7 +204,7 @@ impl Session {
                     ids.sort_unstable();
                     self.ids = ids.into_iter();
                 }
-                Request::Script(text) if text == CATCH_UP => self.caught_up = Some(Instant::now()),
+                Request::Script(text) if *text == *CATCH_UP => self.caught_up = Some(Instant::now()),
                 _ if begins => self.ahead.take_in(request, answer),
                 _ => {}
             }
@@ -284,7 +282,7 @@ impl Sql for Session {
             self.ask(self.request_for_ids())?;
         }
         if self.are_ids_behind {
-            self.waiting.push(Request::Script(CATCH_UP.into()));
+            self.waiting.push(Request::Script(CATCH_UP.clone()));
             self.ask(self.request_for_ids())?;
             self.are_ids_behind = false;
         }
