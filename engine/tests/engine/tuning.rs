@@ -152,12 +152,12 @@ async fn a_snapshot_has_fewer_blocks_than_an_object_of_its_size() {
         rig.nodes.iter().for_each(|node| node.set(|link| link.latency = Duration::from_millis(20)));
     })
     .await;
-    store(&rig, 3, 24 * MIB).await;
+    store(&rig, 24, 3 * MIB).await;
     let engine = rig.engine();
-    engine.catalog().remember("ballast", "x".repeat(24 * MIB)).await.unwrap();
+    engine.catalog().remember("ballast", "x".repeat(3 * MIB)).await.unwrap();
     engine.run_now("snapshot").await.unwrap();
     let of_snapshot = engine.catalog().snapshot_blocks().await.unwrap().len();
-    let of_object = blocks_of(&rig.content("2").await).len();
+    let of_object = blocks_of(&rig.content("23").await).len();
     assert!(2 * of_snapshot <= of_object, "{of_snapshot} against {of_object}");
 }
 
