@@ -129,7 +129,12 @@ impl Engine {
         if member.epoch() != self.0.pool.view().cluster.epoch || self.is_outdated().await? {
             return Ok((Standing::Outdated, seen, false));
         }
-        if seen.progress > self.progress_of(member).await?.0 {
+        let is_ahead = seen.progress > self.progress_of(member).await?.0;
+        if is_ahead || seen.branched || seen.progress < noted {
+            // Notes are read from whatever disk is there now, which may not be this node's.
+            self.ask(member).await?;
+        }
+        if is_ahead {
             self.hold_deletes(Lag::Older, &member.name()).await?;
             return Ok((Standing::Outdated, seen, false));
         }
