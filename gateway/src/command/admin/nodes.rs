@@ -120,7 +120,7 @@ pub async fn run(command: Command, api: &Api, terminal: Terminal) -> Result<()> 
                 .call(Method::POST, &["nodes", &name, "replace"], &[("erase", erase.then_some("true"))], ())
                 .await?;
             terminal.done(format!(
-                "Node {name} is in use again, and what it lacks is rebuilt from other copies.\nRun \
+                "Node {name} now uses this disk, and what it lacks is rebuilt from other copies.\nRun \
                  `anabranch admin verify` to name any object that had none."
             ))
         }
