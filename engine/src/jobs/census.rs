@@ -76,7 +76,7 @@ impl Job for Census {
         }
         let Some((scope, after)) = cursors.first() else { return Ok(Step::idle(Duration::from_secs(1))) };
         let started = Instant::now();
-        match count(engine, catalog, scope.parse().ok().filter(|node| *node != 0), *after).await? {
+        match count(engine, catalog, node_of(scope), *after).await? {
             Some(last) => catalog.remember(&format!("census/{scope}"), last).await?,
             None => catalog.forget(&format!("census/{scope}")).await?,
         }
@@ -84,6 +84,18 @@ impl Job for Census {
         let step = Step::paced(engine, started.elapsed(), "Counting replicas".into());
         Ok(Step { wait: step.wait.max(started.elapsed() * u32::from(is_far_ahead)), ..step })
     }
+}
+
+/// The nodes whose blocks are still to be gone through. `None` stands for all blocks.
+pub(crate) async fn unfinished(catalog: &Catalog) -> Result<Vec<Option<NodeId>>> {
+    // In this order, since a request is forgotten only once it has a cursor.
+    let requested = catalog.values::<()>("request/census/").await?.into_iter().map(|(scope, ())| scope);
+    let begun = catalog.values::<BlockId>("census/").await?.into_iter().map(|(scope, _)| scope);
+    Ok(requested.chain(begun).map(|scope| node_of(&scope)).collect())
+}
+
+fn node_of(scope: &str) -> Option<NodeId> {
+    scope.parse().ok().filter(|node| *node != 0)
 }
 
 /// Records that a node is lost, back, or done draining.

@@ -2,11 +2,11 @@
 
 use std::time::Duration;
 
-use anabranch_catalog::{BlockId, Catalog, NodeId, NodeState};
+use anabranch_catalog::{Catalog, NodeId, NodeState};
 use anabranch_config::STANDARD_TIER;
 use tokio::time::Instant;
 
-use super::census::CENSUS;
+use super::census::{CENSUS, unfinished};
 use super::check::Check;
 use super::pass::{Pass, Walk};
 use super::replicas::REPAIR;
@@ -90,12 +90,11 @@ async fn repair(engine: &Engine, catalog: &Catalog, view: &View) -> Result<Optio
     }
     let mut work = Work::new(engine, REPAIR, ProgressUnit::Blocks, catalog.backlog().await?.queued());
     // A draining node is counted over and over, which finds little that is new.
-    let is_draining = |scope: &str| {
-        let member = scope.parse().ok().and_then(|node: NodeId| view.members.get(&node));
+    let is_draining = |node: Option<NodeId>| {
+        let member = node.and_then(|node| view.members.get(&node));
         member.is_some_and(|member| member.record().state == NodeState::Draining)
     };
-    let counts = catalog.values::<BlockId>(&format!("{CENSUS}/")).await?;
-    work.is_unsteady |= counts.iter().any(|(scope, _)| !is_draining(scope));
+    work.is_unsteady |= !unfinished(catalog).await?.into_iter().all(is_draining);
     Ok(Some(work).filter(|work| work.left > 0))
 }
 

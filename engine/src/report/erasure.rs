@@ -41,6 +41,7 @@ impl Engine {
         &self,
         view: &View,
         backlog: &Backlog,
+        uncounted_nodes: usize,
         object_bytes: u64,
         available: u64,
     ) -> Result<ErasureReport> {
@@ -65,7 +66,9 @@ impl Engine {
         let (data_blocks, parity_blocks) = (pool(STANDARD_TIER).width(), standard - 1);
         let replicated = object_bytes.saturating_sub(coded.bytes).min(stored / standard as u64);
         let fewest = backlog.by_copies.iter().position(|blocks| *blocks > 0);
-        let least = cluster.replicas.values().map(|replicas| replicas.count).chain(fewest).min().unwrap_or(1);
+        let unqueued =
+            cluster.replicas.values().map(|replicas| replicas.count.saturating_sub(uncounted_nodes));
+        let least = unqueued.chain(fewest).min().unwrap_or(1);
         let away = view.members.values().filter(|member| member.is_missed());
         Ok(ErasureReport {
             mode: if cluster.erasure { Erasure::Auto } else { Erasure::Off }.to_string(),

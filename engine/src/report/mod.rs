@@ -10,4 +10,5 @@ pub mod nodes;
 pub mod problem;
 pub mod problems;
 pub mod status;
+pub mod uncounted;
 pub mod verify;

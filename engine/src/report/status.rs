@@ -12,6 +12,7 @@ use super::import::ImportReport;
 use super::log::LogReport;
 use super::problem::{Problem, Severity};
 use super::problems::Facts;
+use super::uncounted::Uncounted;
 use crate::{Engine, Result};
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
@@ -101,6 +102,7 @@ pub struct Activity {
 impl Engine {
     pub async fn status(&self) -> Result<Status> {
         let (view, catalog) = (self.refresh().await?, &self.0.catalog);
+        let uncounted = Uncounted::read(catalog, &view).await?;
         let (backlog, snapshot, safeguards, quarantined, damaged, usage, buckets) = tokio::try_join!(
             catalog.backlog(),
             catalog.snapshot(),
@@ -128,7 +130,8 @@ impl Engine {
         };
         let object_bytes = usage.values().map(|usage| usage.bytes).sum();
         let available_bytes = view.cluster.replicas.keys().map(|tier| view.room(tier).0).sum();
-        let erasure = self.erasure_report(&view, &backlog, object_bytes, available_bytes).await?;
+        let erasure =
+            self.erasure_report(&view, &backlog, uncounted.nodes, object_bytes, available_bytes).await?;
         let mut problems = self.problems(&facts).await?;
         problems.extend(erasure.problem().filter(|_| catalog.halted().is_none()));
         let import = self.import_report().await?;
@@ -150,6 +153,9 @@ impl Engine {
             && view.members.values().all(|member| self.is_as_recorded(member));
         let summary = match own {
             Some(first) if first.severity == Severity::Critical || !is_whole => first.message,
+            _ if uncounted.is_any && object_bytes > 0 => {
+                "All nodes are up, but the copies on them are still being counted.".into()
+            }
             _ => format!("All nodes are up, and every block has {copies}."),
         };
         let gateways = 1 + self.other_gateways().await?.len();

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use anabranch_catalog::Node;
 use anabranch_engine::{Error, Fault, VerifyCursor};
 use tokio::time::sleep;
 
@@ -194,4 +195,80 @@ async fn a_copy_whose_fsync_failed_does_not_count() {
     let rig = Rig::start(3).await;
     rig.nodes[..2].iter().for_each(|node| node.disk.lock().failing_syncs = true);
     assert!(matches!(rig.put("key", &data(1, MIB)).await, Err(Error::Unavailable(_))));
+}
+
+/// The failures that status says are survived, and whether it says that every block has its copies.
+async fn promised(rig: &Rig) -> (usize, bool) {
+    let status = rig.engine().status().await.unwrap();
+    (status.erasure.failures_survived, status.summary.contains("every block has"))
+}
+
+#[tokio::test(start_paused = true)]
+async fn status_promises_nothing_that_the_census_has_yet_to_find_out() {
+    let rig = filled(4).await;
+    let engine = rig.engine();
+    let comes_to = async |promise| {
+        engine.set_paused("census", false).await.unwrap();
+        rig.eventually(async || match promised(&rig).await {
+            now if now == promise => Ok(()),
+            now => Err(format!("{now:?}")),
+        })
+        .await;
+        engine.set_paused("census", true).await.unwrap();
+    };
+    comes_to((2, true)).await;
+
+    let Node { id, name, .. } = rig.record_at(&spec(0).location).await.unwrap();
+    engine.set_paused("check", true).await.unwrap();
+    rig.nodes[0].reboot(Disk::wipe);
+    engine.replace_node(&name, false).await.unwrap();
+    assert_eq!(promised(&rig).await, (1, false));
+    comes_to((2, true)).await;
+
+    engine.set_replicas("STANDARD", 4).await.unwrap();
+    assert!(!promised(&rig).await.1);
+    engine.set_replicas("STANDARD", 3).await.unwrap();
+    comes_to((2, true)).await;
+
+    // As a gateway leaves it that dies once it has given the node up.
+    rig.nodes[0].set(|link| link.down = true);
+    sleep(Duration::from_secs(10)).await;
+    engine.catalog().remember(&format!("request/census/{id}"), ()).await.unwrap();
+    let lose = engine.catalog().change_nodes(move |nodes| {
+        nodes.iter_mut().for_each(|node| node.lost = node.id == id);
+        Ok(())
+    });
+    lose.await.unwrap();
+    assert_eq!(promised(&rig).await, (1, false));
+    comes_to((2, false)).await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn disks_that_were_swapped_for_a_moment_say_nothing_of_the_catalog_or_of_each_other() {
+    let rig = filled(3).await;
+    let swap = || {
+        let aside = crate::rig::node::Node::new();
+        aside.reboot(|disk| disk.copy_from(&rig.nodes[0].disk.lock()));
+        rig.nodes[0].reboot(|disk| disk.copy_from(&rig.nodes[1].disk.lock()));
+        rig.nodes[1].reboot(|disk| disk.copy_from(&aside.disk.lock()));
+    };
+    // One falls behind the other in its progress.
+    rig.nodes[0].set(|link| link.down = true);
+    for _ in 0..5 {
+        rig.put("small", &data(7, 100)).await.unwrap();
+        sleep(Duration::from_secs(3)).await;
+    }
+    rig.nodes[0].set(|link| link.down = false);
+    for _ in 0..3 {
+        sleep(Duration::from_secs(30)).await;
+        rig.put("small", &data(7, 100)).await.unwrap();
+        swap();
+        sleep(Duration::from_secs(1)).await;
+        swap();
+    }
+    sleep(Duration::from_secs(10)).await;
+    assert!(!rig.engine().status().await.unwrap().deletes_held);
+    assert!(rig.engine().catalog().nodes().await.unwrap().iter().all(|node| node.rolled_back.is_none()));
+    rig.settle().await;
+    assert_whole(&rig).await;
 }
