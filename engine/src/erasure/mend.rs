@@ -26,21 +26,24 @@ impl Engine {
             Err(error) if worth == 0 => self.code_anew(catalog, &stripe, worth).await.map_err(|_| error),
             Err(error) => Err(error),
         };
-        if outcome.as_ref().is_err_and(|error| !matches!(error, Error::Catalog(_))) {
-            self.make_do(catalog, stripe, worth).await?;
+        if worth == 0 && outcome.as_ref().is_err_and(|error| !matches!(error, Error::Catalog(_))) {
+            self.make_do(catalog, stripe).await?;
         }
         outcome
     }
 
-    /// For a stripe that cannot be put in order. It is kept, in case nodes return. But if it no longer keeps its members
-    /// safe they get replicas, and a node that is leaving is rid of what has been copied off it.
-    async fn make_do(&self, catalog: &Catalog, stripe: Stripe, worth: usize) -> Result<()> {
+    /// For a stripe that has lost more shards than it has parity. It is kept, in case nodes return. But its members get
+    /// replicas, and a node that is leaving is rid of what has been copied off it.
+    ///
+    /// One that still protects its members drops nothing until it is in order: a copy may be on the very node whose
+    /// failure has left the stripe short.
+    async fn make_do(&self, catalog: &Catalog, stripe: Stripe) -> Result<()> {
         let view = self.0.pool.view();
         let is_leaving = |replica: &Replica| {
             view.members.get(&replica.node).is_some_and(|it| it.record().state != NodeState::Active)
         };
         for Shard { mut block, is_live } in stripe.shards {
-            if worth == 0 && is_live && !piece(&block).holders.is_empty() {
+            if is_live && !piece(&block).holders.is_empty() {
                 let wanted = self.replica_count(&block);
                 if let Err(error @ Error::Catalog(_)) = fill_up(self, catalog, &mut block, wanted).await {
                     return Err(error);

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use anabranch_catalog::{Replica, ReplicaState, Selection, Stripe, Stripes};
+use anabranch_catalog::{NodeState, Replica, ReplicaState, Selection, Stripe, Stripes};
 use anabranch_config::Erasure;
 use anabranch_engine::{Fault, Key, ReadOptions, Restore, WriteOptions, restore};
 use bytes::Bytes;
@@ -368,4 +368,32 @@ async fn deleting_the_lost_objects_of_a_stripe_ends_the_alarm() {
     assert_eq!((status.blocks_short_of_copies, status.erasure.failures_survived), (0, 2));
     assert!((1..8).contains(&objects.len()));
     rig.assert_holds_all(&objects).await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_draining_node_keeps_its_shards_while_their_stripe_is_short() {
+    for leaving in 0..3 {
+        let (rig, objects) = coded(6, |rig| rig.tuning.replace_after = 600 * MINUTE).await;
+        let (engine, rotten, away) = (rig.engine(), &rig.nodes[4], &rig.nodes[5]);
+        engine.set_paused("repair", true).await.unwrap();
+        rotten.reboot(Disk::wipe);
+        engine.replace_node("n4", false).await.unwrap();
+        away.set(|link| link.down = true);
+        sleep(MINUTE).await;
+        engine.drain_node(&spec(leaving).name).await.unwrap();
+        engine.set_paused("repair", false).await.unwrap();
+        sleep(5 * MINUTE).await;
+        // No other node has failed than the two that the stripes were made to survive.
+        rotten.reboot(Disk::wipe);
+        rig.assert_holds_all(&objects).await;
+
+        engine.replace_node("n4", false).await.unwrap();
+        away.set(|link| link.down = false);
+        rig.eventually(async || {
+            let node = rig.record_at(&spec(leaving).location).await.unwrap();
+            (node.state == NodeState::Drained).then_some(()).ok_or(format!("{node:?}"))
+        })
+        .await;
+        rig.assert_holds_all(&objects).await;
+    }
 }
